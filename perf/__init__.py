@@ -1,0 +1,1 @@
+"""Benchmarks of sparseopt. Run ``python -m perf --help`` from the checkout (Linux)."""
