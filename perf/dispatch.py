@@ -8,15 +8,16 @@ from perf import options, ours, report
 from perf.accuracy import TOLERANCE
 from perf.child import TIME_LIMIT, Entrant, Timing, measure
 from perf.problems import Case, Kind
-from perf.race import cap_after
+from perf.race import best_of, cap_after
 
 BUDGET = 0.2  # seconds of repeats for each choice
+SLACK = 0.03  # a first run starts the threads and touches new memory
 ITERATIVE = {"lsq": ("cgls", "lsmr", "lsqr"), "spd": ("cg",)}
 
 METHOD = """\
 Seconds to an optimality of 1e-8, set-up included. The ratio is the time of "auto" over that of the
 best named choice. A choice is stopped ("> t") at twice the best time so far, tapering to 1.25
-times for long runs; where none finishes, the ratio counts as 1."""
+times for long runs; where none finishes and "auto" does, the ratio counts as 1."""
 
 
 def choices(kind: Kind) -> list[Entrant]:
@@ -32,13 +33,15 @@ def run_case(case: Case) -> dict[str, Timing]:
     timings: dict[str, Timing] = {}
     for entrant in [ours.entrant(case.kind, "auto", rtol=TOLERANCE), *choices(case.kind)]:
         best = min((timing.score for timing in timings.values()), default=TIME_LIMIT)
-        timings[entrant.name] = measure(entrant, case.kind, A, b, cap_after(best), BUDGET)
+        timings[entrant.name] = measure(entrant, case.kind, A, b, cap_after(best + SLACK), BUDGET)
     return timings
 
 
 def regret(timings: dict[str, Timing]) -> float:
-    named = min(timing.score for name, timing in timings.items() if name != "auto")
-    return timings["auto"].score / named if named < math.inf else 1.0
+    named = best_of(timing for name, timing in timings.items() if name != "auto")
+    if named.ok:
+        return timings["auto"].score / named.seconds
+    return 1.0 if timings["auto"].ok else math.inf
 
 
 def main() -> None:

@@ -83,15 +83,17 @@ def _least_squares() -> list[Entrant]:
     def direct(factor: Callable[[Matrix], Inverse]) -> Callable[[Matrix, Vector], Vector]:
         return partial(expert.direct_lstsq, lambda S: factor(expert.gram(S)))
 
-    implicit = partial(expert.direct_lstsq, _cholmod_gram)
+    def implicit(ordering: str) -> Callable[[Matrix, Vector], Vector]:
+        return partial(expert.direct_lstsq, partial(_cholmod_gram, ordering))
+
     return [
-        Entrant("CHOLMOD", direct(partial(_cholmod, "amd")), "AMD", 2, True),
+        Entrant("CHOLMOD", implicit("amd"), "AMD", 2, True),
         Entrant("SciPy", _scipy_cgls, "CGLS", 1),
         Entrant("SciPy", _scipy_lsmr, "LSMR", 1),
         Entrant("ilupp", partial(_ilupp_lstsq, 0), "IC(0)", 1),
         Entrant("PARDISO", direct(partial(_pardiso, 3)), "METIS", 2, True),
-        Entrant("CHOLMOD", implicit, "AMD, A'A implicit", 2, True),
-        Entrant("CHOLMOD", direct(partial(_cholmod, "metis")), "METIS", 2, True),
+        Entrant("CHOLMOD", direct(partial(_cholmod, "amd")), "AMD, A'A formed", 1, True),
+        Entrant("CHOLMOD", implicit("metis"), "METIS", 2, True),
         Entrant("PARDISO", direct(partial(_pardiso, 0)), "minimum degree", 2, True),
         Entrant("ilupp", partial(_ilupp_lstsq, 5), "threshold", 1),
         Entrant("SuperLU", direct(_superlu), "symmetric", 1, True),
@@ -162,13 +164,13 @@ def _cholmod(ordering: str, G: Matrix) -> Inverse:
     return inverse
 
 
-def _cholmod_gram(S: Matrix) -> Inverse:
+def _cholmod_gram(ordering: str, S: Matrix) -> Inverse:
     module = library("CHOLMOD")
     if not hasattr(module, "cholesky_AAt"):
-        return _cholmod("amd", expert.gram(S))
+        return _cholmod(ordering, expert.gram(S))
     _serial_openmp()
     expert.require_gram_fits(S)
-    inverse: Inverse = module.cholesky_AAt(_transposed(S), expert.SHIFT, ordering_method="amd")
+    inverse: Inverse = module.cholesky_AAt(_transposed(S), expert.SHIFT, ordering_method=ordering)
     return inverse
 
 

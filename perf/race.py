@@ -17,7 +17,7 @@ PATIENCE = 15.0  # seconds for revisiting the settings that were stopped before 
 
 def cap_after(best: float) -> float:
     """Twice the best time so far, tapering to 1.25 times for long runs, plus a cold start."""
-    return min(2 * best, 1.25 * best + 0.5, TIME_LIMIT) + 0.01
+    return min(2 * best, 1.25 * best + 0.5, TIME_LIMIT) + 0.02
 
 
 def race(

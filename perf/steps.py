@@ -14,6 +14,7 @@ from scipy.sparse.linalg import cg, lsmr, lsqr
 
 import sparseopt as so
 from perf import options, ours, problems, report
+from perf.child import thread_pools
 from perf.problems import Case, Matrix, Vector
 from sparseopt import gallery
 
@@ -25,10 +26,11 @@ VECTOR_PASSES = {"cg": (0, 8), "lsqr": (2, 8), "lsmr": (2, 10)}
 
 METHOD = """\
 Milliseconds for the same number of unpreconditioned steps, set-up included: the best of
-interleaved repeats. GB/s is the compulsory traffic of those steps over sparseopt's whole time. It
-is a model, not a hardware count: each step reads the plain CSR arrays once, and reads and writes
-each vector of the recurrence once (u, v, A'u, x and the directions; for CG x, r, p and Ap). A
-matrix that fits in cache, or is stored more compactly, can therefore exceed the triad."""
+interleaved repeats, in which SciPy has one and two BLAS threads by turns. GB/s is the compulsory
+traffic of those steps over sparseopt's whole time. It is a model, not a hardware count: each
+step reads the plain CSR arrays once, and reads and writes each vector of the recurrence once (u,
+v, A'u, x and the directions; for CG x, r, p and Ap). A matrix that fits in cache, or is stored
+more compactly, can therefore exceed the triad."""
 
 
 @dataclass
@@ -82,9 +84,10 @@ def compare(size: str, case: Case, method: str, A: Matrix, b: Vector, rounds: in
 
     burst = 10 if size == "small" else 1
     theirs = mine = math.inf
-    for _ in range(rounds):
+    for blas_threads in (1, 2) * rounds:
         time.sleep(PAUSE)
-        theirs = min(theirs, best_of(lambda: check(scipy_steps(method, A, b, steps)), burst))
+        with thread_pools().limit(limits=blas_threads, user_api="blas"):
+            theirs = min(theirs, best_of(lambda: check(scipy_steps(method, A, b, steps)), burst))
         time.sleep(PAUSE)
         mine = min(mine, best_of(lambda: check(our_steps(steps)), burst))
     matrix = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
@@ -125,7 +128,7 @@ def main() -> None:
             if options.wanted(args, f"{size}/{case.name}"):
                 A, b = case.load()
                 for method in ["cg"] if case.kind == "spd" else ["lsmr", "lsqr"]:
-                    rows.append(compare(size, case, method, A, b, 1 if args.quick else 3))
+                    rows.append(compare(size, case, method, A, b, 1 if args.quick else 2))
     time.sleep(PAUSE)
     triad = triad_bandwidth(int(2e7 * scale))
 

@@ -4,6 +4,7 @@ import math
 import os
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ import scipy.sparse as sp
 if sys.platform != "linux":
     pytest.skip("the benchmarks run on Linux", allow_module_level=True)
 pytest.importorskip("threadpoolctl")
+# perf is not installed. Last on the path, the checkout cannot shadow an installed sparseopt.
+sys.path.append(str(Path(__file__).parents[1]))
 
 from perf import expert, peers, problems, report
 from perf.accuracy import TOLERANCE, optimality
