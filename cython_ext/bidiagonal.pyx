@@ -1,0 +1,64 @@
+"""Golub-Kahan bidiagonalisation with one preconditioner solve a step (Arridge et al., 2014).
+
+    beta u = A v - alpha u,    alpha p = A'u - beta p,    v = M p,    with u'u = p'Mp = 1.
+
+Vectors are stored unnormalised, so that no pass over them only divides.
+"""
+
+from libc.math cimport isfinite, sqrt
+
+from .iteration cimport DIVERGED, EXHAUSTED, RUNNING
+from .kernel_calls cimport Sums
+from .operators cimport Diagonal, Operator
+from .vectors cimport combine, dot, scale
+
+
+cdef class Bidiagonalisation(Iteration):
+    """Starts from r and s = A'r, and overwrites both."""
+
+    def __init__(self, Operator A, Operator M, r, s, Diagonal weights):
+        cdef Sums sums
+        super().__init__(A, M, weights, r.itemsize == 4)
+        self.u = self.adopt(r, A.image(self.space.single))
+        self.t = self.adopt(s, self.space)
+        self.p = self.allocate(self.space)
+        self.v = self.p if M is None else self.allocate(self.space)
+        with nogil:
+            self.beta = sqrt(dot(A.image(self.space.single), self.u, NULL, self.u))
+            sums = combine(
+                self.space, self.p, 1 / self.beta if self.beta else 0, self.t, 0.0, self.weights
+            )
+            self.normalise(sums.squares, sums.dot)
+        self.residual, self.gradient = self.beta, self.beta * sqrt(sums.dot)
+
+    cdef int normalise(self, double squares, double weighted) except -1 nogil:
+        cdef double product
+        self.precondition(self.v, self.p, squares, weighted, &product)
+        if self.stop == RUNNING:
+            self.alpha = sqrt(product)
+            self.v_scale = 1 / self.alpha
+        else:
+            self.alpha = self.v_scale = 0.0
+            scale(self.space, self.v, 0.0, NULL, self.t, 0.0)
+        self.p_weighted = sqrt(weighted) * self.v_scale
+        return 0
+
+    cdef int extend(self) except -1 nogil:
+        """The next beta and alpha. Returns 0 if they are not numbers."""
+        cdef Sums sums
+        self.A.sweep(
+            self.space.single, self.t, self.u, self.v_scale, self.v, -self.alpha / self.beta, &sums
+        )
+        if not isfinite(sums.squares):
+            self.stop = DIVERGED
+            return 0
+        self.beta = sqrt(sums.squares)
+        if self.beta == 0:
+            self.alpha = self.v_scale = 0.0
+            self.stop = EXHAUSTED
+            return 1
+        sums = combine(
+            self.space, self.p, 1 / self.beta, self.t, -self.beta * self.v_scale, self.weights
+        )
+        self.normalise(sums.squares, sums.dot)
+        return 1

@@ -1,0 +1,78 @@
+"""Cuts a graph into domains whose interiors share no neighbour, so threads can take one each."""
+
+from libc.stdint cimport int32_t, int64_t, uint8_t
+
+from .arrays cimport Compressed, address, ints, view
+
+import numpy as np
+
+
+cdef void breadth_first(
+    Compressed A, const uint8_t* ignored, int32_t start, int32_t* queue, int32_t* seen
+) noexcept nogil:
+    """Queue every vertex, from `start` on."""
+    cdef int32_t i, j, head = 0, tail = 0, unseen = 0
+    cdef int64_t k
+    for i in range(A.rows):
+        seen[i] = 0
+    while head < A.rows:
+        if head == tail:
+            if head > 0:
+                while seen[unseen]:
+                    unseen += 1
+                start = unseen
+            queue[tail], seen[start] = start, 1
+            tail += 1
+        i = queue[head]
+        head += 1
+        if not ignored[i]:
+            for k in range(A.offsets[i], A.offsets[i + 1]):
+                j = A.columns[k]
+                queue[tail] = j
+                tail += 1 - seen[j]
+                seen[j] = 1
+
+
+cdef int64_t mark_interiors(
+    Compressed A, const uint8_t* ignored, const int32_t* owner, int32_t* domain, int parts
+) noexcept nogil:
+    """Returns the size of the border."""
+    cdef int32_t i, differs
+    cdef int64_t k, border = 0
+    for i in range(A.rows):
+        differs = 0
+        if not ignored[i]:
+            for k in range(A.offsets[i], A.offsets[i + 1]):
+                differs |= 0 if ignored[A.columns[k]] else owner[A.columns[k]] ^ owner[i]
+        domain[i] = parts if differs else owner[i]
+        border += differs != 0
+    return border
+
+
+def split(symmetric, ignored, int parts):
+    """The domain of each vertex, `parts` for the border; None if the graph has no small border.
+
+    Edges at `ignored` vertices do not count. Runs of consecutive vertices are tried first, then
+    runs of a breadth-first order.
+    """
+    cdef Compressed A = view(symmetric)
+    cdef const uint8_t* skip = <const uint8_t*> address(ignored)
+    work = np.empty((2, A.rows + 1), np.int32)
+    domains = np.empty(A.rows, np.int32)
+    cdef int32_t* owner = ints(work)
+    cdef int32_t* queue = owner + A.rows + 1
+    cdef int32_t* domain = ints(domains)
+    cdef int32_t i, start = 0, share = (A.rows + parts - 1) // parts
+    cdef int64_t border
+    with nogil:
+        for i in range(A.rows):
+            owner[i] = i // share
+        border = mark_interiors(A, skip, owner, domain, parts)
+        if 8 * border > A.rows:
+            while skip[start] and start + 1 < A.rows:
+                start += 1
+            breadth_first(A, skip, start, queue, owner)
+            for i in range(A.rows):
+                owner[queue[i]] = i // share
+            border = mark_interiors(A, skip, owner, domain, parts)
+    return None if 4 * border > A.rows else domains

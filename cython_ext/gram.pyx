@@ -1,0 +1,226 @@
+"""The upper triangle of A'A, threaded, by Gustavson's (1978) method."""
+
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy
+
+from .arrays cimport Compressed, doubles, ints, longs, view
+from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
+
+import numpy as np
+
+cdef extern from *:
+    """
+    #ifdef __GNUC__
+    #define so_prefetch(p) __builtin_prefetch(p)
+    #else
+    #define so_prefetch(p)
+    #endif
+    """
+    void so_prefetch(const void* pointer) nogil
+
+cdef enum:
+    TAIL_BITS = 24  # an entry is packed as its position and the length of its row from there on
+    TAIL_MASK = (1 << TAIL_BITS) - 1
+    STRIPE = 8      # columns are dealt to the parts in stripes
+    LOOK_AHEAD = 8
+
+cdef struct Job:
+    Compressed A
+    int64_t longest_row, bandwidth
+    int sort_parts, parts
+    Py_ssize_t[MAX_PARTS + 1] bounds
+    int64_t* positions       # sort_parts x n
+    int64_t* column_starts
+    int64_t* entries
+    int64_t[MAX_PARTS] room  # an upper bound on each part's output, then where that starts
+    double* sums             # parts x n
+    int32_t* seen            # parts x n
+    int64_t* lengths
+    int64_t* offsets
+    int32_t* loose_columns
+    double* loose_values
+    int32_t* columns
+    double* values
+
+
+cdef inline Py_ssize_t next_column(Py_ssize_t j, int parts) noexcept nogil:
+    return j + 1 if (j + 1) % STRIPE else j + 1 + STRIPE * (parts - 1)
+
+
+cdef void sort_part(void* context, int part) noexcept nogil:
+    """Count the entries of each column or, once `entries` exists, list them."""
+    cdef Job* job = <Job*> context
+    cdef int64_t* position = job.positions + part * job.A.cols
+    cdef int64_t* entries = job.entries
+    cdef const int32_t* columns = job.A.columns
+    cdef Py_ssize_t i
+    cdef int64_t k, start, end
+    for i in range(job.bounds[part], job.bounds[part + 1]):
+        start, end = job.A.offsets[i], job.A.offsets[i + 1]
+        if end - start <= job.longest_row:
+            for k in range(start, end):
+                if entries != NULL:
+                    entries[position[columns[k]]] = (k << TAIL_BITS) | (end - k)
+                position[columns[k]] += 1
+
+
+cdef void bound_part(void* context, int part) noexcept nogil:
+    cdef Job* job = <Job*> context
+    cdef Py_ssize_t j = part * STRIPE
+    cdef int64_t e, pairs, room = 0
+    while j < job.A.cols:
+        pairs = 0
+        for e in range(job.column_starts[j], job.column_starts[j + 1]):
+            pairs += (job.entries[e] & TAIL_MASK) - 1
+        room += 1 + min(pairs, job.A.cols - j - 1, job.bandwidth)
+        j = next_column(j, job.parts)
+    job.room[part] = room + 1
+
+
+cdef int64_t form_row(
+    Job* job, Py_ssize_t j, double* sums, int32_t* seen, int32_t* columns, double* values
+) noexcept nogil:
+    """Row j of the triangle, diagonal first; only its length if `values` is NULL."""
+    cdef const int32_t* a_columns = job.A.columns
+    cdef const double* a_values = job.A.values
+    cdef const int64_t* entries = job.entries
+    cdef int64_t e, k, start, length = 1
+    cdef int32_t column, stamp = j + 1
+    cdef double weight, diagonal = 0.0
+    for e in range(job.column_starts[j], job.column_starts[j + 1]):
+        start = entries[e + LOOK_AHEAD] >> TAIL_BITS
+        so_prefetch(a_values + start)
+        so_prefetch(a_values + start + 7)
+        so_prefetch(a_columns + start)
+        start = entries[e] >> TAIL_BITS
+        weight = a_values[start]
+        diagonal += weight * weight
+        for k in range(start + 1, start + (entries[e] & TAIL_MASK)):
+            column = a_columns[k]
+            sums[column] += weight * a_values[k]
+            if seen[column] != stamp:
+                seen[column] = stamp
+                columns[length] = column
+                length += 1
+    for k in range(1, length):
+        if values != NULL:
+            values[k] = sums[columns[k]]
+        sums[columns[k]] = 0.0
+    if values != NULL:
+        columns[0], values[0] = j, diagonal
+    return length
+
+
+cdef void form_part(void* context, int part) noexcept nogil:
+    cdef Job* job = <Job*> context
+    cdef Py_ssize_t n = job.A.cols, j = part * STRIPE
+    cdef int64_t used = job.room[part]
+    while j < n:
+        job.lengths[j] = form_row(
+            job, j, job.sums + part * n, job.seen + part * n,
+            job.loose_columns + used, job.loose_values + used,
+        )
+        used += job.lengths[j]
+        j = next_column(j, job.parts)
+
+
+cdef void pack_part(void* context, int part) noexcept nogil:
+    cdef Job* job = <Job*> context
+    cdef Py_ssize_t j = part * STRIPE, last
+    cdef int64_t used = job.room[part], size
+    while j < job.A.cols:
+        last = min(j + STRIPE, job.A.cols)
+        size = job.offsets[last] - job.offsets[j]
+        memcpy(job.columns + job.offsets[j], job.loose_columns + used, size * sizeof(int32_t))
+        memcpy(job.values + job.offsets[j], job.loose_values + used, size * sizeof(double))
+        used += size
+        j += STRIPE * job.parts
+
+
+cdef class GramBuilder:
+    """A'A over the rows of at most `longest_row` entries: first its size, then its values."""
+
+    cdef Job job
+    cdef list owned
+    cdef readonly int64_t size_bound
+
+    def __init__(self, matrix, int64_t longest_row, int64_t bandwidth, int threads):
+        cdef Job* job = &self.job
+        cdef int part
+        job.A = view(matrix)
+        cdef int64_t nonzeros = job.A.offsets[job.A.rows]
+        if longest_row > TAIL_MASK:
+            raise MemoryError("a row this long makes A'A too large to store")
+        job.longest_row, job.bandwidth = longest_row, bandwidth
+        job.parts = parts_for(2 * nonzeros, threads)
+        job.sort_parts = max(1, min(job.parts, nonzeros // (job.A.cols + 1)))
+        split_rows(job.A.offsets, job.A.rows, job.sort_parts, job.bounds)
+        positions = np.zeros((job.sort_parts, job.A.cols), np.int64)
+        column_starts = np.empty(job.A.cols + 1, np.int64)
+        job.positions, job.column_starts = longs(positions), longs(column_starts)
+        with nogil:
+            run_parts(sort_part, job, job.sort_parts)
+            self.counts_to_positions()
+        entries = np.empty(job.column_starts[job.A.cols] + LOOK_AHEAD, np.int64)
+        entries[job.column_starts[job.A.cols]:] = 0
+        job.entries = longs(entries)
+        self.owned = [matrix, column_starts, entries]
+        with nogil:
+            run_parts(sort_part, job, job.sort_parts)
+            run_parts(bound_part, job, job.parts)
+        for part in range(job.parts):
+            job.room[part], self.size_bound = self.size_bound, self.size_bound + job.room[part]
+
+    cdef void counts_to_positions(self) noexcept nogil:
+        cdef Py_ssize_t j, n = self.job.A.cols
+        cdef int part
+        cdef int64_t total = 0
+        cdef int64_t* slot
+        for j in range(n):
+            self.job.column_starts[j] = total
+            for part in range(self.job.sort_parts):
+                slot = &self.job.positions[part * n + j]
+                slot[0], total = total, total + slot[0]
+        self.job.column_starts[n] = total
+
+    def count(self, int64_t limit):
+        """The exact number of entries, or some number above `limit`. Stores nothing."""
+        cdef Py_ssize_t j, n = self.job.A.cols
+        cdef int64_t total = 0
+        work = np.zeros(n), np.zeros(n, np.int32), np.empty(n + 1, np.int32)
+        cdef double* sums = doubles(work[0])
+        cdef int32_t* seen = ints(work[1])
+        cdef int32_t* columns = ints(work[2])
+        cdef int64_t[MAX_PARTS] room
+        cdef int part
+        with nogil:
+            for part in range(self.job.parts):
+                room[part] = total
+                j = part * STRIPE
+                while j < n and total <= limit:
+                    total += form_row(&self.job, j, sums, seen, columns, NULL)
+                    j = next_column(j, self.job.parts)
+        if total <= limit:
+            self.size_bound = total
+            for part in range(self.job.parts):
+                self.job.room[part] = room[part]
+        return total
+
+    def form(self):
+        """(offsets, columns, values). Each row starts with its diagonal; the rest is unsorted."""
+        cdef Job* job = &self.job
+        cdef Py_ssize_t n = job.A.cols
+        sums, seen = np.zeros(job.parts * n), np.zeros(job.parts * n, np.int32)
+        lengths, offsets = np.empty(n, np.int64), np.zeros(n + 1, np.int64)
+        loose = np.empty(self.size_bound, np.int32), np.empty(self.size_bound)
+        job.sums, job.seen = doubles(sums), ints(seen)
+        job.lengths, job.offsets = longs(lengths), longs(offsets)
+        job.loose_columns, job.loose_values = ints(loose[0]), doubles(loose[1])
+        with nogil:
+            run_parts(form_part, job, job.parts)
+        np.cumsum(lengths, out=offsets[1:])
+        columns, values = np.empty(job.offsets[n], np.int32), np.empty(job.offsets[n])
+        job.columns, job.values = ints(columns), doubles(values)
+        with nogil:
+            run_parts(pack_part, job, job.parts)
+        return offsets, columns, values

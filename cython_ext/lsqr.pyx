@@ -1,0 +1,36 @@
+"""LSQR (Paige and Saunders, 1982): minimises ||r|| over the Krylov space."""
+
+from libc.math cimport fabs
+
+from .bidiagonal cimport Bidiagonalisation, Rotation, rotation
+from .iteration cimport EXHAUSTED
+from .vectors cimport advance, scale
+
+
+cdef class LSQR(Bidiagonalisation):
+    cdef void* w
+    cdef double rho_bar, phi_bar
+
+    def __init__(self, A, M, r, s, weights):
+        super().__init__(A, M, r, s, weights)
+        self.w = self.allocate(self.space)
+        scale(self.space, self.w, self.v_scale, NULL, self.v, 0.0)
+        self.rho_bar, self.phi_bar = self.alpha, self.beta
+
+    cdef int step(self) except -1 nogil:
+        cdef Rotation q
+        if not self.extend():
+            return 0
+        q = rotation(self.rho_bar, self.beta)
+        if q.r == 0:
+            self.stop = EXHAUSTED
+            return 0
+        advance(
+            self.space, self.solution, q.c * self.phi_bar / q.r, self.w,
+            self.v_scale, NULL, self.v, -q.s * self.alpha / q.r,
+        )
+        self.rho_bar = -q.c * self.alpha
+        self.phi_bar *= q.s
+        self.residual = self.phi_bar
+        self.gradient = fabs(self.phi_bar * self.rho_bar) * self.p_weighted
+        return 1

@@ -1,0 +1,326 @@
+"""Approximate minimum degree ordering (Amestoy, Davis and Duff, 1996), under a budget.
+
+The dispatcher must be able to give an ordering up as soon as the factor proves too dear, and needs
+one where SuiteSparse is absent; no library offers either.
+
+An eliminated variable becomes an *element*, which stands for the clique of its neighbours. A
+variable's list holds its elements, then its variables. Variables with equal lists merge, and
+`weight` counts the merged.
+"""
+
+from libc.math cimport sqrt
+from libc.stdint cimport int32_t, int64_t, uint32_t
+from libc.string cimport memcpy
+
+from .arrays cimport Compressed, address, ints, view
+
+import numpy as np
+
+cdef enum:
+    NONE = -1
+
+cdef struct Node:
+    int32_t weight    # negated while in the current front; 0 once merged or eliminated
+    int32_t degree    # of a variable; of an element, the weight of its variables
+    int64_t outside   # of an element: stamp + its weight outside the front; 0 once absorbed
+    int64_t start
+    int32_t length, elements
+
+cdef struct Links:
+    int32_t after, before  # in the list of its degree; `before` doubles as its hash
+    int32_t merged_next, merged_last
+
+
+cdef class MinimumDegree:
+    cdef Py_ssize_t n
+    cdef Node* nodes
+    cdef Links* links
+    cdef int32_t* pool
+    cdef int32_t* by_degree
+    cdef int32_t* by_hash
+    cdef int32_t* order
+    cdef int64_t used, capacity, stamp
+    cdef int32_t ordered, remaining, least_degree, largest_front
+    cdef uint32_t hash_mask
+    cdef dict owned
+    cdef readonly double flops, entries  # of the factor so far
+    cdef readonly double work            # list entries visited
+
+    def __init__(self, symmetric):
+        cdef Compressed A = view(symmetric)
+        self.n = A.rows
+        self.hash_mask = (1 << int(self.n).bit_length()) - 1
+        self.owned = dict(
+            nodes=np.zeros(self.n * sizeof(Node), np.uint8),
+            links=np.empty(self.n * sizeof(Links), np.uint8),
+            by_degree=np.full(self.n + 1, NONE, np.int32),
+            by_hash=np.full(self.hash_mask + 1, NONE, np.int32),
+            order=np.empty(self.n, np.int32),
+        )
+        self.nodes = <Node*> address(self.owned["nodes"])
+        self.links = <Links*> address(self.owned["links"])
+        self.by_degree, self.by_hash = ints(self.owned["by_degree"]), ints(self.owned["by_hash"])
+        self.order = ints(self.owned["order"])
+        self.new_pool(A.offsets[self.n] * 3 // 2 + 4 * self.n)
+        with nogil:
+            self.merge_equal_rows(A)
+            self.load(A)
+
+    cdef object new_pool(self, int64_t capacity):
+        """Returns the old pool."""
+        old, self.owned["pool"] = self.owned.get("pool"), np.empty(capacity, np.int32)
+        self.pool, self.capacity, self.used = ints(self.owned["pool"]), capacity, 0
+        return old
+
+    cdef void merge_equal_rows(self, Compressed A) noexcept nogil:
+        """Merge consecutive rows of one pattern (a node's unknowns), and set dense rows last."""
+        cdef int64_t k, length, dense = <int64_t> max(16.0, 10 * sqrt(<double> self.n))
+        cdef int32_t i, leader = NONE, last = self.n
+        cdef uint32_t total, leader_total = 0
+        cdef bint equal
+        for i in range(self.n):
+            self.links[i] = Links(NONE, NONE, NONE, i)
+            length = A.offsets[i + 1] - A.offsets[i]
+            if length > dense:
+                last -= 1
+                self.order[last] = i
+                continue
+            total = 0
+            for k in range(A.offsets[i], A.offsets[i + 1]):
+                total += <uint32_t> A.columns[k]
+            equal = (
+                leader != NONE and total == leader_total
+                and length == A.offsets[leader + 1] - A.offsets[leader]
+            )
+            if equal:
+                for k in range(A.offsets[leader], A.offsets[leader + 1]):
+                    self.nodes[A.columns[k]].start = leader + 1
+                equal = self.nodes[i].start == leader + 1
+                for k in range(A.offsets[i], A.offsets[i + 1]):
+                    equal &= self.nodes[A.columns[k]].start == leader + 1
+            self.nodes[i].weight = 1
+            if equal:
+                self.merge(leader, i)
+            else:
+                leader, leader_total = i, total
+        self.remaining = last
+
+    cdef void load(self, Compressed A) noexcept nogil:
+        cdef int32_t i, j, degree, weight
+        cdef int64_t k, used = 0
+        cdef Node* node
+        self.stamp = 2
+        for i in range(self.n):
+            node = &self.nodes[i]
+            if node.weight == 0:
+                continue
+            node.start, node.outside, degree = used, 1, 0
+            for k in range(A.offsets[i], A.offsets[i + 1]):
+                j = A.columns[k]
+                weight = self.nodes[j].weight if j != i else 0
+                self.pool[used] = j
+                used += weight != 0
+                degree += weight
+            node.length = used - node.start
+            self.enqueue(i, degree)
+        self.used = used
+
+    cdef inline void merge(self, int32_t into, int32_t other) noexcept nogil:
+        self.nodes[into].weight += self.nodes[other].weight
+        self.nodes[other].weight = self.nodes[other].length = 0
+        self.links[self.links[into].merged_last].merged_next = other
+        self.links[into].merged_last = self.links[other].merged_last
+
+    cdef inline void enqueue(self, int32_t i, int32_t degree) noexcept nogil:
+        cdef int32_t first = self.by_degree[degree]
+        self.nodes[i].degree = degree
+        self.links[i].after, self.links[i].before = first, NONE
+        if first != NONE:
+            self.links[first].before = i
+        self.by_degree[degree] = i
+        self.least_degree = min(self.least_degree, degree)
+
+    cdef inline void dequeue(self, int32_t i) noexcept nogil:
+        cdef int32_t after = self.links[i].after, before = self.links[i].before
+        if after != NONE:
+            self.links[after].before = before
+        if before != NONE:
+            self.links[before].after = after
+        else:
+            self.by_degree[self.nodes[i].degree] = after
+
+    cdef int collect_garbage(self) except -1:
+        cdef int32_t i
+        old = self.new_pool(self.capacity)
+        cdef const int32_t* source = ints(old)
+        for i in range(self.n):
+            memcpy(self.pool + self.used, source + self.nodes[i].start, 4 * self.nodes[i].length)
+            self.nodes[i].start = self.used
+            self.used += self.nodes[i].length
+        return 0
+
+    cdef int32_t gather_front(self, int32_t pivot) noexcept nogil:
+        """Make the pivot an element that absorbs its elements. Returns the front's weight."""
+        cdef Node* nodes = self.nodes
+        cdef Node* node = &nodes[pivot]
+        cdef int32_t* pool = self.pool
+        cdef int64_t k, start, end, used = self.used
+        cdef int32_t i, position, element, front = 0
+        for position in range(node.elements + 1):
+            if position < node.elements:
+                element = pool[node.start + position]
+                start, end = nodes[element].start, nodes[element].start + nodes[element].length
+                nodes[element].outside = nodes[element].length = 0
+            else:
+                start, end = node.start + node.elements, node.start + node.length
+            for k in range(start, end):
+                i = pool[k]
+                if nodes[i].weight > 0:
+                    front += nodes[i].weight
+                    nodes[i].weight = -nodes[i].weight
+                    pool[used] = i
+                    used += 1
+                    self.dequeue(i)
+        node.start, node.length = self.used, used - self.used
+        return front
+
+    cdef void measure_elements(self, const int32_t* front, int32_t size) noexcept nogil:
+        """For every element that meets the front, find its weight outside it."""
+        cdef Node* nodes = self.nodes
+        cdef Node* element
+        cdef const int32_t* elements
+        cdef int32_t position, k, weight
+        cdef int64_t outside, stamp = self.stamp
+        for position in range(size):
+            elements, weight = self.pool + nodes[front[position]].start, nodes[front[position]].weight
+            for k in range(nodes[front[position]].elements):
+                element = &nodes[elements[k]]
+                outside = element.outside
+                outside = outside if outside >= stamp else element.degree + stamp
+                element.outside = outside + weight if element.outside else 0
+
+    cdef bint update_variable(self, int32_t i, int32_t pivot) noexcept nogil:
+        """Prune the list of i and bound its degree outside the front. False if it has none."""
+        cdef Node* nodes = self.nodes
+        cdef Node* node = &nodes[i]
+        cdef int32_t* items = self.pool + node.start
+        cdef int32_t k, j, kept = 0, elements, weight
+        cdef int64_t outside, degree = 0, stamp = self.stamp
+        cdef uint32_t total = 0
+        for k in range(node.elements):
+            j = items[k]
+            outside = nodes[j].outside - stamp
+            if outside == 0:  # wholly inside the front
+                nodes[j].outside = nodes[j].length = 0
+            items[kept] = j
+            kept += outside > 0
+            degree += max(outside, 0)
+            total += j if outside > 0 else 0
+        elements = kept
+        for k in range(node.elements, node.length):
+            j = items[k]
+            weight = nodes[j].weight
+            items[kept] = j
+            kept += weight > 0
+            degree += max(weight, 0)
+            total += j if weight > 0 else 0
+        self.work += node.length + 8
+        if kept == 0:
+            return False
+        # The pivot, or an element that it absorbed, has left the list: there is room for it.
+        items[kept] = items[elements]
+        items[elements] = items[0]
+        items[0] = pivot
+        node.elements, node.length = elements + 1, kept + 1
+        node.degree = <int32_t> min(<int64_t> node.degree, degree)
+        total &= self.hash_mask
+        self.links[i].before, self.links[i].after = total, self.by_hash[total]
+        self.by_hash[total] = i
+        return True
+
+    cdef void merge_bucket(self, int32_t bucket) noexcept nogil:
+        """Merge the variables of one hash value whose lists are equal."""
+        cdef Node* nodes = self.nodes
+        cdef int32_t i = self.by_hash[bucket], j, k, before
+        cdef const int32_t* items
+        self.by_hash[bucket] = NONE
+        while i != NONE and self.links[i].after != NONE:
+            self.stamp += 1
+            items = self.pool + nodes[i].start
+            for k in range(1, nodes[i].length):
+                nodes[items[k]].outside = self.stamp
+            before, j = i, self.links[i].after
+            while j != NONE:
+                k = 0
+                if nodes[j].length == nodes[i].length and nodes[j].elements == nodes[i].elements:
+                    items, k = self.pool + nodes[j].start, 1
+                    while k < nodes[j].length and nodes[items[k]].outside == self.stamp:
+                        k += 1
+                if k == nodes[i].length:
+                    self.merge(i, j)
+                    self.links[before].after = self.links[j].after
+                else:
+                    before = j
+                j = self.links[j].after
+            i = self.links[i].after
+
+    cdef void eliminate(self, int32_t pivot) noexcept nogil:
+        cdef Node* nodes = self.nodes
+        cdef Node* node = &nodes[pivot]
+        cdef int32_t position, i, kept = 0, weight, degree
+        self.dequeue(pivot)
+        node.weight = -node.weight
+        degree = self.gather_front(pivot)
+        cdef int32_t* front = self.pool + node.start
+        self.measure_elements(front, node.length)
+        for position in range(node.length):
+            i = front[position]
+            if not self.update_variable(i, pivot):
+                degree += nodes[i].weight
+                self.merge(pivot, i)
+        self.largest_front = max(self.largest_front, degree)
+        self.stamp += self.largest_front
+        for position in range(node.length):
+            if nodes[front[position]].weight != 0:
+                self.merge_bucket(self.links[front[position]].before)
+        self.stamp += 1
+        self.remaining += node.weight
+        for position in range(node.length):
+            i = front[position]
+            weight = -nodes[i].weight
+            if weight != 0:
+                nodes[i].weight = weight
+                self.enqueue(i, min(<int64_t> nodes[i].degree + degree, self.remaining) - weight)
+                front[kept] = i
+                kept += 1
+        self.record(pivot, -node.weight, degree)
+        node.weight, node.degree, node.length, node.outside = 0, degree, kept, 1
+        self.used += kept
+
+    cdef void record(self, int32_t pivot, double size, double front) noexcept nogil:
+        self.entries += size * (front + (size + 1) / 2)
+        self.flops += size * (front * (front + size) + size * size / 3)
+        while pivot != NONE:
+            self.order[self.ordered] = pivot
+            self.ordered += 1
+            pivot = self.links[pivot].merged_next
+
+    def run(self, double flop_limit, double entry_limit, double work_limit):
+        """The order, or None once a limit is sure to be passed. May be resumed with wider limits."""
+        cdef double clique
+        with nogil:
+            while self.remaining > 0:
+                while self.by_degree[self.least_degree] == NONE:
+                    self.least_degree += 1
+                # The largest front so far is a clique of the factor.
+                clique = self.largest_front
+                if (
+                    self.flops + min(clique, <double> self.remaining) ** 3 / 3 > flop_limit
+                    or self.entries > entry_limit or self.work > work_limit
+                ):
+                    break
+                if self.used + self.remaining > self.capacity:
+                    with gil:
+                        self.collect_garbage()
+                self.eliminate(self.by_degree[self.least_degree])
+        return None if self.remaining else self.owned["order"]

@@ -1,0 +1,112 @@
+"""The only module that starts threads.
+
+Work is cut into parts by size and thread count alone. Whether the parts then run side by side or
+one after another changes no bit of the result, so that choice may follow the clock.
+"""
+
+from cython.parallel cimport prange
+
+import os
+
+cdef extern from *:
+    """
+    #ifdef _OPENMP
+    #include <omp.h>
+    #define SO_OPENMP 1
+    #else
+    #define SO_OPENMP 0
+    #define omp_get_max_threads() 1
+    #define omp_get_wtime() 0.0
+    #endif
+
+    #if SO_OPENMP && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 9
+    #define so_release_workers() (omp_pause_resource_all(omp_pause_hard) == 0)
+    #else
+    #define so_release_workers() 0
+    #endif
+    """
+    const bint SO_OPENMP
+    int omp_get_max_threads() nogil
+    double omp_get_wtime() nogil
+    bint so_release_workers() nogil
+
+# A part below this many units (one unit is about one nonzero) does not repay a thread.
+cdef int64_t WORK_PER_PART = 20000
+
+# When other processes hold the cores, every barrier waits out a time slice. Once threads have lost
+# TOLERATED_LOSS seconds against serial execution, they rest for REST_RATIO times the loss.
+cdef double TOLERATED_LOSS = 2e-3
+cdef double REST_RATIO = 25.0
+cdef double LONGEST_REST = 0.5
+
+# Shared by all callers without a lock: a lost update costs time, never a result.
+cdef double loss = 0.0
+cdef double resume_at = 0.0
+cdef bint workers_usable = SO_OPENMP
+cdef bint workers_released = False
+
+HAS_OPENMP = bool(SO_OPENMP)
+
+
+cdef void run_parts(Task task, void* context, int parts) noexcept nogil:
+    global loss, resume_at
+    cdef int part
+    cdef double started, part_started, finished, serial_time = 0.0
+    started = omp_get_wtime() if parts > 1 else 0.0
+    if parts == 1 or not workers_usable or started < resume_at:
+        for part in range(parts):
+            task(context, part)
+        return
+    for part in prange(parts, num_threads=parts, schedule="static"):
+        part_started = omp_get_wtime()
+        task(context, part)
+        serial_time += omp_get_wtime() - part_started
+    finished = omp_get_wtime()
+    loss = max(loss + (finished - started) - serial_time, -2 * TOLERATED_LOSS)
+    if loss > TOLERATED_LOSS:
+        resume_at = finished + min(REST_RATIO * loss, LONGEST_REST)
+        loss = 0.0
+
+
+cdef int parts_for(int64_t work, int threads) noexcept nogil:
+    return <int> max(1, min(work // WORK_PER_PART, threads, <int> MAX_PARTS))
+
+
+cdef void split_rows(
+    const int64_t* offsets, Py_ssize_t rows, int parts, Py_ssize_t* bounds
+) noexcept nogil:
+    """Cut rows into parts of equal work: a unit for each nonzero and two for each row."""
+    cdef Py_ssize_t low, high, middle
+    cdef int part
+    cdef int64_t share = (offsets[rows] + 2 * rows) // parts
+    bounds[0] = 0
+    for part in range(1, parts):
+        low, high = bounds[part - 1], rows
+        while low < high:
+            middle = (low + high) // 2
+            if offsets[middle] + 2 * middle < share * part:
+                low = middle + 1
+            else:
+                high = middle
+        bounds[part] = low
+    bounds[parts] = rows
+
+
+def openmp_threads():
+    """OpenMP's own limit, which follows OMP_NUM_THREADS and threadpoolctl."""
+    return omp_get_max_threads()
+
+
+def _before_fork():
+    global workers_released
+    workers_released = so_release_workers()
+
+
+def _after_fork_in_child():
+    # GNU OpenMP would wait for ever on workers that the child did not inherit.
+    global workers_usable
+    workers_usable = workers_usable and workers_released
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_child=_after_fork_in_child)

@@ -1,0 +1,339 @@
+"""Randomised approximate Cholesky (Kyng and Sachdeva, 2016; Gao, Kyng and Spielman, 2023).
+
+A diagonally dominant matrix is a graph with signed edges of weight -a_ij, plus an excess on the
+diagonal. Eliminating a vertex joins its neighbours in a clique; a random tree with the same
+expectation takes the clique's place, so the graph never grows. Vertices go in sweeps, each taking
+an independent set of low degree in storage order, which keeps memory access local.
+"""
+
+from libc.math cimport copysign, fabs
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.stdlib cimport calloc, free, qsort, realloc
+
+from .arrays cimport Compressed, address, doubles, ints, view
+from .parallel cimport MAX_PARTS, run_parts
+
+import numpy as np
+
+cdef enum:
+    NONE = -1
+    WINDOW = 512        # columns of one sweep that are sorted by length together
+    LENGTH_CLASSES = 16
+
+cdef struct HalfEdge:  # an edge is the pair e, e ^ 1
+    double weight      # 0 once deleted
+    int32_t to, next
+
+cdef struct Vertex:
+    double excess
+    int32_t first, degree
+    int32_t slot       # its place among the pivot's neighbours
+    int32_t sweep      # the last sweep that changed it
+
+cdef struct Neighbour:
+    double weight, tail  # tail: the magnitudes after this one, summed
+    int32_t vertex, edge
+
+cdef struct Entry:
+    int32_t row
+    float value
+
+cdef struct Column:
+    double pivot
+    int64_t start
+    int32_t vertex, length, sweep
+
+cdef struct Domain:
+    int32_t* waiting
+    int32_t size, done, sweep
+    Column* columns
+    Entry* entries
+    int64_t used, room
+    Neighbour* neighbours
+    int64_t neighbour_room
+    uint64_t random
+    bint out_of_memory
+
+cdef struct Job:
+    HalfEdge* edges
+    Vertex* vertices
+    const double* diagonal
+    Domain* domains
+    int parts
+
+
+cdef inline double uniform(uint64_t* state) noexcept nogil:
+    """The top bits of Knuth's 64-bit linear congruential generator."""
+    state[0] = state[0] * 6364136223846793005ULL + 1442695040888963407ULL
+    return <int64_t> (state[0] >> 11) / 9007199254740992.0
+
+
+cdef int by_magnitude(const void* left, const void* right) noexcept nogil:
+    cdef const Neighbour* a = <const Neighbour*> left
+    cdef const Neighbour* b = <const Neighbour*> right
+    if fabs(a.weight) == fabs(b.weight):
+        return a.vertex - b.vertex
+    return 1 if fabs(a.weight) > fabs(b.weight) else -1
+
+
+cdef void sort_neighbours(Neighbour* near, int32_t count) noexcept nogil:
+    cdef int32_t i, j
+    cdef Neighbour moving
+    if count > 128:
+        qsort(near, count, sizeof(Neighbour), by_magnitude)
+        return
+    for i in range(1, count):
+        moving, j = near[i], i
+        while j > 0 and fabs(near[j - 1].weight) > fabs(moving.weight):
+            near[j] = near[j - 1]
+            j -= 1
+        near[j] = moving
+
+
+cdef bint grow(void** block, int64_t* room, int64_t needed, size_t item) noexcept nogil:
+    cdef void* grown
+    if needed > room[0]:
+        grown = realloc(block[0], 2 * needed * item)
+        if grown == NULL:
+            return False
+        block[0], room[0] = grown, 2 * needed
+    return True
+
+
+cdef int32_t gather_neighbours(Job* job, Vertex* pivot, Neighbour* near) noexcept nogil:
+    """List the pivot's neighbours, merging parallel edges."""
+    cdef HalfEdge* edges = job.edges
+    cdef Vertex* other
+    cdef int32_t e = pivot.first, count = 0
+    cdef double weight, cancelled
+    while e != NONE:
+        weight = edges[e].weight
+        if weight != 0:
+            other = &job.vertices[edges[e].to]
+            if other.slot == NONE:
+                other.slot = count
+                near[count] = Neighbour(weight, 0.0, edges[e].to, e)
+                count += 1
+            else:
+                if (weight < 0) != (near[other.slot].weight < 0):
+                    cancelled = 2 * min(fabs(weight), fabs(near[other.slot].weight))
+                    other.excess += cancelled
+                    pivot.excess += cancelled
+                near[other.slot].weight += weight
+                edges[e ^ 1].weight = 0.0
+                other.degree -= 1
+        e = edges[e].next
+    return count
+
+
+cdef void eliminate(Job* job, Domain* domain, int32_t v) noexcept nogil:
+    cdef Vertex* pivot = &job.vertices[v]
+    cdef Vertex* other
+    cdef Neighbour* near = domain.neighbours
+    cdef Entry* entries = domain.entries + domain.used
+    cdef int32_t i, j, half, span, e, count = gather_neighbours(job, pivot, near)
+    cdef double total = 0.0, share, target, weight
+    sort_neighbours(near, count)
+    for i in range(count - 1, -1, -1):
+        near[i].tail = total
+        total += fabs(near[i].weight)
+    total += pivot.excess
+    if not total > 1e-200 * job.diagonal[v] or count == 0 and total < 1e-14 * job.diagonal[v]:
+        total = job.diagonal[v]  # the last vertex of a singular block is grounded
+    for i in range(count):
+        other, e = &job.vertices[near[i].vertex], near[i].edge
+        share = near[i].weight / total
+        entries[i] = Entry(near[i].vertex, <float> -share)
+        other.slot, other.sweep = NONE, domain.sweep
+        other.excess += fabs(share) * pivot.excess
+        weight = share * near[i].tail
+        if weight == 0:
+            job.edges[e ^ 1].weight = 0.0
+            other.degree -= 1
+            continue
+        # A later neighbour j, with probability proportional to its weight.
+        target, j, span = uniform(&domain.random) * near[i].tail, i + 1, count - i - 1
+        while span > 1:
+            half = span // 2
+            j += half if near[j + half - 1].tail > target else 0
+            span -= half
+        weight *= copysign(1.0, near[j].weight)
+        other = &job.vertices[near[j].vertex]
+        job.edges[e ^ 1].weight, job.edges[e ^ 1].to = weight, near[j].vertex
+        job.edges[e].weight, job.edges[e].next = weight, other.first
+        other.first = e
+        other.degree += 1
+    domain.columns[domain.done] = Column(total, domain.used, v, count, domain.sweep)
+    domain.done += 1
+    domain.used += count
+
+
+cdef void eliminate_domain(void* context, int part) noexcept nogil:
+    """Sweep until `size` falls to a few, which join the border, or to none in the border."""
+    cdef Job* job = <Job*> context
+    cdef Domain own = job.domains[part]
+    cdef Vertex* vertex
+    cdef int32_t i, kept, left_over = 0 if part == job.parts else own.size // 256
+    cdef int64_t degrees
+    while own.size > left_over and not own.out_of_memory:
+        own.sweep += 1
+        degrees = kept = 0
+        for i in range(own.size):
+            degrees += job.vertices[own.waiting[i]].degree
+        degrees = (degrees + own.size - 1) // own.size
+        for i in range(own.size):
+            vertex = &job.vertices[own.waiting[i]]
+            if vertex.sweep == own.sweep or vertex.degree > degrees:
+                own.waiting[kept] = own.waiting[i]
+                kept += 1
+            elif (
+                grow(<void**> &own.entries, &own.room, own.used + vertex.degree, sizeof(Entry))
+                and grow(
+                    <void**> &own.neighbours, &own.neighbour_room, vertex.degree, sizeof(Neighbour)
+                )
+            ):
+                eliminate(job, &own, own.waiting[i])
+            else:
+                own.out_of_memory = True
+        own.size = kept
+    job.domains[part] = own
+
+
+cdef void load(Job* job, Compressed A, const uint8_t* ignored) noexcept nogil:
+    cdef int32_t i, j, used = 0
+    cdef int64_t k
+    cdef Vertex* vertices = job.vertices
+    for i in range(A.rows):
+        vertices[i] = Vertex(job.diagonal[i], NONE, 0, NONE, 0)
+        if ignored[i]:
+            continue
+        for k in range(A.offsets[i], A.offsets[i + 1]):
+            j = A.columns[k]
+            if j < i and not ignored[j] and A.values[k] != 0:
+                job.edges[used] = HalfEdge(-A.values[k], j, vertices[i].first)
+                job.edges[used + 1] = HalfEdge(-A.values[k], i, vertices[j].first)
+                vertices[i].first, vertices[j].first = used, used + 1
+                vertices[i].degree += 1
+                vertices[j].degree += 1
+                vertices[i].excess -= fabs(A.values[k])
+                vertices[j].excess -= fabs(A.values[k])
+                used += 2
+    for i in range(A.rows):
+        if vertices[i].excess < 1e-15 * job.diagonal[i]:
+            vertices[i].excess = 0.0
+
+
+cdef tuple pack(const Domain* domain):
+    """A segment for TriangularSolver. Independent columns are grouped by length, so that the
+    solves' branches are predictable."""
+    out = (
+        np.empty(domain.done, np.int32), np.empty(domain.done, np.int32), np.empty(domain.done),
+        np.empty(domain.used, np.int32), np.empty(domain.used, np.float32),
+    )
+    cdef int32_t* pivots = ints(out[0])
+    cdef int32_t* lengths = ints(out[1])
+    cdef double* inverse_d = doubles(out[2])
+    cdef int32_t* rows = ints(out[3])
+    cdef float* values = <float*> address(out[4])
+    cdef const Column* columns = domain.columns
+    cdef const Column* column
+    cdef int32_t[LENGTH_CLASSES + 2] starts
+    cdef int32_t[WINDOW] window
+    cdef int32_t i, k, lo = 0, hi
+    cdef int64_t used = 0
+    with nogil:
+        while lo < domain.done:
+            hi = lo
+            for k in range(LENGTH_CLASSES + 2):
+                starts[k] = 0
+            while hi < min(domain.done, lo + WINDOW) and columns[hi].sweep == columns[lo].sweep:
+                starts[min(columns[hi].length, <int32_t> LENGTH_CLASSES) + 1] += 1
+                hi += 1
+            for k in range(LENGTH_CLASSES):
+                starts[k + 1] += starts[k]
+            for i in range(lo, hi):
+                k = min(columns[i].length, <int32_t> LENGTH_CLASSES)
+                window[starts[k]] = i
+                starts[k] += 1
+            for i in range(lo, hi):
+                column = &columns[window[i - lo]]
+                pivots[i], lengths[i], inverse_d[i] = column.vertex, column.length, 1 / column.pivot
+                for k in range(column.length):
+                    rows[used] = domain.entries[column.start + k].row
+                    values[used] = domain.entries[column.start + k].value
+                    used += 1
+            lo = hi
+    return out
+
+
+def factor(symmetric, diagonal, ignored, list groups, uint64_t seed):
+    """Segments for TriangularSolver. `diagonal` is positive and replaces the matrix's own.
+
+    `groups` lists the vertices of each domain, then of the border. Edges at `ignored` vertices
+    are left out.
+    """
+    cdef Compressed A = view(symmetric)
+    cdef const uint8_t* skip = <const uint8_t*> address(ignored)
+    cdef int part, parts = len(groups) - 1
+    if A.offsets[A.rows] >= 2**31 or parts > MAX_PARTS:
+        raise MemoryError("the graph is too large for approximate Cholesky")
+    owned = [
+        np.empty(A.offsets[A.rows] * sizeof(HalfEdge), np.uint8),
+        np.empty(A.rows * sizeof(Vertex), np.uint8),
+    ]
+    cdef Job job = Job(
+        <HalfEdge*> address(owned[0]), <Vertex*> address(owned[1]), doubles(diagonal),
+        <Domain*> calloc(parts + 1, sizeof(Domain)), parts,
+    )
+    if job.domains == NULL:
+        raise MemoryError
+    try:
+        with nogil:
+            load(&job, A, skip)
+        for part in range(parts):
+            owned.append(enlist(&job.domains[part], groups[part], seed + part))
+        if parts:
+            with nogil:
+                run_parts(eliminate_domain, &job, parts)
+        rest = [owned[2 + part][0][:job.domains[part].size] for part in range(parts)]
+        owned.append(enlist(&job.domains[parts], np.concatenate([*rest, groups[parts]]), seed + parts))
+        for part in range(parts):
+            job.domains[parts].sweep = max(job.domains[parts].sweep, job.domains[part].sweep)
+        with nogil:
+            eliminate_domain(&job, parts)
+        for part in range(parts + 1):
+            if job.domains[part].out_of_memory:
+                raise MemoryError("out of memory in approximate Cholesky")
+        return [pack(&job.domains[part]) for part in range(parts + 1)]
+    finally:
+        for part in range(parts + 1):
+            free(job.domains[part].entries)
+            free(job.domains[part].neighbours)
+        free(job.domains)
+
+
+cdef tuple enlist(Domain* domain, vertices, uint64_t seed):
+    """Give a domain its vertices. Returns the arrays that it points into."""
+    arrays = np.array(vertices, np.int32), np.empty(len(vertices) * sizeof(Column), np.uint8)
+    domain.waiting, domain.size = ints(arrays[0]), len(vertices)
+    domain.columns = <Column*> address(arrays[1])
+    domain.random = (seed + 1) * 0x9E3779B97F4A7C15ULL
+    return arrays
+
+
+def rows_not_dominant(symmetric, diagonal, ignored):
+    """How many rows have off-diagonal magnitudes, outside `ignored`, above their diagonal."""
+    cdef Compressed A = view(symmetric)
+    cdef const uint8_t* skip = <const uint8_t*> address(ignored)
+    cdef const double* d = doubles(diagonal)
+    cdef Py_ssize_t i, count = 0
+    cdef int64_t k
+    cdef double total
+    with nogil:
+        for i in range(A.rows):
+            if not skip[i]:
+                total = 0.0
+                for k in range(A.offsets[i], A.offsets[i + 1]):
+                    total += fabs(A.values[k]) * (A.columns[k] != i and not skip[A.columns[k]])
+                count += total > 1.000001 * d[i]
+    return count

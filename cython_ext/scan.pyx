@@ -1,0 +1,170 @@
+"""One threaded pass that checks a CSR matrix and gathers what the dispatcher asks about it."""
+
+from cython cimport floating
+from libc.math cimport fabs
+from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.string cimport memcpy
+
+from .arrays cimport address, doubles, longs
+from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
+
+import numpy as np
+
+ctypedef fused column_t:
+    int32_t
+    int64_t
+
+cdef struct Findings:
+    bint out_of_range, unsorted, has_tiny
+    int64_t longest_row, bandwidth
+    double pairs, magnitude, rows_not_dominant
+    uint64_t asymmetry
+
+cdef struct Job:
+    const int64_t* offsets
+    const void* columns
+    const void* values
+    bint long_columns, single_values, square
+    Py_ssize_t cols
+    double* out
+    Py_ssize_t[MAX_PARTS + 1] bounds
+    Findings[MAX_PARTS] findings
+
+
+cdef bint columns_are_valid(
+    const column_t* columns, int64_t start, int64_t end, Py_ssize_t cols, int64_t* descents
+) noexcept nogil:
+    """Check a run of indices, and count the places where they do not rise."""
+    cdef int64_t k
+    cdef column_t signs, falls = 0, last = <column_t> (cols - 1)
+    if end == start:
+        return True
+    signs = columns[start] | <column_t> (<uint64_t> last - columns[start])
+    for k in range(start + 1, end):
+        signs |= columns[k] | <column_t> (<uint64_t> last - columns[k])
+        falls += columns[k] <= columns[k - 1]
+    descents[0] = falls
+    return signs >= 0
+
+
+cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) noexcept nogil:
+    cdef Findings found = Findings(False, False, False, 0, 0, 0.0, 0.0, 0.0, 0)
+    cdef const int64_t* offsets = job.offsets
+    cdef double* out = job.out if job.square else job.out + part * job.cols
+    cdef Py_ssize_t i, lo = job.bounds[part], hi
+    cdef int64_t k, start, end, first, descents, gap, pairs
+    cdef uint64_t bits, mixed
+    cdef double value, row_sum, diagonal
+    while lo < job.bounds[part + 1]:
+        hi = min(lo + 256, job.bounds[part + 1])
+        first, descents, pairs = offsets[lo], 0, 0
+        if not columns_are_valid(j, first, offsets[hi], job.cols, &descents):
+            found.out_of_range = True
+            break
+        for i in range(lo, hi):
+            start, end = offsets[i], offsets[i + 1]
+            if end == start:
+                continue
+            if start > first:
+                descents -= j[start] <= j[start - 1]
+            found.longest_row = max(found.longest_row, end - start)
+            if not job.square:
+                found.bandwidth = max(found.bandwidth, <int64_t> (j[end - 1] - j[start]))
+                pairs += min(end - start, 1 << 26) * (min(end - start, 1 << 26) + 1)
+                continue
+            found.bandwidth = max(found.bandwidth, i - j[start], j[end - 1] - i)
+            row_sum = diagonal = 0.0
+            for k in range(start, end):
+                value = v[k]
+                row_sum += fabs(value)
+                gap = j[k] - i
+                if gap == 0:
+                    diagonal = value
+                # The terms of a_ij and a_ji cancel exactly when the two are equal.
+                memcpy(&bits, &value, 8)
+                mixed = (bits + <uint64_t> (j[k] + i)) * 0x9E3779B97F4A7C15ULL
+                found.asymmetry += (mixed ^ (mixed >> 32)) * <uint64_t> gap
+            out[i] = diagonal
+            found.magnitude += row_sum
+            if row_sum > 2.000001 * diagonal:
+                found.rows_not_dominant += 1
+        if not job.square:
+            for k in range(first, offsets[hi]):
+                value = <double> v[k] * v[k]
+                out[j[k]] += value
+                if value < 1e-200 and v[k] != 0:
+                    found.has_tiny = True
+        found.pairs += 0.5 * pairs
+        found.unsorted |= descents != 0
+        lo = hi
+    job.findings[part] = found
+
+
+cdef void scan_part(void* context, int part) noexcept nogil:
+    cdef Job* job = <Job*> context
+    if job.long_columns and job.single_values:
+        scan_rows(job, part, <const int64_t*> job.columns, <const float*> job.values)
+    elif job.long_columns:
+        scan_rows(job, part, <const int64_t*> job.columns, <const double*> job.values)
+    elif job.single_values:
+        scan_rows(job, part, <const int32_t*> job.columns, <const float*> job.values)
+    else:
+        scan_rows(job, part, <const int32_t*> job.columns, <const double*> job.values)
+
+
+cdef class Scan:
+    """Facts about a matrix whose offsets are already known to be sound.
+
+    They hold only if `out_of_range` and `unsorted` (which covers duplicates) are both false.
+    """
+
+    cdef readonly bint out_of_range, unsorted
+    cdef readonly int64_t longest_row
+    cdef readonly int64_t bandwidth  # of A if `square`, else of A'A
+    cdef readonly object diagonal    # likewise
+    # Only if `square`:
+    cdef readonly bint exactly_symmetric
+    cdef readonly double magnitude   # the sum of |a_ij|
+    cdef readonly double rows_not_dominant
+    # Only otherwise:
+    cdef readonly double pairs       # products in one triangle of A'A
+    cdef readonly bint has_tiny      # some square is near underflow
+
+    def __init__(self, matrix, bint square, int threads):
+        cdef Job job
+        cdef Py_ssize_t rows = matrix.shape[0]
+        cdef int part, parts
+        cdef uint64_t asymmetry = 0
+        job.offsets, job.cols, job.square = longs(matrix.offsets), matrix.shape[1], square
+        job.columns, job.long_columns = address(matrix.columns), matrix.columns.itemsize == 8
+        job.values, job.single_values = address(matrix.values), matrix.values.itemsize == 4
+        parts = parts_for(job.offsets[rows] + rows, threads)
+        if not square:  # each part has its own n sums: keep them smaller than A
+            parts = max(1, min(parts, job.offsets[rows] // (job.cols + 1)))
+        sums = np.zeros((1 if square else parts, job.cols))
+        job.out = doubles(sums)
+        with nogil:
+            split_rows(job.offsets, rows, parts, job.bounds)
+            run_parts(scan_part, &job, parts)
+        self.diagonal = sums[0] if len(sums) == 1 else sums.sum(axis=0)
+        for part in range(parts):
+            self.out_of_range |= job.findings[part].out_of_range
+            self.unsorted |= job.findings[part].unsorted
+            self.has_tiny |= job.findings[part].has_tiny
+            self.longest_row = max(self.longest_row, job.findings[part].longest_row)
+            self.bandwidth = max(self.bandwidth, job.findings[part].bandwidth)
+            self.pairs += job.findings[part].pairs
+            self.magnitude += job.findings[part].magnitude
+            self.rows_not_dominant += job.findings[part].rows_not_dominant
+            asymmetry += job.findings[part].asymmetry
+        self.exactly_symmetric = asymmetry == 0
+
+
+def offsets_rise(offsets):
+    """Whether int64 offsets start at zero and never fall."""
+    cdef const int64_t* p = longs(offsets)
+    cdef Py_ssize_t i, size = len(offsets)
+    cdef int64_t signs = 0
+    for i in range(1, size):
+        signs |= p[i] | <int64_t> (<uint64_t> p[i] - <uint64_t> p[i - 1])
+    return p[0] == 0 and signs >= 0

@@ -1,0 +1,111 @@
+"""Fused vector updates on one range of elements; `vectors` states what each computes."""
+
+from cpython.pycapsule cimport PyCapsule_New
+from cython cimport floating
+
+from .kernel_calls cimport (
+    ADVANCE, ADVANCE_TWICE, COMBINE, SCALE, Sums, VectorCall, VectorKernel
+)
+
+
+cdef Sums combine(
+    Py_ssize_t n, floating* y, floating a, const floating* x, floating b, const floating* w
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double value, squares = 0.0, weighted = 0.0
+    if w == NULL:
+        for i in range(n):
+            y[i] = a * x[i] + b * y[i]
+            value = y[i]
+            squares += value * value
+        return Sums(squares, squares)
+    for i in range(n):
+        value = a * x[i] + b * y[i]
+        y[i] = <floating> value
+        squares += value * value
+        weighted += value * value * w[i]
+    return Sums(squares, weighted)
+
+
+cdef Sums scale(
+    Py_ssize_t n, floating* y, floating a, const floating* w, const floating* x, floating b
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double value, squares = 0.0, dot = 0.0
+    for i in range(n):
+        value = a * (x[i] if w == NULL else w[i] * x[i]) + (0 if b == 0 else b * y[i])
+        squares += value * value
+        dot += value * x[i]
+        y[i] = <floating> value
+    return Sums(squares, dot)
+
+
+cdef void advance(
+    Py_ssize_t n, floating* x, floating a, floating* p,
+    floating c, const floating* w, const floating* z, floating b,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef floating old
+    for i in range(n):
+        old = p[i]
+        x[i] += a * old
+        p[i] = c * (z[i] if w == NULL else w[i] * z[i]) + b * old
+
+
+cdef Sums advance_twice(
+    Py_ssize_t n, floating* x, floating a, floating* q, floating d,
+    floating* p, floating c, const floating* z, floating b,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef floating old, step, moved
+    cdef double squares = 0.0
+    for i in range(n):
+        old = p[i]
+        step = old + d * q[i]
+        moved = x[i] + a * step
+        p[i] = c * z[i] + b * old
+        q[i] = step
+        x[i] = moved
+        squares += <double> moved * moved
+    return Sums(squares, 0.0)
+
+
+cdef Sums dot(Py_ssize_t n, const floating* y, const floating* w, const floating* x) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double total = 0.0
+    for i in range(n):
+        total += <double> x[i] * y[i] if w == NULL else <double> x[i] * w[i] * y[i]
+    return Sums(0.0, total)
+
+
+cdef Sums run_typed(
+    const VectorCall* call, floating* target, Py_ssize_t lo, Py_ssize_t n
+) noexcept nogil:
+    cdef floating a = <floating> call.a, b = <floating> call.b, c = <floating> call.c
+    cdef const floating* source = <const floating*> call.source + lo
+    cdef const floating* w = NULL
+    if call.weights != NULL:
+        w = <const floating*> call.weights + lo
+    if call.operation == COMBINE:
+        return combine(n, target, a, source, b, w)
+    if call.operation == SCALE:
+        return scale(n, target, a, w, source, b)
+    if call.operation == ADVANCE:
+        advance(n, target, a, <floating*> call.direction + lo, c, w, source, b)
+        return Sums(0.0, 0.0)
+    if call.operation == ADVANCE_TWICE:
+        return advance_twice(
+            n, target, a, <floating*> call.second_direction + lo, <floating> call.d,
+            <floating*> call.direction + lo, c, source, b,
+        )
+    return dot(n, <const floating*> target, w, source)
+
+
+cdef Sums run(const VectorCall* call, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
+    if call.single:
+        return run_typed(call, <float*> call.target + lo, lo, hi - lo)
+    return run_typed(call, <double*> call.target + lo, lo, hi - lo)
+
+
+cdef VectorKernel kernel = run
+entry = PyCapsule_New(<void*> kernel, NULL, NULL)

@@ -1,0 +1,29 @@
+from .kernel_calls cimport Sums
+
+# The length, precision and split of a family of vectors.
+cdef struct Space:
+    Py_ssize_t size
+    int parts
+    bint single
+
+cdef Space space_for(Py_ssize_t size, int threads, bint single) noexcept nogil
+cdef object new_vector(Space space)
+cdef void* checked(object vector, Space space) except? NULL
+
+cdef Sums combine(
+    Space space, void* y, double a, const void* x, double b, const void* w
+) noexcept nogil
+cdef Sums scale(
+    Space space, void* y, double a, const void* w, const void* x, double b
+) noexcept nogil
+cdef void advance(
+    Space space, void* x, double a, void* p, double c, const void* w, const void* z, double b
+) noexcept nogil
+cdef double advance_twice(
+    Space space, void* x, double a, void* q, double d, void* p, double c, const void* z, double b
+) noexcept nogil
+cdef double dot(Space space, const void* x, const void* w, const void* y) noexcept nogil
+
+
+cdef inline void* element(Space space, const void* vector, Py_ssize_t index) noexcept nogil:
+    return <char*> vector + index * (4 if space.single else 8)

@@ -1,0 +1,117 @@
+"""The threaded vector primitives from which every recurrence is written.
+
+A NULL `w` stands for all ones. Sums are accumulated in float64.
+"""
+
+cimport numpy as cnp
+from cpython.pycapsule cimport PyCapsule_GetPointer
+
+from .arrays cimport address
+from .kernel_calls cimport ADVANCE, ADVANCE_TWICE, COMBINE, DOT, SCALE, VectorCall, VectorKernel
+from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts
+
+from .cpu import kernel_capsule
+
+cnp.import_array()
+
+cdef VectorKernel kernel = <VectorKernel> PyCapsule_GetPointer(
+    kernel_capsule("vector_kernels"), NULL
+)
+
+cdef struct Job:
+    VectorCall* call
+    Space space
+    Sums[MAX_PARTS] sums
+
+
+cdef void run_part(void* context, int part) noexcept nogil:
+    cdef Job* job = <Job*> context
+    cdef Space space = job.space
+    job.sums[part] = kernel(
+        job.call,
+        even_bound(space.size, space.parts, part),
+        even_bound(space.size, space.parts, part + 1),
+    )
+
+
+cdef Sums run(Space space, VectorCall call) noexcept nogil:
+    cdef Job job
+    cdef Sums total = Sums(0.0, 0.0)
+    cdef int part
+    if space.parts == 1:
+        return kernel(&call, 0, space.size)
+    job.call, job.space = &call, space
+    run_parts(run_part, &job, space.parts)
+    for part in range(space.parts):
+        total.squares += job.sums[part].squares
+        total.dot += job.sums[part].dot
+    return total
+
+
+cdef Space space_for(Py_ssize_t size, int threads, bint single) noexcept nogil:
+    return Space(size, parts_for(2 * size, threads), single)
+
+
+cdef object new_vector(Space space):
+    cdef cnp.npy_intp size = space.size
+    return cnp.PyArray_ZEROS(1, &size, cnp.NPY_FLOAT32 if space.single else cnp.NPY_FLOAT64, 0)
+
+
+cdef void* checked(object vector, Space space) except? NULL:
+    """The data of `vector`, which must belong to `space`; NULL for None."""
+    if vector is None:
+        return NULL
+    cdef cnp.ndarray array = vector
+    cdef int expected_type = cnp.NPY_FLOAT32 if space.single else cnp.NPY_FLOAT64
+    if (
+        cnp.PyArray_TYPE(array) != expected_type
+        or cnp.PyArray_SIZE(array) != space.size
+        or not cnp.PyArray_ISCARRAY_RO(array)
+    ):
+        raise ValueError("a kernel was given a vector of the wrong length, type or layout")
+    return address(array)
+
+
+cdef Sums combine(
+    Space space, void* y, double a, const void* x, double b, const void* w
+) noexcept nogil:
+    """y = a x + b y. Returns y'y and y'Wy."""
+    return run(space, VectorCall(COMBINE, space.single, a, b, 0, 0, x, w, y, NULL, NULL))
+
+
+cdef Sums scale(
+    Space space, void* y, double a, const void* w, const void* x, double b
+) noexcept nogil:
+    """y = a W x + b y, where b = 0 leaves y unread. Returns y'y and x'y."""
+    return run(space, VectorCall(SCALE, space.single, a, b, 0, 0, x, w, y, NULL, NULL))
+
+
+cdef void advance(
+    Space space, void* x, double a, void* p, double c, const void* w, const void* z, double b
+) noexcept nogil:
+    """x += a p, then p = c W z + b p."""
+    run(space, VectorCall(ADVANCE, space.single, a, b, c, 0, z, w, x, p, NULL))
+
+
+cdef double advance_twice(
+    Space space, void* x, double a, void* q, double d, void* p, double c, const void* z, double b
+) noexcept nogil:
+    """q = p + d q, x += a q, then p = c z + b p. Returns x'x."""
+    return run(space, VectorCall(ADVANCE_TWICE, space.single, a, b, c, d, z, NULL, x, p, q)).squares
+
+
+cdef double dot(Space space, const void* x, const void* w, const void* y) noexcept nogil:
+    """x'Wy."""
+    return run(space, VectorCall(DOT, space.single, 0, 0, 0, 0, x, w, <void*> y, NULL, NULL)).dot
+
+
+def inner(cnp.ndarray x not None, y not None, weights=None, int threads=1):
+    """x'Wy, without waking the BLAS's threads, which would compete with ours."""
+    cdef Space space = space_for(x.size, threads, x.itemsize == 4)
+    return dot(space, checked(x, space), checked(weights, space), checked(y, space))
+
+
+def triad(cnp.ndarray y not None, double a, x not None, int threads=1):
+    """y += a x."""
+    cdef Space space = space_for(y.size, threads, y.itemsize == 4)
+    combine(space, checked(y, space), a, checked(x, space), 1.0, NULL)

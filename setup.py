@@ -1,0 +1,122 @@
+"""Build cython_ext/ into the private package sparseopt._ext.
+
+SPARSEOPT_NO_OPENMP=1 builds without threads. SPARSEOPT_BOUNDS_CHECK=1 checks every memory access
+(AddressSanitizer: the kernels use raw pointers, which Cython's own checks do not see).
+"""
+
+import os
+import platform
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CCompilerError
+
+SOURCES = Path("cython_ext")
+STAGE = Path("build/cython/sparseopt/_ext")
+JOBS = min(os.cpu_count() or 1, 8)
+ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
+
+# Each kernel file is compiled once for every instruction set; `cpu` picks one at import.
+INSTRUCTION_SETS = ("baseline", "avx2") if ON_X86 else ("baseline",)
+KERNEL_FLAGS = {
+    # Sums may be regrouped into SIMD lanes; NaN and infinity keep their meaning.
+    "vector_kernels": ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"],
+    # Emulated gathers cost more than they save on short rows.
+    "csr_kernels": ["-fno-tree-vectorize"],
+}
+DIRECTIVES = {
+    "language_level": 3,
+    "boundscheck": False,
+    "wraparound": False,
+    "cdivision": True,
+    "auto_pickle": False,
+    "binding": False,
+}
+
+
+def stage_sources() -> list[Path]:
+    """Copy the sources into a package-shaped folder, from which Cython takes module names."""
+    STAGE.mkdir(parents=True, exist_ok=True)
+    (STAGE / "__init__.py").touch()
+    (STAGE.parent / "__init__.py").touch()
+    staged = []
+    for source in sorted(SOURCES.glob("*.p[xy][dx]")):
+        names = [source.name]
+        if source.stem in KERNEL_FLAGS:
+            names = [f"{source.stem}_{name}.pyx" for name in INSTRUCTION_SETS]
+        for target in (STAGE / name for name in names):
+            if not target.exists() or target.read_bytes() != source.read_bytes():
+                target.write_bytes(source.read_bytes())
+            staged.append(target)
+    return [path for path in staged if path.suffix == ".pyx"]
+
+
+class BuildKernels(build_ext):
+    """Choose flags for the compiler at hand."""
+
+    def build_extensions(self) -> None:
+        self.parallel = JOBS
+        msvc = self.compiler.compiler_type == "msvc"
+        for extension in self.extensions:
+            name = extension.name.rpartition(".")[2]
+            flags, link_flags = [], []
+            if not msvc:
+                flags += ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
+                flags += KERNEL_FLAGS.get(name.rpartition("_")[0], [])
+            if name.endswith("_avx2"):
+                flags += ["/arch:AVX2"] if msvc else ["-mavx2", "-mfma"]
+            if name == "parallel":
+                openmp = self.openmp_flags(msvc)
+                flags += openmp
+                link_flags += [] if msvc else openmp
+            if os.environ.get("SPARSEOPT_BOUNDS_CHECK") == "1":
+                flags += ["-O1", "-g1", "-fsanitize=address"]
+                link_flags += ["-fsanitize=address"]
+            extension.extra_compile_args = flags
+            extension.extra_link_args = link_flags
+        super().build_extensions()
+
+    def openmp_flags(self, msvc: bool) -> list[str]:
+        """The flags for OpenMP if a trial program links with them, else none."""
+        if os.environ.get("SPARSEOPT_NO_OPENMP") == "1":
+            return []
+        flags = ["/openmp"] if msvc else ["-fopenmp"]
+        with tempfile.TemporaryDirectory() as folder:
+            trial = Path(folder, "trial.c")
+            trial.write_text(
+                "#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }\n"
+            )
+            try:
+                objects = self.compiler.compile([str(trial)], folder, extra_postargs=flags)
+                self.compiler.link_executable(
+                    objects, "trial", folder, extra_postargs=[] if msvc else flags
+                )
+            except CCompilerError:
+                print(
+                    "This compiler has no OpenMP: sparseopt will use one thread.", file=sys.stderr
+                )
+                return []
+        return flags
+
+
+if __name__ == "__main__":
+    extensions = [
+        Extension(
+            f"sparseopt._ext.{path.stem}",
+            [path.as_posix()],
+            include_dirs=[numpy.get_include()],
+            define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
+        )
+        for path in stage_sources()
+    ]
+    setup(
+        ext_modules=cythonize(
+            extensions, include_path=["build/cython"], compiler_directives=DIRECTIVES, quiet=True
+        ),
+        cmdclass={"build_ext": BuildKernels},
+    )

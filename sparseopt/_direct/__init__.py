@@ -1,0 +1,1 @@
+"""Factorizations, one back end a file."""

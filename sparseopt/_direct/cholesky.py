@@ -1,0 +1,98 @@
+"""Cholesky in three separate stages: analyse, factorize, solve."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._blas import blas_threads, threads_for
+from .._ext import symbolic
+from .._ext.minimum_degree import MinimumDegree
+from .._matrix import Symmetric
+from .._types import Array
+from . import band, cholmod, superlu
+from .backend import Analysis, Backend
+
+
+def _analysis(name: str, matrix: Symmetric, order: Array) -> Analysis:
+    order, parent, counts = symbolic.analyse(matrix.full, order)
+    sizes = counts.astype(np.float64)
+    return Analysis(name, order, parent, counts, float(sizes.sum()), float((sizes * sizes).sum()))
+
+
+class Cholesky:
+    def __init__(self, matrix: Symmetric, bandwidth: int, threads: int) -> None:
+        self.matrix, self._bandwidth, self._threads = matrix, bandwidth, threads
+        self.analysis: Analysis | None = None
+        self.backend: Backend | None = None
+        self.shift: float | None = None  # of the factor held, relative to the diagonal
+        self.dissected = False
+        self._ordering: MinimumDegree | None = None
+        self._flops = 0.0
+
+    def order(
+        self, flops: float = math.inf, entries: float = math.inf, work: float = math.inf
+    ) -> Analysis | None:
+        """Minimum degree. None if a limit is passed; a later call goes on from there."""
+        if self.analysis is None:
+            self._ordering = self._ordering or MinimumDegree(self.matrix.full)
+            order = self._ordering.run(flops, entries, work)
+            if order is not None:
+                self.analysis, self._ordering = (
+                    _analysis("minimum degree", self.matrix, order),
+                    None,
+                )
+        return self.analysis
+
+    @property
+    def entries_so_far(self) -> float:
+        return 0.0 if self._ordering is None else self._ordering.entries
+
+    def dissect(self) -> None:
+        """Try nested dissection, and keep the cheaper order."""
+        self.dissected = True
+        order = cholmod.nested_dissection(self.matrix)
+        if order is not None:
+            analysis = _analysis("nested dissection", self.matrix, order)
+            if self.analysis is None or analysis.flops < self.analysis.flops:
+                self.analysis, self._ordering = analysis, None
+
+    def prepare(self, *, banded: bool) -> None:
+        """Choose the back end and do its symbolic work."""
+        self.backend = self.shift = None
+        if banded:
+            self._flops = band.flops(self.matrix.size, self._bandwidth)
+            self.backend = band.Band(self.matrix, self._bandwidth)
+            return
+        analysis = self.order()
+        assert analysis is not None
+        self._flops = analysis.flops
+        kind = superlu.SymmetricLU if cholmod.library() is None else cholmod.Cholmod
+        self.backend = kind(self.matrix, analysis)
+
+    @property
+    def backend_name(self) -> str:
+        assert self.backend is not None
+        return self.backend.name
+
+    def factorize(self, shifts: Sequence[float]) -> bool:
+        """Factor with the first shift that leaves the matrix positive definite."""
+        assert self.backend is not None
+        if self.shift in shifts:
+            return True
+        self.shift = None
+        with blas_threads(threads_for(self._flops, self._threads)):
+            self.shift = next((shift for shift in shifts if self.backend.factorize(shift)), None)
+        return self.shift is not None
+
+    def solve(self, b: Array) -> Array:
+        """For a vector, or for each row of a matrix."""
+        assert self.backend is not None
+        scale, order = self.matrix.scale, self.backend.order
+        scaled = b * scale
+        with blas_threads(1):
+            if order is None:
+                return self.backend.solve(scaled.T).T * scale
+            scaled[..., order] = self.backend.solve(scaled.take(order, axis=-1).T).T
+        scaled *= scale
+        return scaled

@@ -1,0 +1,54 @@
+"""Tells whether a factor of the normal equations resolves every direction that A does.
+
+The map z -> z - M A'A z is what refinement does to the error. Applied to a random z it leaves
+nothing if A has full rank, and a null vector if A is rank deficient. If instead A z stops
+shrinking, A has singular values that are too small for the factor yet not zero.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._ext.operators import Operator
+from .._ext.vectors import inner
+from .._types import Vector, VectorMap
+
+_MOST_STEPS = 12
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    resolved: bool
+    full_rank: bool
+    contraction: float  # of the error, in one step of refinement
+
+    def steps_for(self, accuracy: float) -> int:
+        """Refinement steps after which the error in x, not only the residual, is this small."""
+        if self.contraction <= accuracy:
+            return 1
+        return math.ceil(math.log(accuracy) / math.log(self.contraction))
+
+
+def probe(A: Operator, squares: Vector, inverse: VectorMap, null_level: float) -> Conditioning:
+    """`squares` are the squared column norms; singular values below `null_level` count as zero."""
+    present = squares > 0
+    z = (np.random.default_rng(0).random(A.cols) - 0.5) * 4
+    z *= present / np.sqrt(np.where(present, squares, 1.0))
+    image = np.empty(A.rows)
+    size, fit, contraction = 1.0, math.inf, 0.0  # z has about unit length along each direction
+    for step in range(_MOST_STEPS):
+        gradient, fit_squared = A.multiply_both(z, image, 1.0, 0.0)
+        fit, ratio = math.sqrt(fit_squared), math.sqrt(fit_squared) / fit
+        if fit <= null_level * size:
+            return Conditioning(True, False, contraction)
+        contraction = max(contraction, ratio)
+        if not contraction < 0.3:
+            break
+        z -= inverse(gradient)
+        size = math.sqrt(inner(z, z, squares))
+        if size <= 1e-5:
+            return Conditioning(
+                True, bool(present.all()), max(contraction, size ** (1 / (step + 1)))
+            )
+    return Conditioning(False, False, contraction)

@@ -1,0 +1,89 @@
+"""LAPACK's QR of the column-scaled matrix, with an SVD of R where the rank is in doubt."""
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from .._blas import blas_threads, threads_for
+from .._types import EPS, Array, Vector
+
+# Up to this many entries, refinement in extended precision costs little.
+_EXTENDED_UP_TO = 50_000
+_WELL_CONDITIONED = 1e-2
+
+
+def flops(rows: float, cols: float) -> float:
+    return 4.0 * rows * cols * min(rows, cols)
+
+
+def memory(rows: float, cols: float) -> float:
+    return 8.0 * (4 * rows * cols + 8 * min(rows, cols) ** 2)
+
+
+class DenseQR:
+    """Takes A over. `units` are the column scales in which a minimum norm is wanted, if one is."""
+
+    name = "LAPACK"
+
+    def __init__(
+        self, A: Array, norms: Vector, units: Array | None, null_level: float, threads: int
+    ) -> None:
+        m, n = A.shape
+        self._present = present = np.flatnonzero(norms)
+        self._cols = n
+        self._scale = np.ldexp(1.0, -np.frexp(norms[present])[1])  # exact
+        self._A = A = (A if len(present) == n else A[:, present]) * self._scale
+        self._row_space: tuple[Array, ...] | None = None
+        self._right: Array | None = None
+        with blas_threads(1):
+            if m >= len(present):
+                self._Q, self._R = linalg.qr(A, mode="economic", check_finite=False)
+                self._rcond = lapack.dtrcon(self._R)[0]
+            if m < len(present) or self._rcond < 100 * max(null_level, EPS * m):
+                self._truncate(max(null_level, EPS * max(m, n)), units)
+        self.rank = self._Q.shape[1]
+
+    def _truncate(self, level: float, units: Array | None) -> None:
+        tall = self._A.shape[0] >= self._A.shape[1]
+        try:
+            U, s, Vt = linalg.svd(self._R if tall else self._A, False, check_finite=False)
+        except linalg.LinAlgError:
+            U, s, Vt = linalg.svd(self._R if tall else self._A, False, lapack_driver="gesvd")
+        rank = int(np.count_nonzero(s > level * s[0]))
+        if rank == self._A.shape[1]:
+            return
+        self._Q = (self._Q @ U[:, :rank] if tall else U[:, :rank]) / s[:rank]
+        self._right = Vt[:rank]
+        if units is not None:
+            # The least x with V'(x / scale) = c. Sorted rows keep QR accurate on graded weights.
+            self._units = units[self._present]
+            weights = self._units / self._scale
+            rows = np.argsort(-weights, kind="stable")
+            basis = (self._right.T * weights[:, None])[rows]
+            self._row_space = (rows, *linalg.qr(basis, mode="economic", pivoting=True))
+
+    def solve(self, b: Vector) -> Vector:
+        x = np.zeros(self._cols)
+        with blas_threads(1):
+            c = b @ self._Q
+            if self._row_space is not None:
+                rows, Q, R, pivots = self._row_space
+                least = Q @ lapack.dtrtrs(R, c[pivots], trans=1)[0]
+                x[self._present[rows]] = least * self._units[rows]
+            elif self._right is not None:
+                x[self._present] = (c @ self._right) * self._scale
+            else:
+                x[self._present] = self._refined(b, lapack.dtrtrs(self._R, c)[0]) * self._scale
+        return x
+
+    def _refined(self, b: Vector, x: Vector) -> Vector:
+        """Björck's (1967) refinement of x and r together, with residuals in extended precision."""
+        if self._rcond > _WELL_CONDITIONED or self._A.size > _EXTENDED_UP_TO:
+            return x
+        A, r = self._A.astype(np.longdouble), b - self._A @ x
+        for _ in range(2):
+            f = (b - A @ x - r).astype(np.float64)
+            h = lapack.dtrtrs(self._R, -(r @ A).astype(np.float64), trans=1)[0]
+            d = f @ self._Q - h
+            x, r = x + lapack.dtrtrs(self._R, d)[0], r + f - self._Q @ d
+        return x

@@ -1,0 +1,1 @@
+"""Chooses a route from estimates, and changes it when the evidence does."""

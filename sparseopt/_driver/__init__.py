@@ -1,0 +1,1 @@
+"""Runs a route to the accuracy rule: limits, history, callbacks, restarts and checks."""

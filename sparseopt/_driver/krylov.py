@@ -1,0 +1,185 @@
+"""Drives a compiled recurrence. Its estimates only say when to look; a fresh residual decides.
+
+A *cycle* solves for the correction to the current iterate. When rounding has parted the
+recurrence from the truth, the next cycle starts from the true residual.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._ext.cg import CG, NormalCG
+from .._ext.iteration import Stop
+from .._ext.operators import Operator
+from .._problems.base import Check
+from .._result import Status
+from .._types import Array, Vector
+from .postmortem import proves_inconsistent
+from .run import Run
+
+# The reduction that one cycle can deliver, in float64 and in float32.
+_CYCLE_FLOOR = {False: 1e-14, True: 2e-6}
+
+# Nonzeros read between returns to Python, where Ctrl-C is noticed.
+_WORK_PER_SLICE = 4e7
+_LONGEST_SLICE = 4096
+
+
+@dataclass
+class Watch:
+    """Asks `should_leave(steps taken, steps still needed)` at `first_look` steps and ever after."""
+
+    first_look: int
+    should_leave: Callable[[int, float], bool]
+
+
+def steps_still_needed(curves: Array, goal: float) -> float:
+    """Extrapolate the second half of each column of `curves` down to `goal`; take the sooner."""
+    half = len(curves) // 2
+    needed = math.inf
+    for before, now in zip(curves[:half].min(axis=0), curves[half:].min(axis=0), strict=True):
+        if 0 < now < before:
+            fall = math.log(before / now) / (len(curves) - half)
+            needed = min(needed, max(math.log(now / goal), 0.0) / fall)
+    return needed
+
+
+class Krylov:
+    def __init__(self, run: Run, method: str, M: Operator | None, watch: Watch | None) -> None:
+        self._run, self._method, self._M, self._watch = run, method, M, watch
+        problem = run.problem
+        self._single = problem.suits_single and (M is None or M.takes_single)
+        work = problem.operator.rows + problem.operator.cols + getattr(M, "nonzeros", 0)
+        work += problem.matrix.nnz if problem.matrix is not None else 0
+        self._slice = max(1, min(_LONGEST_SLICE, int(_WORK_PER_SLICE / (work + 1))))
+        if run.monitor.callback is not None:
+            self._slice = 1
+        self._steps = 0
+        self._next_look = watch.first_look if watch else math.inf
+        self._estimates: list[Array] = []  # rows of ||r|| / ||b|| and ||D^-1 A'r|| / ||r||
+
+    def solve(self) -> Status | None:
+        """None if the watch called the route off; the iterate is kept."""
+        status = self._cycles()
+        if self._estimates:
+            # An iterate that looked nearly optimal, yet whose residual went on to halve, had that
+            # residual along a singular value no larger than its optimality.
+            estimates = np.concatenate(self._estimates)
+            misleading = estimates[:, 0] > 2 * self._run.best.residual_norm / self._run.b_norm
+            seen = float(estimates[misleading, 1].min(initial=math.inf))
+            self._run.least_singular_value = min(self._run.least_singular_value, seen)
+        return status
+
+    def _cycles(self) -> Status | None:
+        run, problem = self._run, self._run.problem
+        origin, origin_is_rounded = run.resume(), False
+        while not run.meets(origin, run.aim):
+            if status := run.monitor.interruption():
+                return status
+            stop, suspects = self._cycle(origin, origin_is_rounded)
+            end = run.current
+            if run.meets(end, run.aim):
+                break
+            if stop == Stop.RUNNING:
+                if run.is_sound(end) and not run.converged and end.optimality < 1e4:
+                    run.best = end  # each step lowered the method's own measure of the error
+                return run.monitor.interruption()
+            finished = stop in (Stop.GOAL_REACHED, Stop.EXHAUSTED)
+            if (not finished or problem.eps * end.size > 1e-8 * run.b_norm) and proves_inconsistent(
+                run, *suspects
+            ):
+                return Status.INCONSISTENT
+            rounded = problem.at_rounding_level(end, run.b_norm, trusted=False)
+            if rounded and origin_is_rounded and finished and problem.settled(origin, end):
+                return run.accept_at_rounding_level(min(origin, end, key=lambda c: c.optimality))
+            improved = run.best is end and (
+                end.optimality < 0.5 * origin.optimality
+                or end.residual_norm < 0.9 * origin.residual_norm
+            )
+            if improved or (rounded and not origin_is_rounded):
+                origin, origin_is_rounded = run.resume(end), rounded
+            elif self._single:
+                origin, origin_is_rounded, self._single = run.resume(), False, False
+            elif stop == Stop.BAD_PRECONDITIONER:
+                run.breakdown = "the preconditioner is not positive definite"
+                return Status.BREAKDOWN
+            elif stop == Stop.DIVERGED and end.optimality == math.inf and not run.overflowed:
+                run.breakdown = "a product gave NaN or infinity"
+                return Status.BREAKDOWN
+            else:
+                return Status.STALLED
+        return Status.CONVERGED
+
+    def _cycle(self, origin: Check, confirming: bool) -> tuple[Stop, list[Array]]:
+        """Ends with `run.current` checked. Also returns the vectors that a failure implicates."""
+        run = self._run
+        unit = origin.residual_norm if self._single else 1.0
+        iteration = run.problem.start(self._method, self._M, origin, unit, self._single)
+        origin.residual = origin.gradient = None
+        floor = _CYCLE_FLOOR[self._single] * origin.residual_norm / unit
+        iteration.gradient_goal = floor
+
+        def head_for(tolerance: float) -> None:
+            # A confirming cycle must remove most of the residual, or it would confirm nothing.
+            goal = min(tolerance * run.b_norm, origin.residual_norm / (30 if confirming else 1))
+            iteration.residual_goal, iteration.rtol = max(goal / unit, floor), tolerance
+
+        def x() -> Vector:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return origin.x + (
+                    iteration.x.astype(np.float64) * unit if self._single else iteration.x
+                )
+
+        # On the way to a tighter aim, secure an answer that keeps the promise.
+        target = run.aim if run.converged or run.aim > 0.1 * run.rtol else run.rtol
+        tolerance, last_gap = 0.95 * target, math.inf
+        while True:
+            head_for(tolerance)
+            limit = min(self._slice, run.monitor.steps_left, self._next_look - self._steps)
+            self._record(iteration.run(int(limit)), unit, x)
+            leaving = run.monitor.interruption() or (
+                self._steps >= self._next_look and self._look(iteration.stop)
+            )
+            if iteration.stop == Stop.RUNNING and not leaving:
+                continue
+            check = run.move_to(x())
+            if leaving:
+                return Stop.RUNNING, []
+            at_floor = min(iteration.residual, iteration.gradient) <= floor
+            if iteration.stop != Stop.GOAL_REACHED or at_floor or run.meets(check, run.aim):
+                break
+            check.residual = check.gradient = None
+            if isinstance(iteration, NormalCG) and iteration.needs_refresh:
+                if check.gradient_norm > 2 * unit * iteration.gradient:
+                    break
+                iteration.refresh(check.residual_norm / unit)
+                continue
+            if run.meets(check, target):
+                target, tolerance, last_gap = run.aim, 0.95 * run.aim, math.inf
+                continue
+            # The estimate was a little early: go on, for as long as the truth follows it.
+            gap = check.optimality / target if target else math.inf
+            if confirming or not gap < min(100, 0.7 * last_gap):
+                break
+            tolerance, last_gap = tolerance * 0.5 / gap, gap
+        return iteration.stop, [iteration.x, iteration.direction] if isinstance(
+            iteration, CG
+        ) else []
+
+    def _record(self, rows: Array, unit: float, x: Callable[[], Vector]) -> None:
+        rows[:, 1] /= np.maximum(rows[:, 0], 1e-150)
+        rows[:, 0] *= unit / self._run.b_norm
+        self._steps += len(rows)
+        self._estimates.append(rows)
+        self._run.monitor.record(np.fmin(rows[:, 0], rows[:, 1]), x)
+
+    def _look(self, stop: Stop) -> bool:
+        assert self._watch is not None
+        self._next_look = self._steps + max(4, self._steps // 2)
+        if stop != Stop.RUNNING:
+            return False
+        self._estimates = [np.concatenate(self._estimates)]
+        needed = steps_still_needed(self._estimates[0], max(self._run.aim, 1e-15))
+        return self._watch.should_leave(self._steps, needed)

@@ -1,0 +1,131 @@
+"""The state of one solve, across every route that it takes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._problems.base import Check, Problem
+from .._result import Status
+from .._types import EPS, Array, Callback, Vector
+
+
+@dataclass
+class Monitor:
+    """Counts steps against `maxiter`, keeps the history, and calls the callback."""
+
+    maxiter: int
+    callback: Callback | None
+    present: Callable[[Vector], Array]  # an iterate as the caller would receive it
+    steps: int = 0
+    history: list[Vector] = field(default_factory=list)
+    stopped: bool = False
+    # While an auxiliary problem is solved, the caller is shown this instead of its iterates.
+    standing: Check | None = None
+
+    @property
+    def steps_left(self) -> int:
+        return self.maxiter - self.steps
+
+    def record(self, optimality: Vector, x: Callable[[], Vector]) -> None:
+        """Note some steps. With a callback there must be at most one."""
+        if not len(optimality):
+            return
+        self.steps += len(optimality)
+        if self.standing is not None:
+            optimality = np.full(len(optimality), self.standing.optimality)
+        self.history.append(optimality)
+        if self.callback is not None:
+            shown = self.present(x() if self.standing is None else self.standing.x)
+            try:
+                answer = self.callback(shown)
+            except StopIteration:
+                answer = True
+            self.stopped = isinstance(answer, bool | np.bool_) and bool(answer)
+
+    def correct_last(self, optimality: float) -> None:
+        if self.standing is None and self.history:
+            self.history[-1][-1] = optimality
+
+    def interruption(self) -> Status | None:
+        if self.stopped:
+            return Status.STOPPED
+        return Status.MAX_ITERATIONS if self.steps >= self.maxiter else None
+
+
+class Run:
+    """`rtol` is what `converged` promises. Routes work towards `aim`, which may be tighter.
+
+    `representable` rounds x to what the caller will receive, so that checks are of that.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        b: Vector,
+        rtol: float,
+        monitor: Monitor,
+        representable: Callable[[Vector], Vector] | None = None,
+    ) -> None:
+        self.problem, self.b, self.monitor = problem, b, monitor
+        self.b_norm = problem.norm(b)
+        self.rtol = self.aim = rtol
+        self._representable = representable
+        self.at_rounding_level = False  # `best` was accepted by that clause
+        self.overflowed = False
+        self.keeps_iterate = False  # routes that would start from zero must not
+        self.in_row_space = False  # x is known to lie in the range of A'
+        self.least_singular_value = math.inf  # an upper bound, for A with unit columns
+        self.certificate: Vector | None = None
+        self.breakdown = ""
+        self.caveat = ""
+
+    def start_from(self, x: Vector | None) -> None:
+        self.at_rounding_level, self.in_row_space = False, x is None
+        self.current = self.best = self._check(x)
+
+    def _check(self, x: Vector | None) -> Check:
+        if x is not None and self._representable is not None:
+            rounded = self._representable(x)
+            if np.isfinite(x).all():
+                self.overflowed = not np.isfinite(rounded).all() or (x.any() and not rounded.any())
+            x = rounded
+        return self.problem.check(x, self.b, self.b_norm)
+
+    def move_to(self, x: Vector) -> Check:
+        self.current.residual = self.current.gradient = None
+        self.current = check = self._check(x)
+        self.monitor.correct_last(check.optimality)
+        if self.meets(check, self.aim) or (
+            self.is_sound(check)
+            and not self.meets(self.best, self.aim)
+            and self.problem.prefers(check, self.best)
+        ):
+            self.best = check
+        return check
+
+    def resume(self, check: Check | None = None) -> Check:
+        """Make `check`, by default the best iterate, current, with its vectors at hand."""
+        check = check or self.best
+        if check.residual is None:
+            fresh = self.problem.check(check.x, self.b, self.b_norm)
+            check.residual, check.gradient = fresh.residual, fresh.gradient
+        self.current = check
+        return check
+
+    def is_sound(self, check: Check) -> bool:
+        """False if x is so large that its computed residual means nothing."""
+        return check.optimality < math.inf and EPS * check.size <= 1e-2 * self.b_norm
+
+    def meets(self, check: Check, tolerance: float) -> bool:
+        return check.optimality <= tolerance and self.is_sound(check)
+
+    def accept_at_rounding_level(self, check: Check) -> Status:
+        self.best, self.at_rounding_level = check, True
+        return Status.CONVERGED
+
+    @property
+    def converged(self) -> bool:
+        """The promise. `best` always holds a residual computed from its own x."""
+        return self.at_rounding_level or self.meets(self.best, self.rtol)

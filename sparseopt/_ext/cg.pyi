@@ -1,0 +1,22 @@
+from .._types import Array
+from .iteration import Iteration
+from .operators import Diagonal, Operator
+
+class CG(Iteration):
+    direction: Array
+    def __init__(
+        self, A: Operator, M: Operator | None, r: Array, weights: Diagonal | None = None
+    ) -> None: ...
+
+class NormalCG(CG):
+    def __init__(
+        self,
+        normal: Operator,
+        M: Operator | None,
+        residual: float,
+        gradient: Array,
+        weights: Diagonal,
+    ) -> None: ...
+    @property
+    def needs_refresh(self) -> bool: ...
+    def refresh(self, residual: float) -> None: ...

@@ -1,0 +1,3 @@
+INSTRUCTION_SET: str
+
+def kernel_capsule(family: str) -> object: ...

@@ -1,0 +1,9 @@
+from .._matrix import Compressed
+from .operators import Operator
+
+class CsrOperator(Operator):
+    buffer_size: int
+    def __init__(
+        self, matrix: Compressed, threads: int, is_sorted: bool = True, symmetric: bool = False
+    ) -> None: ...
+    def store_transpose(self, transpose: CsrOperator) -> None: ...

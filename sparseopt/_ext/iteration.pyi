@@ -1,0 +1,22 @@
+import enum
+
+from .._types import Array
+
+class Stop(enum.IntEnum):
+    RUNNING = 0
+    GOAL_REACHED = 1
+    EXHAUSTED = 2
+    BAD_CURVATURE = 3
+    BAD_PRECONDITIONER = 4
+    DIVERGED = 5
+
+class Iteration:
+    x: Array
+    residual: float
+    gradient: float
+    steps: int
+    stop: Stop
+    residual_goal: float
+    gradient_goal: float
+    rtol: float
+    def run(self, limit: int) -> Array: ...

@@ -1,0 +1,3 @@
+from .bidiagonal import Bidiagonalisation
+
+class LSQR(Bidiagonalisation): ...

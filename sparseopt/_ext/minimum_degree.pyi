@@ -1,0 +1,9 @@
+from .._matrix import Compressed
+from .._types import Array
+
+class MinimumDegree:
+    flops: float
+    entries: float
+    work: float
+    def __init__(self, symmetric: Compressed) -> None: ...
+    def run(self, flop_limit: float, entry_limit: float, work_limit: float) -> Array | None: ...

@@ -1,0 +1,7 @@
+from .._matrix import Compressed
+from .._types import Array, Vector
+
+def factor(
+    symmetric: Compressed, diagonal: Vector, ignored: Array, groups: list[Array], seed: int
+) -> list[tuple[Array, ...]]: ...
+def rows_not_dominant(symmetric: Compressed, diagonal: Vector, ignored: Array) -> int: ...

@@ -1,0 +1,17 @@
+from .._matrix import Compressed
+from .._types import Array, Vector
+
+class Scan:
+    out_of_range: bool
+    unsorted: bool
+    longest_row: int
+    bandwidth: int
+    diagonal: Vector
+    exactly_symmetric: bool
+    magnitude: float
+    rows_not_dominant: float
+    pairs: float
+    has_tiny: bool
+    def __init__(self, matrix: Compressed, square: bool, threads: int) -> None: ...
+
+def offsets_rise(offsets: Array) -> bool: ...

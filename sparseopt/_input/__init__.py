@@ -1,0 +1,1 @@
+"""Checks what callers pass, once, and puts it in canonical form."""

@@ -1,0 +1,69 @@
+"""Between the caller's vectors and the real, safely scaled float64 ones that are solved for.
+
+All scales are powers of two, so nothing is rounded on the way.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._problems.base import binary_exponent, largest_magnitude
+from .._types import Array, Vector
+
+
+class Units:
+    def __init__(self, b: Array, dtype: np.dtype[Any], column_exponents: Array | int) -> None:
+        self._complex = dtype.kind == "c"
+        self._single = dtype in (np.float32, np.complex64)
+        self._shape = (-1, *b.shape[1:])
+        real = self._real(b)
+        self._b_exponent = binary_exponent(largest_magnitude(real))
+        self.b = np.ldexp(real, -self._b_exponent) if self._b_exponent else real
+        self._x_exponents = self._b_exponent - column_exponents
+        self._rescaled = isinstance(self._x_exponents, np.ndarray) or self._x_exponents != 0
+
+    def _real(self, vector: Array) -> Vector:
+        kind = np.complex128 if self._complex else np.float64
+        return np.asarray(vector, kind).reshape(-1).view(np.float64)
+
+    def _shaped(self, real: Array) -> Array:
+        if self._complex:
+            real = real.view(np.complex64 if self._single else np.complex128)
+        return real.reshape(len(real), *self._shape[1:])
+
+    def x_from_caller(self, x: Array) -> Vector:
+        with np.errstate(over="ignore"):
+            return np.ldexp(self._real(x), -self._x_exponents)
+
+    def x_for_caller(self, x: Vector) -> Array:
+        """Always a new array."""
+        if not (self._rescaled or self._single):
+            return self._shaped(x.copy())
+        with np.errstate(over="ignore"):
+            scaled = np.ldexp(x, self._x_exponents) if self._rescaled else x
+            return self._shaped(scaled.astype(np.float32) if self._single else scaled)
+
+    @property
+    def representable(self) -> Callable[[Vector], Vector] | None:
+        """What the trip to the caller does to x, if it does anything."""
+        if self._rescaled or self._single:
+            return lambda x: self.x_from_caller(self.x_for_caller(x))
+        return None
+
+    def direction(self, unit: Vector) -> Array:
+        return self._shaped(unit.astype(np.float32) if self._single else unit)
+
+    def norm_for_caller(self, norm: float) -> float:
+        return _times_power_of_two(norm, self._b_exponent)
+
+    def norm_from_caller(self, norm: float) -> float:
+        return _times_power_of_two(norm, -self._b_exponent)
+
+
+def _times_power_of_two(value: float, exponent: int) -> float:
+    try:
+        return math.ldexp(value, exponent)
+    except OverflowError:
+        return math.inf

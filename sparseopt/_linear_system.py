@@ -1,0 +1,118 @@
+"""`solve` and `LinearSystem`."""
+
+from ._input import arguments, matrices
+from ._input.arguments import Stopping
+from ._matrix import Compressed
+from ._problems.square import SquareProblem
+from ._result import Plan, Result
+from ._solver import Solver
+from ._types import Callback, MatrixLike
+
+_METHODS = ("auto", "cholesky", "cg")
+
+
+class _SystemSolver(Solver):
+    def __init__(
+        self,
+        A: matrices.Input,
+        method: str,
+        preconditioner: MatrixLike,
+        stopping: Stopping,
+        resources: arguments.Resources,
+    ) -> None:
+        if A.shape[0] != A.shape[1]:
+            raise ValueError(f"A must be square; got shape {A.shape}. lstsq(A, b) takes any shape.")
+        super().__init__(
+            A, arguments.choice("method", method, _METHODS), preconditioner, stopping, resources
+        )
+        is_jacobi = isinstance(preconditioner, str) and preconditioner == "jacobi"
+        if is_jacobi and not isinstance(A.content, Compressed):
+            raise TypeError('preconditioner="jacobi" needs the diagonal of A, not a LinearOperator')
+
+    def _problem(self, A: Compressed | matrices.Functions, single: bool) -> SquareProblem:
+        return SquareProblem(A, self.resources, single=single)
+
+
+def solve(
+    A: MatrixLike,
+    b: MatrixLike,
+    *,
+    x0: MatrixLike = None,
+    method: str = "auto",
+    preconditioner: MatrixLike = "auto",
+    rtol: float | None = None,
+    atol: float = 0.0,
+    maxiter: int | None = None,
+    memory_limit: float | None = None,
+    threads: int | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Solve ``A x = b`` for symmetric (or Hermitian) positive definite A.
+
+    A singular, semidefinite system is solved if it has a solution, and is reported as
+    `Status.INCONSISTENT` if not.
+
+    Parameters
+    ----------
+    method : {"auto", "cholesky", "cg"}
+    preconditioner : {"auto", "jacobi", "ichol", None}, matrix or LinearOperator
+        A matrix or operator applies an approximate inverse of `A`.
+    rtol, atol : float
+        The goal is ``||b - A x|| <= max(rtol ||b||, atol)``. By default `rtol` is 1e-10, or 1e-5
+        for float32.
+    A, b, x0, maxiter, memory_limit, threads, callback
+        As for `lstsq`.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If `A` proves to be unsymmetric or indefinite.
+    """
+    stopping = Stopping().overridden(rtol, atol, maxiter, callback)
+    resources = arguments.resources(threads, memory_limit)
+    solver = _SystemSolver(matrices.read("A", A), method, preconditioner, stopping, resources)
+    return solver.solve(b, x0, stopping)
+
+
+class LinearSystem:
+    """`solve` prepared once: the plan and the factor or preconditioner serve every `solve`.
+
+    The arguments are those of the function. The entries of `A` are copied.
+    """
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        *,
+        method: str = "auto",
+        preconditioner: MatrixLike = "auto",
+        rtol: float | None = None,
+        atol: float = 0.0,
+        maxiter: int | None = None,
+        memory_limit: float | None = None,
+        threads: int | None = None,
+    ) -> None:
+        stopping = Stopping().overridden(rtol, atol, maxiter, None)
+        resources = arguments.resources(threads, memory_limit)
+        given = matrices.read("A", A, copy=True)
+        self._solver = _SystemSolver(given, method, preconditioner, stopping, resources)
+        self._solver.dispatcher(given.dtype)
+
+    @property
+    def plan(self) -> Plan:
+        """The route that the next `solve` starts on, and how it came to be chosen."""
+        return self._solver.plan
+
+    def solve(
+        self,
+        b: MatrixLike,
+        *,
+        x0: MatrixLike = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        maxiter: int | None = None,
+        callback: Callback | None = None,
+    ) -> Result:
+        """Solve for one right-hand side. Tolerances and `maxiter` default to the prepared ones."""
+        stopping = self._solver.stopping.overridden(rtol, atol, maxiter, callback)
+        return self._solver.solve(b, x0, stopping)

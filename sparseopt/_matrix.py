@@ -1,0 +1,84 @@
+"""The storage that the compiled code reads."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from ._ext import rearrange
+from ._types import Array, Vector
+
+LARGEST_INT32 = 2**31 - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Compressed:
+    """Checked CSR arrays with int64 offsets. They may be the caller's: never write to them."""
+
+    shape: tuple[int, int]
+    offsets: Array
+    columns: Array
+    values: Array
+
+    @classmethod
+    def from_scipy(cls, matrix: sparse.csr_array) -> Self:
+        return cls(matrix.shape, matrix.indptr.astype(np.int64), matrix.indices, matrix.data)
+
+    @property
+    def nnz(self) -> int:
+        return len(self.values)
+
+    def standard(self) -> Self:
+        """With int32 columns and float64 values, as all but the products require."""
+        if self.shape[1] > LARGEST_INT32:
+            raise MemoryError("a matrix with more than 2^31 columns cannot be factored")
+        return replace(
+            self,
+            columns=self.columns.astype(np.int32, copy=False),
+            values=self.values.astype(np.float64, copy=False),
+        )
+
+    def to_scipy(self) -> sparse.csr_array:
+        fits = self.nnz <= LARGEST_INT32
+        offsets = self.offsets.astype(self.columns.dtype if fits else np.int64, copy=False)
+        return sparse.csr_array((self.values, self.columns, offsets), shape=self.shape)
+
+    def transposed(self) -> Self:
+        by_columns = self.to_scipy().tocsc()
+        offsets = by_columns.indptr.astype(np.int64)
+        return type(self)(
+            (self.shape[1], self.shape[0]), offsets, by_columns.indices, by_columns.data
+        )
+
+    def with_scaled_columns(self, scale: Vector) -> Self:
+        return replace(self, values=self.values * scale[self.columns])
+
+
+class Symmetric:
+    """A matrix to be factored: a symmetric pattern, with `diagonal` in place of its own.
+
+    `diagonal` is positive, so every factorization can scale the matrix to a unit diagonal.
+    """
+
+    def __init__(self, stored: Compressed, diagonal: Vector, *, upper_only: bool) -> None:
+        self.stored = stored
+        self.size = stored.shape[0]
+        self.diagonal = diagonal
+        self.scale: Vector = 1 / np.sqrt(diagonal)
+        self.entries = stored.nnz if upper_only else (stored.nnz + self.size) // 2
+        self._upper_only = upper_only
+
+    @functools.cached_property
+    def full(self) -> Compressed:
+        """Both triangles; rows are not sorted."""
+        if self._upper_only:
+            self.stored = Compressed(self.stored.shape, *rearrange.mirror(self.stored))
+        return self.stored
+
+    def triangle(self, order: Array) -> Compressed:
+        """One triangle, permuted, sorted, and scaled to a unit diagonal."""
+        return Compressed(
+            self.full.shape, *rearrange.permuted_triangle(self.full, order, self.scale)
+        )

@@ -1,0 +1,50 @@
+"""The cause and the remedy for each way in which a solve can end."""
+
+from ._driver.run import Run
+from ._result import Status
+
+
+def explain(status: Status, run: Run) -> str:
+    reached = f"optimality {run.best.optimality:.1e}"
+    short = f"{reached}, above the tolerance {run.rtol:.1e}"
+    if status is Status.CONVERGED:
+        if run.meets(run.best, run.rtol):
+            return f"Reached {reached}. {run.caveat}".strip()
+        return (
+            f"Reached {reached}, the level of rounding error for this problem. {run.caveat}".strip()
+        )
+    if status is Status.STOPPED:
+        return f"The callback stopped the run at {short}."
+    if status is Status.INCONSISTENT:
+        return (
+            "The system is inconsistent: A is singular to working precision, and b has a part along"
+            " the null vector in `certificate`. lstsq(A, b) finds the closest fit."
+        )
+    if run.overflowed:
+        return "The solution is outside the range of its floating-point type. Rescale A or b."
+    if status is Status.BREAKDOWN:
+        return f'Broke down at {short}: {run.breakdown}. Check it, or use preconditioner="auto".'
+    if status is Status.MAX_ITERATIONS:
+        return (
+            f"Ran out of iterations (maxiter={run.monitor.maxiter}) at {short}. Raise maxiter, pass"
+            ' x0=result.x to go on, or use method="auto" with preconditioner="auto".'
+        )
+    if run.problem.single:
+        return (
+            f"Stalled at {short}: float32 cannot hold a better answer. Use float64, or raise rtol."
+        )
+    return (
+        f"Stalled at {short}: rounding errors stop further progress, as A is too ill-conditioned for"
+        ' this route. Try lstsq with method="qr" or with damp, or raise rtol.'
+    )
+
+
+def not_minimum_norm(status: Status) -> str:
+    if status is Status.STALLED:
+        cause = "the columns of A differ too much in size, or A is too ill-conditioned"
+    else:
+        cause = f"the run {status.value.replace('stopped', 'was stopped')}"
+    return (
+        f"x minimises the residual, but could not be confirmed as the minimiser of least norm:"
+        f' {cause}. Pass min_norm=False if any minimiser will do, or try method="qr".'
+    )

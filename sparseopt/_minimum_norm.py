@@ -1,0 +1,65 @@
+"""From any minimiser to the one of least norm.
+
+That one is the projection of any other onto the range of A', which is itself a least-squares
+problem: min ||A'y - x||. The projection is then polished as a solution of the original problem.
+If polishing hardly moves it, it is both a minimiser and in the range of A'.
+"""
+
+import numpy as np
+
+from ._dispatch.dispatcher import Dispatcher
+from ._driver.run import Run
+from ._problems.base import largest_magnitude
+from ._problems.least_squares import LeastSquaresProblem
+from ._result import Status
+from ._types import Vector
+
+_MOST_ROUNDS = 6
+
+
+class MinimumNorm:
+    def __init__(self, main: Dispatcher, method: str) -> None:
+        assert isinstance(main.problem, LeastSquaresProblem)
+        self._main, self._problem, self._method = main, main.problem, method
+        self._projector: Dispatcher | None = None
+
+    def enforce(self, run: Run) -> Status:
+        """Takes a converged run. Any status but CONVERGED leaves a minimiser of larger norm."""
+        problem = self._problem
+        well_damped = problem.damp > 1e-2 * np.ldexp(
+            problem.largest_column, np.max(problem.exponents)
+        )
+        if run.in_row_space or self._main.route.full_rank or well_damped or not run.best.size:
+            return Status.CONVERGED
+        self._main.note("Projected x onto the range of A', for the minimum norm.")
+        tolerance = 1e-3 if problem.single else max(1e-7, 100 * run.rtol)
+        to_caller = np.ldexp(1.0, np.minimum(np.max(problem.exponents) - problem.exponents, 900))
+        for _ in range(_MOST_ROUNDS):
+            minimiser, rounded = run.best, run.at_rounding_level
+            projection = self._project(run, minimiser.x * to_caller)
+            if projection is not None:
+                run.start_from(projection / to_caller)
+                if not run.converged:
+                    self._main.polish(run)
+            if projection is None or not run.converged:
+                run.best, run.at_rounding_level = minimiser, rounded
+                break
+            moved = largest_magnitude(run.best.x * to_caller - projection)
+            if moved <= tolerance * largest_magnitude(projection):
+                return Status.CONVERGED
+        return run.monitor.interruption() or Status.STALLED
+
+    def _project(self, run: Run, x: Vector) -> Vector | None:
+        if self._projector is None:
+            self._projector = Dispatcher(self._problem.transposed(), self._method, "auto", False)
+        transposed, size = self._projector.problem, largest_magnitude(x)
+        # An error in the projection is as large as its optimality times the spread of the columns.
+        rtol = min(run.aim, 1e-7) if self._problem.single else run.aim
+        inner = Run(transposed, x / size, max(rtol / self._problem.spread, 1e-15), run.monitor)
+        run.monitor.standing = run.best
+        inner.start_from(None)
+        status = self._projector.solve(inner)
+        run.monitor.standing = None
+        if status in (Status.STOPPED, Status.MAX_ITERATIONS):
+            return None
+        return transposed.operator.multiply(inner.best.x) * size

@@ -1,0 +1,1 @@
+"""Approximate inverses, one kind a file."""

@@ -1,0 +1,143 @@
+"""Incomplete Cholesky factors of a symmetric matrix."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from .._ext import domains, incomplete, randomized
+from .._ext.minimum_degree import MinimumDegree
+from .._ext.triangular import TriangularSolver
+from .._matrix import Symmetric
+from .._types import Array
+
+DEFAULT_DROP = 1e-3
+_FIRST_SHIFT = 1e-3
+_UNKNOWNS_PER_DOMAIN = 10_000
+
+# Below this the clique of a vertex is small enough to keep whole.
+_RANDOMIZED_FROM = 2_000
+
+
+@dataclass(frozen=True)
+class IncompleteFactor:
+    variant: str
+    shift: float
+    segments: list[tuple[Array, ...]]
+    size: int
+
+    def operator(self, threads: int) -> TriangularSolver:
+        return TriangularSolver(self.size, self.segments, threads)
+
+    @property
+    def entries(self) -> int:
+        return self.size + sum(len(segment[3]) for segment in self.segments)
+
+
+def _hubs(matrix: Symmetric) -> Array:
+    """Vertices next to a large share of all others, such as year effects. Leaving their edges
+    out changes the matrix by a low rank, and keeps the rest of the graph local."""
+    degrees = np.diff(matrix.full.offsets)
+    hubs = degrees > max(matrix.size / 16, 10 * math.sqrt(matrix.size))
+    return hubs if np.count_nonzero(hubs) <= 64 else np.zeros_like(hubs)
+
+
+def is_laplacian_like(matrix: Symmetric) -> bool:
+    """Whether the matrix is large and, hubs apart, diagonally dominant in nearly every row."""
+    if matrix.size < _RANDOMIZED_FROM or 2 * matrix.entries >= 2**31:
+        return False
+    exceptions = randomized.rows_not_dominant(matrix.full, matrix.diagonal, _hubs(matrix))
+    return exceptions <= 10
+
+
+def _domains(matrix: Symmetric, ignored: Array, threads: int) -> tuple[Array, int] | None:
+    parts = min(threads, matrix.size // _UNKNOWNS_PER_DOMAIN)
+    domain = domains.split(matrix.full, ignored, parts) if parts > 1 else None
+    return None if domain is None else (domain, parts)
+
+
+def _groups(order: Array, split: tuple[Array, int] | None) -> list[Array]:
+    """`order` sorted into the interior of each domain, then the border."""
+    if split is None:
+        return [order]
+    domain = split[0][order]
+    return [order[domain == part] for part in range(split[1] + 1)]
+
+
+def randomized_factor(matrix: Symmetric, threads: int, seed: int = 0) -> IncompleteFactor:
+    hubs = _hubs(matrix)
+    groups = _groups(np.arange(matrix.size, dtype=np.int32), _domains(matrix, hubs, threads))
+    segments = randomized.factor(matrix.full, matrix.diagonal, hubs, groups, seed)
+    return IncompleteFactor("randomized", 0.0, segments, matrix.size)
+
+
+def default_fill(matrix: Symmetric) -> int:
+    return max(5, min(20, matrix.entries // max(matrix.size, 1)))
+
+
+def _order(matrix: Symmetric, ordering: str) -> Array:
+    if ordering == "amd":
+        order = MinimumDegree(matrix.full).run(math.inf, math.inf, math.inf)
+        assert order is not None
+        return order
+    if ordering == "rcm":
+        order = csgraph.reverse_cuthill_mckee(matrix.full.to_scipy(), symmetric_mode=True)
+        return np.ascontiguousarray(order, np.int32)
+    if ordering == "degree":
+        return np.argsort(np.diff(matrix.full.offsets), kind="stable").astype(np.int32)
+    return np.arange(matrix.size, dtype=np.int32)
+
+
+def _suitable_ordering(matrix: Symmetric) -> str:
+    """Uneven degrees: lowest first, which eliminates a large diagonal block exactly. Otherwise
+    the given order if it keeps neighbours close, and reverse Cuthill-McKee if not."""
+    full = matrix.full
+    degrees = np.diff(full.offsets)
+    if degrees.std() > degrees.mean():
+        return "degree"
+    sample = np.arange(0, full.nnz, full.nnz // 1000 + 1)
+    rows = np.searchsorted(full.offsets, sample, side="right") - 1
+    distance = np.abs(full.columns[sample] - rows).sum() / max(len(sample), 1)
+    return "natural" if distance < matrix.size / 20 else "rcm"
+
+
+def threshold_factor(
+    matrix: Symmetric,
+    threads: int,
+    *,
+    fill: int | None,
+    drop: float = DEFAULT_DROP,
+    ordering: str = "auto",
+    shift: float = 0.0,
+    compact: bool = True,
+) -> IncompleteFactor:
+    """Limited-memory factor, or IC(0) if `fill` is None. `compact` stores it in float32."""
+    n = matrix.size
+    split = None
+    if ordering == "auto":
+        ordering = _suitable_ordering(matrix)
+        split = _domains(matrix, np.zeros(n, bool), threads) if ordering != "degree" else None
+    groups = _groups(_order(matrix, ordering), split)
+    order = np.concatenate(groups)
+    triangle = matrix.triangle(order)
+    # A large enough shift makes the scaled matrix diagonally dominant, so this ends.
+    while not (
+        found := incomplete.factor(triangle, -1 if fill is None else min(fill, n), drop, shift)
+    ):
+        shift = max(4 * shift, _FIRST_SHIFT)
+        if shift == math.inf:
+            raise np.linalg.LinAlgError("A's entries are too far above its diagonal to factor")
+    offsets, rows, values, d = found
+    incomplete.restore_numbering(offsets, rows, values, order, matrix.scale)
+    if compact and matrix.scale.max() < 1e25 * matrix.scale.min():
+        values = values.astype(np.float32)
+    lengths, inverse_d = np.diff(offsets).astype(np.int32), matrix.scale[order] ** 2 / d
+    segments: list[tuple[Array, ...]] = []
+    for lo, hi in itertools.pairwise(itertools.accumulate(map(len, groups), initial=0)):
+        entries = slice(offsets[lo], offsets[hi])
+        segments.append(
+            (order[lo:hi], lengths[lo:hi], inverse_d[lo:hi], rows[entries], values[entries])
+        )
+    return IncompleteFactor("ic0" if fill is None else "threshold", shift, segments, n)

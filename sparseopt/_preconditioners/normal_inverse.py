@@ -1,0 +1,58 @@
+"""From the inverse of the matrix that was factored to one of A'A + damp^2 I."""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .._blas import blas_threads
+from .._ext.operators import Operator
+from .._types import Array, Vector, VectorMap
+
+
+def dense_row_memory(rows: int, size: int) -> float:
+    return 8.0 * rows * (3 * size + 2 * rows)
+
+
+def with_dense_rows(inverse: VectorMap, C: sparse.csr_array, *, batched: bool) -> VectorMap:
+    """(N + C'C)^-1 from N^-1, through the Schur complement I + C N^-1 C' (Scott and Tůma, 2017).
+
+    A `batched` inverse takes all the rows of a matrix at once.
+    """
+    dense = C.toarray()
+    W = inverse(dense) if batched else np.array([inverse(row) for row in dense])
+    with blas_threads(1):
+        schur = np.eye(len(dense)) + dense @ W.T
+        # Its eigenvalues are at least 1, but rounding in the largest may hide that from Cholesky.
+        factor = linalg.lu_factor((schur + schur.T) / 2, check_finite=False)
+
+    def apply(g: Array) -> Array:
+        y = inverse(g)
+        with blas_threads(1):
+            return y - linalg.lu_solve(factor, C @ y, check_finite=False) @ W
+
+    return apply
+
+
+def through_rows(inverse: VectorMap, B: Operator, scale: Vector | None, rows: int) -> VectorMap:
+    """For wide A with B = (A S)' and G^-1 near (B'B)^-1: the pseudo-inverse S B G^-2 B' S.
+
+    B may carry damping below its first `rows` rows, which is left out here.
+    """
+
+    def apply(g: Array) -> Array:
+        padded = np.zeros(B.rows)
+        padded[:rows] = g if scale is None else g * scale
+        x = B.multiply(np.ascontiguousarray(inverse(inverse(B.multiply_adjoint(padded)))))[:rows]
+        return x if scale is None else x * scale
+
+    return apply
+
+
+def through_damped_rows(inverse: VectorMap, B: Operator, damp: float, rows: int) -> VectorMap:
+    """Woodbury's (I - A'G^-1 A) / damp^2, for wide A with G = A A' + damp^2 I and B = [A'; damp I]."""
+
+    def apply(g: Array) -> Array:
+        padded = np.zeros(B.rows)
+        padded[:rows] = g
+        return (g - B.multiply(inverse(B.multiply_adjoint(padded)))[:rows]) / damp**2
+
+    return apply

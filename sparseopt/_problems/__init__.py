@@ -1,0 +1,1 @@
+"""Problems in canonical form: real, well scaled, and able to check an answer."""

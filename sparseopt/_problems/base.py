@@ -1,0 +1,114 @@
+"""What the driver and the dispatcher need of any problem."""
+
+import abc
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._ext.iteration import Iteration
+from .._ext.operators import Diagonal, Operator
+from .._ext.vectors import inner
+from .._input.arguments import Resources
+from .._matrix import Compressed
+from .._types import EPS, EPS_SINGLE, Array, Vector
+from .sources import Source
+
+# Sizes within this factor of 1 survive the fourth powers that the recurrences form.
+SAFE_RANGE = 1e30
+SAFE_RANGE_SINGLE = 1e6
+
+
+@dataclass(eq=False)
+class Check:
+    """An iterate and its freshly computed residual. An iteration may take the vectors over."""
+
+    x: Vector
+    residual: Vector | None
+    gradient: Vector | None
+    residual_norm: float  # with the damping term
+    misfit: float  # without it
+    gradient_norm: float  # ||D^-1 A'r||; infinite for a square system
+    size: float  # ||D x||, which rounding errors in r are proportional to
+    optimality: float
+
+
+class Problem(abc.ABC):
+    """A real matrix with entries of safe size, and the accuracy rule that goes with it."""
+
+    shape: tuple[int, int]
+    operator: Operator
+    matrix: Compressed | None  # None if only products are known
+    source: Source | None  # the symmetric matrix that factorizations start from
+    jacobi: Diagonal | None
+    squared_scale: Vector  # D^2
+    exponents: Array | int = 0  # the caller's column j is this one times 2^exponents[j]
+    suits_single: bool = False  # whether recurrences may use float32 vectors
+
+    def __init__(self, resources: Resources, single: bool) -> None:
+        self.resources = resources
+        self.threads = resources.threads
+        self.single = single  # whether x is returned in float32
+        self.eps = EPS_SINGLE if single else EPS
+
+    def norm(self, vector: Array, weights: Array | None = None) -> float:
+        return math.sqrt(inner(vector, vector, weights, self.threads))
+
+    def rounding_noise(self, x: Vector) -> Vector:
+        """A stand-in for the error made by rounding x."""
+        return self.eps * x * (2 * np.random.default_rng(0).integers(2, size=len(x)) - 1)
+
+    def without_idle_entries(self, x: Vector) -> Vector:
+        """x with zeros for the unknowns that no equation involves."""
+        return np.where(self.squared_scale > 0, x, 0.0)
+
+    def expect_many_products(self, recurrence: str) -> None:
+        self.operator.expect_many_products()
+
+    def at_precision_limit(self, check: Check, b_norm: float) -> bool:
+        """Whether the type of x, rather than the route, is what keeps it from being better."""
+        return min(check.residual_norm, check.gradient_norm) <= 10 * self.eps * (
+            check.size + b_norm
+        )
+
+    @abc.abstractmethod
+    def check(self, x: Vector | None, b: Vector, b_norm: float) -> Check:
+        """Measure x, or zero if it is None, from scratch."""
+
+    @abc.abstractmethod
+    def at_rounding_level(self, check: Check, b_norm: float, *, trusted: bool) -> bool:
+        """Whether rounding x alone would cause an error this large, with x not blown up.
+
+        `trusted` says that the route cannot have inflated x along a null direction.
+        """
+
+    @abc.abstractmethod
+    def settled(self, before: Check, after: Check) -> bool:
+        """Whether a full correction from `before` left the answer as it was."""
+
+    @abc.abstractmethod
+    def prefers(self, new: Check, old: Check) -> bool:
+        """Whether `new` is the better answer, when neither is accurate enough."""
+
+    @abc.abstractmethod
+    def start(
+        self, method: str, M: Operator | None, check: Check, unit: float, single: bool
+    ) -> Iteration:
+        """An iteration for the correction to `check.x`, in multiples of `unit`."""
+
+
+def take(vector: Vector | None, unit: float, single: bool) -> Array:
+    """A residual or gradient in multiples of `unit`, for an iteration to overwrite."""
+    assert vector is not None
+    if unit != 1:
+        vector /= unit
+    return vector.astype(np.float32) if single else vector
+
+
+def binary_exponent(size: float) -> int:
+    """0 if `size` is safe to compute with, else the power of two to divide it by."""
+    return 0 if size == 0 or 1 / SAFE_RANGE < size < SAFE_RANGE else math.frexp(size)[1]
+
+
+def largest_magnitude(values: Array) -> float:
+    return max(float(values.max(initial=0.0)), -float(values.min(initial=0.0)))

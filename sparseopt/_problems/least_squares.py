@@ -1,0 +1,271 @@
+"""min ||A x - b||^2 + ||damp * x||^2."""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from .._ext.cg import NormalCG
+from .._ext.cgls import CGLS
+from .._ext.csr import CsrOperator
+from .._ext.iteration import Iteration
+from .._ext.lsmr import LSMR
+from .._ext.lsqr import LSQR
+from .._ext.operators import Damped, Diagonal, Normal, Operator, PythonOperator
+from .._ext.scan import Scan
+from .._input.arguments import Resources
+from .._input.matrices import Functions, require_finite, scanned
+from .._matrix import Compressed
+from .._types import EPS, Array, Vector
+from . import probing
+from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, take
+from .sources import Gram, Source
+
+_RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
+
+# Columns within this factor of each other need no scaling before A A' is formed.
+_EVEN_COLUMNS = 1e3
+
+
+class LeastSquaresProblem(Problem):
+    """`twin` is the undamped problem of the transposed matrix, whose factor this may share."""
+
+    def __init__(
+        self,
+        A: Compressed | Functions,
+        damp: float,
+        resources: Resources,
+        *,
+        single: bool = False,
+        twin: "LeastSquaresProblem | None" = None,
+    ) -> None:
+        super().__init__(resources, single)
+        self.shape, self.damp, self._twin = A.shape, damp, twin
+        self.damping: Vector | None = np.full(A.shape[1], damp) if damp else None
+        self.functions: Functions | None = None
+        self.matrix = None
+        self._scan: Scan | None = None
+        top = self._adopt_matrix(A) if isinstance(A, Compressed) else self._adopt_functions(A)
+        self.operator = top if self.damping is None else Damped(top, self.damping)
+        self._normal: Operator = Normal(self.operator)
+
+    def _adopt_matrix(self, A: Compressed) -> Operator:
+        A, scan = scanned("A", A, square=False, threads=self.threads)
+        squares = scan.diagonal + self.damp * self.damp
+        smallest, largest = _extremes(squares)
+        underflow = scan.has_tiny and not squares.all()
+        if underflow or not SAFE_RANGE**-2 < smallest <= largest < SAFE_RANGE**2:
+            require_finite("A", A)
+            sizes = np.full(A.shape[1], self.damp)
+            np.maximum.at(sizes, A.columns, np.abs(A.values))
+            exponents = self._rescale(sizes)
+            A = replace(A, values=np.ldexp(A.values, -exponents[A.columns], dtype=np.float64))
+            scan = Scan(A, False, self.threads)
+            squares = scan.diagonal + (0 if self.damping is None else self.damping**2)
+            smallest, largest = _extremes(squares)
+        self.matrix, self._scan = A, scan
+        self._set_scale(squares, smallest, largest, A.values.itemsize == 4)
+        operator = CsrOperator(A, self.threads)
+        if operator.buffer_size > A.nnz + A.shape[1]:
+            operator.store_transpose(CsrOperator(A.transposed(), self.threads, symmetric=True))
+        return operator
+
+    def _adopt_functions(self, A: Functions) -> Operator:
+        if not probing.is_adjoint(A, A.adjoint)[0]:
+            raise ValueError("A.rmatvec is not the transpose of A.matvec: u'(A v) != (A'u)'v")
+        norms, smooth = (np.hypot(each, self.damp) for each in probing.column_norms(A))
+        smallest, largest = _extremes(norms)
+        if not 1 / SAFE_RANGE < smallest <= largest < SAFE_RANGE:
+            exponents, given = self._rescale(norms), A
+            norms, smooth = np.ldexp(norms, -exponents), np.ldexp(smooth, -exponents)
+            A = Functions(
+                A.shape,
+                lambda x: given.forward(np.ldexp(x, -exponents)),
+                lambda y: np.ldexp(given.adjoint(y), -exponents, dtype=np.float64),
+                single=False,
+            )
+        self.functions = A
+        self._set_scale(norms**2, *_extremes(norms**2), A.single)
+        self.jacobi = Diagonal(_reciprocal(smooth**2), 1)
+        return PythonOperator(A.shape, A.forward, A.adjoint, A.single)
+
+    def _rescale(self, sizes: Vector) -> Array:
+        """Choose exact powers of two: one for all columns if that is enough, else one for each."""
+        smallest, largest = _extremes(sizes)
+        if largest / 1e25 > smallest:
+            self.exponents = exponents = np.frexp(np.where(sizes > 0, sizes, largest))[1]
+        else:
+            self.exponents = math.frexp(largest)[1]
+            exponents = np.full(len(sizes), self.exponents, np.int32)
+        if self.damping is not None:
+            self.damping = np.ldexp(self.damping, -exponents)
+        return exponents
+
+    def _set_scale(self, squares: Vector, smallest: float, largest: float, single: bool) -> None:
+        self.squared_scale = squares
+        self.jacobi = self.weights = Diagonal(_reciprocal(squares), self.threads)
+        self.largest_column = math.sqrt(largest)
+        self.spread = math.sqrt(largest / smallest) if np.ndim(self.exponents) == 0 else math.inf
+        self.suits_single = (
+            single
+            and self.single
+            and SAFE_RANGE_SINGLE**-2 < smallest <= largest < SAFE_RANGE_SINGLE**2
+        )
+
+    @property
+    def is_wide(self) -> bool:
+        return self.shape[0] < self.shape[1]
+
+    @functools.cached_property
+    def gram(self) -> Gram | None:
+        if self.matrix is None or self._scan is None:
+            return None
+        return Gram(self.matrix, self._scan, self.damping, self.resources)
+
+    @functools.cached_property
+    def dual(self) -> "tuple[LeastSquaresProblem, Vector | None]":
+        """The tall problem of (A S)' and the column scale S, if any, for factoring a wide A."""
+        assert self.matrix is not None
+        if self.spread > _EVEN_COLUMNS and not self.damp:
+            scale = np.sqrt(self.weights.entries)
+            transpose = self.matrix.with_scaled_columns(scale).transposed()
+            return LeastSquaresProblem(transpose, 0.0, self.resources, single=self.single), scale
+        if self._twin is not None:
+            return self._twin, None
+        damp = 0.0 if self.damping is None else float(self.damping[0])
+        transpose = self.matrix.transposed()
+        return LeastSquaresProblem(transpose, damp, self.resources, single=self.single), None
+
+    @property
+    def uses_dual(self) -> bool:
+        # Columns rescaled one by one are damped unequally, which A A' + damp^2 I cannot express.
+        return self.is_wide and not (self.damp and np.ndim(self.exponents))
+
+    @property
+    def source(self) -> Source | None:  # type: ignore[override]
+        return self.dual[0].gram if self.matrix is not None and self.uses_dual else self.gram
+
+    def transposed(self) -> "LeastSquaresProblem":
+        """The undamped problem of A', up to one factor, in the caller's relative units."""
+        relative = self.exponents - np.max(self.exponents)
+        if self.functions is not None:
+            A = self.functions
+            flipped = Functions(
+                A.shape[::-1],
+                lambda y: np.ldexp(A.adjoint(y), relative),
+                lambda x: A.forward(np.ldexp(x, relative)),
+                A.single,
+            )
+            return LeastSquaresProblem(flipped, 0.0, self.resources, single=self.single)
+        assert self.matrix is not None
+        plain = not self.damp and np.ndim(relative) == 0
+        if plain and self.is_wide and self.spread <= _EVEN_COLUMNS:
+            return self.dual[0]
+        matrix = self.matrix
+        if np.ndim(relative):
+            matrix = matrix.with_scaled_columns(np.ldexp(1.0, relative))
+        twin = self if plain else None
+        return LeastSquaresProblem(
+            matrix.transposed(), 0.0, self.resources, single=self.single, twin=twin
+        )
+
+    def stacked(self) -> sparse.csr_array:
+        """A above its damping, in float64."""
+        assert self.matrix is not None
+        A = self.matrix.to_scipy().astype(np.float64, copy=False)
+        if self.damping is None:
+            return A
+        return sparse.csr_array(sparse.vstack([A, sparse.diags_array(self.damping)], format="csr"))
+
+    def dense_stack(self) -> Array:
+        assert self.matrix is not None
+        dense = np.zeros((self.operator.rows, self.shape[1]))
+        rows = np.repeat(np.arange(self.shape[0]), np.diff(self.matrix.offsets))
+        dense[rows, self.matrix.columns] = self.matrix.values
+        if self.damping is not None:
+            np.fill_diagonal(dense[self.shape[0] :], self.damping)
+        return dense
+
+    @property
+    def null_level(self) -> float:
+        """Singular values of A with unit columns below this count as zero."""
+        return 2e-7 if self.single else 2e-13
+
+    def expect_many_products(self, recurrence: str) -> None:
+        """CG on the normal equations multiplies by A'A itself, once that exists and is smaller."""
+        gram = None if self.uses_dual or recurrence != "normal_cg" else self.gram
+        if (
+            isinstance(self._normal, Normal)
+            and gram is not None
+            and gram.formed is not None
+            and gram.dense_rows is None
+            and gram.entries < 0.8 * gram.nonzeros
+        ):
+            self._normal = CsrOperator(gram.formed.full, self.threads, False, symmetric=True)
+        (self._normal if gram is not None else self.operator).expect_many_products()
+
+    def check(self, x: Vector | None, b: Vector, b_norm: float) -> Check:
+        m, n = self.shape
+        r = b.copy() if self.damping is None else np.concatenate([b, np.zeros(n)])
+        if x is None:
+            x, size, r_norm = np.zeros(n), 0.0, b_norm
+            gradient = self.operator.multiply_adjoint(r)
+        else:
+            gradient, squares = self.operator.multiply_both(x, r, -1.0, 1.0)
+            size, r_norm = self.norm(x, self.squared_scale), math.sqrt(squares)
+        g_norm = self.norm(gradient, self.weights.entries)
+        misfit = r_norm if self.damping is None else self.norm(r[:m])
+        if not math.isfinite(r_norm + g_norm):
+            optimality = math.inf
+        elif r_norm == 0:
+            optimality = 0.0
+        else:
+            optimality = min(g_norm / r_norm, r_norm / b_norm if b_norm else math.inf)
+        return Check(x, r, gradient, r_norm, misfit, g_norm, size, optimality)
+
+    def at_rounding_level(self, check: Check, b_norm: float, *, trusted: bool) -> bool:
+        inflation = 1e-3 if self.single else 1e-4 if trusted else 1e-9
+        if not (
+            self.eps * check.size <= inflation * b_norm and check.gradient_norm <= 1e-5 * b_norm
+        ):
+            return False
+        if check.gradient_norm <= 3 * self.eps * (check.size + b_norm):
+            return True
+        noise = self.operator.multiply(self.rounding_noise(check.x))
+        floor = self.norm(self.operator.multiply_adjoint(noise), self.weights.entries)
+        return check.gradient_norm <= 3 * floor
+
+    def settled(self, before: Check, after: Check) -> bool:
+        # x itself may wander along a null direction, which changes nothing.
+        return after.residual_norm >= 0.9 * before.residual_norm - 3 * self.eps * after.size
+
+    def prefers(self, new: Check, old: Check) -> bool:
+        noise = 4 * EPS * max(new.size, old.size) + 1e-9 * old.residual_norm
+        if abs(new.residual_norm - old.residual_norm) <= noise:
+            return new.optimality < old.optimality
+        return new.residual_norm < old.residual_norm
+
+    def start(
+        self, method: str, M: Operator | None, check: Check, unit: float, single: bool
+    ) -> Iteration:
+        gradient = take(check.gradient, unit, single)
+        if method == "normal_cg":
+            normal = Normal(self.operator) if single else self._normal
+            return NormalCG(normal, M, check.residual_norm / unit, gradient, self.weights)
+        residual = take(check.residual, unit, single)
+        return _RECURRENCES[method](self.operator, M, residual, gradient, self.weights)
+
+
+def _extremes(sizes: Vector) -> tuple[float, float]:
+    """The least positive and the largest entry; 1 for both if none is positive."""
+    smallest, largest = float(sizes.min(initial=math.inf)), float(sizes.max(initial=0.0))
+    if largest == 0:
+        return 1.0, 1.0
+    return smallest or float(sizes[sizes > 0].min()), largest
+
+
+def _reciprocal(squares: Vector) -> Vector:
+    """An empty column has no gradient, so any positive weight serves there."""
+    return 1 / (squares if squares.all() else np.where(squares > 0, squares, 1.0))

@@ -1,0 +1,74 @@
+"""What a few random products reveal about a matrix that is known only by its products."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from .._input.matrices import Functions
+from .._types import Array, Vector, VectorMap
+from .base import largest_magnitude
+
+_PROBES = 16
+
+
+def _product(function: VectorMap, x: Array, single: bool) -> Vector:
+    y = np.asarray(function(x.astype(np.float32 if single else np.float64)), np.float64)
+    if not np.isfinite(y).all():
+        raise ValueError("A must be finite; a product with it gave NaN or infinity")
+    return y.copy()
+
+
+def is_adjoint(A: Functions, adjoint: VectorMap) -> tuple[bool, float]:
+    """Whether u'(A v) = (adjoint u)'v for random u and v; and the size of the entries of A v."""
+    random = np.random.default_rng(0)
+    u, v = random.standard_normal(A.shape[0]), random.standard_normal(A.shape[1])
+    try:
+        back = _product(adjoint, u, A.single)
+    except NotImplementedError:
+        raise TypeError("A needs rmatvec: least squares multiplies by its transpose") from None
+    image = _product(A.forward, v, A.single)
+    size = max(largest_magnitude(image), largest_magnitude(back))
+    if size == 0:
+        return True, 0.0
+    image, back = image / size, back / size
+    spread = math.sqrt(np.sum(image**2) + np.sum(back**2))  # of either side, over u and v
+    gap = abs(np.sum(u * image) - np.sum(back * v))
+    return bool(gap <= (1e-4 if A.single else 1e-6) * spread), size
+
+
+def column_norms(A: Functions) -> tuple[Vector, Vector]:
+    """Estimates of the column norms, and the same with the sampling noise smoothed out."""
+    m, n = A.shape
+    if n <= 2 * _PROBES:
+        exact = [np.hypot.reduce(_product(A.forward, unit, A.single)) for unit in np.eye(n)]
+        return np.array(exact), np.array(exact)
+    norms = np.zeros(n)
+    if m <= 2 * _PROBES:
+        for unit in np.eye(m):
+            norms = np.hypot(norms, _product(A.adjoint, unit, A.single))
+        return norms, norms
+    random = np.random.default_rng(1)
+    for _ in range(_PROBES):
+        norms = np.hypot(norms, _product(A.adjoint, random.standard_normal(m), A.single))
+    norms /= math.sqrt(_PROBES)
+    return norms, _smoothed(norms)
+
+
+def _smoothed(norms: Vector) -> Vector:
+    """Shrink the logarithms towards their centre by the share of their spread that is noise.
+
+    As a preconditioner, the noise alone would slow a well-scaled problem several times over.
+    """
+    present = norms > 0
+    if not present.any():
+        return norms
+    logs = np.log(norms[present])
+    noise = float(special.polygamma(1, _PROBES / 2)) / 4  # the variance of log chi
+    deviation = logs - np.median(logs)
+    typical = np.abs(deviation) < 7 * math.sqrt(noise)
+    variance = np.mean(deviation[typical] ** 2) if typical.any() else 0.0
+    logs[typical] -= deviation[typical] * noise / max(variance, noise)
+    smoothed = np.zeros_like(norms)
+    smoothed[present] = np.exp(logs)
+    return smoothed

@@ -1,0 +1,141 @@
+"""The symmetric matrix behind a problem, formed only when a factorization is chosen."""
+
+import abc
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas
+
+from .._blas import blas_threads, threads_for
+from .._ext.gram import GramBuilder
+from .._ext.scan import Scan
+from .._input.arguments import Resources
+from .._matrix import Compressed, Symmetric
+from .._types import Vector
+
+if TYPE_CHECKING:
+    from .._direct.cholesky import Cholesky
+
+# Bytes for each entry of a triangle while it is formed, and then beside its mirror image.
+BYTES_PER_FORMED_ENTRY = 36
+
+# Without its dense rows a matrix may be singular. Woodbury's formula loses eps / shift.
+DENSE_ROW_SHIFT = 1e-9
+
+# The BLAS forms a product this many times faster than the sparse kernel does.
+_BLAS_ADVANTAGE = 12
+
+
+class Source(abc.ABC):
+    size: int
+    bandwidth: int
+    entries: float  # in one triangle; an upper bound until formed
+    pairs: float = 0.0  # products needed to form it
+    nonzeros: int = 0  # read to form it
+    dense_rows: sparse.csr_array | None = None  # C, where the whole matrix is this one + C'C
+    formed: Symmetric | None = None
+    cholesky: "Cholesky | None" = None  # kept here for problems that share a source
+
+    @abc.abstractmethod
+    def _form(self) -> Symmetric: ...
+
+    def form(self) -> Symmetric:
+        if self.formed is None:
+            self.formed = self._form()
+            self.entries = self.formed.entries
+        return self.formed
+
+
+class Given(Source):
+    """The matrix of a symmetric system itself."""
+
+    def __init__(self, matrix: Compressed, scan: Scan) -> None:
+        self._matrix, self._scan = matrix, scan
+        self.size, self.bandwidth = matrix.shape[0], scan.bandwidth
+        self.entries = (matrix.nnz + self.size) / 2
+
+    def _form(self) -> Symmetric:
+        matrix = self._matrix.standard()
+        if not self._scan.exactly_symmetric:
+            whole = matrix.to_scipy()
+            matrix = Compressed.from_scipy((whole + whole.T) / 2).standard()
+        diagonal = self._scan.diagonal
+        return Symmetric(matrix, np.where(diagonal > 0, diagonal, 1.0), upper_only=False)
+
+
+class Gram(Source):
+    """A'A + diag(damp^2), less the dense rows of A."""
+
+    def __init__(
+        self, matrix: Compressed, scan: Scan, damp: Vector | None, resources: Resources
+    ) -> None:
+        self._matrix, self._damp, self._resources = matrix, damp, resources
+        self._column_squares = scan.diagonal
+        self.size = n = matrix.shape[1]
+        self.nonzeros, self.pairs, self.bandwidth = matrix.nnz, scan.pairs, scan.bandwidth
+        self._longest_row = scan.longest_row
+        self._split_off_dense_rows()
+        self.entries = min(self.pairs + n, n * (n + 1) / 2, n * (self.bandwidth + 1.0))
+        blas_pairs = matrix.shape[0] * n * (n + 200.0) / 2 / _BLAS_ADVANTAGE
+        self._by_blas = self.dense_rows is None and blas_pairs < self.pairs
+        if self._by_blas:
+            self.pairs, self.bandwidth, self.entries = blas_pairs, n - 1, n * (n + 1) / 2
+
+    def _split_off_dense_rows(self) -> None:
+        """A row is dense if its clique alone rivals A in size, or covers much of A'A."""
+        matrix = self._matrix
+        typical = matrix.nnz / max(matrix.shape[0], 1)
+        limit = int(max(40, min(math.sqrt(matrix.nnz / 2), max(self.size / 10, 10 * typical))))
+        if self._longest_row <= limit:
+            return
+        lengths = np.diff(matrix.offsets)
+        dense = np.flatnonzero(lengths > limit)
+        if 4 * len(dense) > self.size:  # their Schur complement would be no smaller than A'A
+            return
+        self.dense_rows = matrix.to_scipy()[dense].astype(np.float64)
+        self._longest_row = limit
+        rows = np.flatnonzero((lengths <= limit) & (lengths > 0))
+        spans = matrix.columns[matrix.offsets[rows + 1] - 1] - matrix.columns[matrix.offsets[rows]]
+        self.bandwidth = int(spans.max(initial=0))
+        self.pairs = float((lengths[rows] * (lengths[rows] + 1.0)).sum() / 2)
+
+    def _form(self) -> Symmetric:
+        upper = self._dense_triangle() if self._by_blas else self._sparse_triangle()
+        diagonal = upper.values[upper.offsets[:-1]]
+        if self._damp is not None:
+            diagonal += self._damp**2
+        if self.dense_rows is not None:
+            diagonal += DENSE_ROW_SHIFT * self._column_squares
+        diagonal[diagonal == 0] = 1.0
+        upper.values[upper.offsets[:-1]] = diagonal
+        return Symmetric(upper, diagonal, upper_only=True)
+
+    def _sparse_triangle(self) -> Compressed:
+        memory = self._resources.memory
+        lists = 8.0 * self.nonzeros
+        memory.require(lists, "Forming A'A", at_least=True)
+        builder = GramBuilder(
+            self._matrix.standard(), self._longest_row, self.bandwidth, self._resources.threads
+        )
+        if not memory.fits(lists + BYTES_PER_FORMED_ENTRY * builder.size_bound):
+            entries = builder.count(int((memory.limit - lists) / BYTES_PER_FORMED_ENTRY))
+            memory.require(lists + BYTES_PER_FORMED_ENTRY * entries, "A'A", at_least=True)
+        return Compressed((self.size, self.size), *builder.form())
+
+    def _dense_triangle(self) -> Compressed:
+        (m, n), whole = self._matrix.shape, self._matrix.to_scipy()
+        self._resources.memory.require(BYTES_PER_FORMED_ENTRY * self.entries, "A'A")
+        full = self._matrix.nnz == m * n
+        product = np.zeros((n, n), order="F")
+        chunk = max(256, 2**20 // n)
+        with blas_threads(threads_for(m * n * n, self._resources.threads)):
+            for start in range(0, m, chunk):
+                rows = slice(start, start + chunk)
+                block = whole.data.reshape(m, n)[rows] if full else whole[rows].toarray()
+                product = blas.dsyrk(1.0, block.T, 1.0, product, lower=1, overwrite_c=1)
+        upper = ~np.tri(n, k=-1, dtype=bool)
+        offsets = np.concatenate([[0], np.cumsum(np.arange(n, 0, -1, dtype=np.int64))])
+        columns = np.broadcast_to(np.arange(n, dtype=np.int32), (n, n))[upper]
+        return Compressed((n, n), offsets, columns, product.T[upper])

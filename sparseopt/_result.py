@@ -1,0 +1,87 @@
+"""What every solver returns."""
+
+import enum
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ._types import Array, Vector
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """The answer returned does not meet the accuracy asked for."""
+
+
+class Status(enum.Enum):
+    """Why a solve ended. Only `CONVERGED` promises an accurate answer."""
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "ran out of iterations"
+    STALLED = "stalled"
+    STOPPED = "stopped by the callback"
+    BREAKDOWN = "broke down"
+    INCONSISTENT = "has no solution"
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """What was chosen, from which estimates, and every change of route. Print it to read it."""
+
+    method: str
+    preconditioner: str | None
+    backend: str | None
+    steps: tuple[str, ...]
+    estimates: Mapping[str, float]
+
+    def __repr__(self) -> str:
+        return "\n".join(self.steps)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The answer, and the evidence for it.
+
+    Attributes
+    ----------
+    x
+        The solution or, if `converged` is false, the best iterate.
+    converged
+        True only if a freshly computed residual of `x` passed the accuracy rule.
+    status, message
+        Why the solve ended; the message names the cause and a remedy.
+    method, preconditioner
+        The last route taken.
+    iterations
+        Krylov and refinement steps, over all routes.
+    residual_norm
+        ``||b - A x||``, without the damping term.
+    optimality
+        The quantity that the accuracy rule holds against `rtol`.
+    history
+        Optimality before the first step and after each; estimated between checks.
+    plan
+        What was chosen and why.
+    certificate
+        For an inconsistent system, a unit vector d with ``A'd = 0`` and ``d'b > 0``.
+    """
+
+    x: Array
+    converged: bool
+    status: Status
+    message: str
+    method: str
+    preconditioner: str | None
+    iterations: int
+    residual_norm: float
+    optimality: float
+    history: Vector
+    plan: Plan
+    certificate: Array | None = None
+
+    def __repr__(self) -> str:
+        route = self.method + (f" with {self.preconditioner}" if self.preconditioner else "")
+        steps = f"{self.iterations} step{'' if self.iterations == 1 else 's'}"
+        return (
+            f"Result: {self.status.value} ({route}, {steps})\n"
+            f"  optimality {self.optimality:.1e}, residual norm {self.residual_norm:.6g},"
+            f" x of shape {self.x.shape}\n  {self.message}"
+        )

@@ -1,0 +1,144 @@
+"""The compiled products against SciPy's, in every storage, precision and thread count."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from truth import dense, rng
+
+from sparseopt._ext.csr import CsrOperator
+from sparseopt._ext.operators import Damped, Normal
+from sparseopt._ext.scan import Scan
+from sparseopt._ext.vectors import inner, triad
+from sparseopt._matrix import Compressed
+
+
+def compressed(A, index=np.int32, dtype=np.float64):
+    return Compressed(
+        A.shape, A.indptr.astype(np.int64), A.indices.astype(index), A.data.astype(dtype)
+    )
+
+
+def matrix(rows, cols, width, values, seed=0):
+    """`width` entries in every row, or a varying number if it is 0."""
+    random = rng(seed)
+    lengths = np.full(rows, width) if width else random.integers(0, 9, rows)
+    offsets = np.concatenate([[0], np.cumsum(lengths)])
+    # The first rows are local, so that blocks differ in whether 16 bits hold their columns.
+    columns = random.integers(0, cols, offsets[-1])
+    columns[: len(columns) // 2] = cols - 1 - columns[: len(columns) // 2] % 5000
+    data = {
+        "ones": np.ones(offsets[-1]),
+        "exact": random.integers(-9, 9, offsets[-1]) / 4,
+        "any": random.standard_normal(offsets[-1]),
+    }[values]
+    A = sparse.csr_array((data, columns, offsets), shape=(rows, cols))
+    A.sum_duplicates()
+    return A
+
+
+def assert_products(operator, A, dtype):
+    random, tolerance = rng(1), 300 * float(np.finfo(dtype).eps)
+    x, y = (random.standard_normal(size).astype(dtype) for size in A.shape[::-1])
+
+    def assert_close(found, expected):
+        assert found.dtype == dtype
+        assert np.abs(found - expected).max(initial=0) <= tolerance * np.abs(expected).max(
+            initial=1
+        )
+
+    assert_close(operator.multiply(x), A @ x)
+    assert_close(operator.multiply(x, np.full(len(y), np.nan, dtype)), A @ x)
+    assert_close(operator.multiply_adjoint(y), A.T @ y)
+    expected = 2 * (A @ x) - 0.5 * y
+    back, squares = operator.multiply_both(x, y, 2.0, -0.5)
+    assert_close(y, expected)
+    assert_close(back, A.T @ expected)
+    assert squares == pytest.approx(expected @ expected, rel=tolerance)
+    assert_close(Normal(operator).multiply(x), A.T @ (A @ x))
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("values", ["ones", "exact", "any"])
+@pytest.mark.parametrize("width", [0, 2, 3, 7])
+def test_products_in_every_storage(width, values, dtype, index, threads):
+    A = matrix(30_011, 70_001, width, values).astype(dtype).astype(np.float64)
+    operator = CsrOperator(compressed(A, index, dtype), threads)
+    for _ in range(2):
+        assert_products(operator, A, dtype)
+        assert_products(operator, A, np.float64)
+        operator.expect_many_products()
+
+
+def test_narrowing_changes_no_bit():
+    A = matrix(40_000, 9_000, 0, "exact")
+    operator, x = CsrOperator(compressed(A), 2), rng().standard_normal(9_000)
+    before = Normal(operator).multiply(x)
+    operator.expect_many_products()
+    assert np.array_equal(before, Normal(operator).multiply(x))
+
+
+def test_one_inexact_value_keeps_its_block_in_float64():
+    A = matrix(40_000, 9_000, 3, "exact")
+    A.data[1000] = 0.1
+    operator = CsrOperator(compressed(A), 1)
+    operator.expect_many_products()
+    unit = np.eye(1, 9_000, A.indices[1000])[0]
+    assert np.array_equal(operator.multiply(unit), A @ unit)
+
+
+def test_stored_transpose_and_damping():
+    A, damp = matrix(30_000, 20_000, 2, "any"), rng().random(20_000)
+    operator = CsrOperator(compressed(A), 4)
+    stack = sparse.vstack([A, sparse.diags_array(damp)])
+    assert_products(Damped(operator, damp), stack, np.float64)
+    operator.store_transpose(CsrOperator(compressed(A.T.tocsr()), 4, symmetric=True))
+    assert_products(operator, A, np.float64)
+    assert_products(Damped(operator, damp), stack, np.float64)
+
+
+def test_one_row_holds_most_of_the_entries():
+    A = sparse.vstack([matrix(50, 200_000, 2, "any"), np.ones((1, 200_000))]).tocsr()
+    assert_products(CsrOperator(compressed(A), 8), A, np.float64)
+
+
+@given(st.integers(0, 300), st.integers(1, 40), st.integers(0, 3), st.integers(0, 99))
+def test_small_shapes(rows, cols, width, seed):
+    A = matrix(rows, cols, width, "any", seed)
+    assert_products(CsrOperator(compressed(A), 2), A, np.float64)
+    scan = Scan(compressed(A), False, 2)
+    lengths = np.diff(A.indptr)
+    assert not scan.unsorted and not scan.out_of_range
+    assert scan.pairs == (lengths * (lengths + 1)).sum() / 2
+    assert scan.longest_row == lengths.max(initial=0)
+    np.testing.assert_allclose(scan.diagonal, (dense(A) ** 2).sum(axis=0))
+
+
+@given(st.integers(2, 30), st.integers(0, 999))
+def test_scan_sees_one_bit_of_asymmetry(size, seed):
+    A = dense(matrix(size, size, 0, "exact", seed))
+    A = A + A.T
+    assert Scan(compressed(sparse.csr_array(A)), True, 1).exactly_symmetric
+    i, j = rng(seed).choice(size, 2, replace=False)
+    A[i, j] = np.nextafter(A[i, j], np.inf)
+    assert not Scan(compressed(sparse.csr_array(A)), True, 1).exactly_symmetric
+
+
+@pytest.mark.parametrize("size", [0, 1, 17, 100_003])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_vector_primitives(size, dtype):
+    x, y, w = rng().random((3, size)).astype(dtype)
+    assert inner(x, y, w, 3) == pytest.approx(np.sum(x.astype(float) * y * w), rel=1e-12)
+    expected = y + 2 * x
+    triad(y, 2.0, x, 3)
+    assert np.array_equal(y, expected)
+
+
+def test_a_vector_of_the_wrong_length_never_reaches_a_kernel():
+    operator = CsrOperator(compressed(matrix(5, 4, 2, "any")), 1)
+    for wrong in (np.ones(5), np.ones(8)[::2], np.ones(4, np.int64)):
+        with pytest.raises(ValueError, match="wrong length, type or layout"):
+            operator.multiply(wrong)

@@ -1,0 +1,139 @@
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse import linalg as sla
+from truth import dense, grid_laplacian, optimality, random_sparse, random_spd, residual, rng
+
+import sparseopt as so
+from sparseopt import gallery
+
+
+def matrix_of(operator):
+    return operator @ np.eye(operator.shape[0])
+
+
+def scipy_steps(A, M):
+    steps, b = [], A @ rng().standard_normal(A.shape[0])
+    x, info = sla.cg(A, b, M=M, rtol=1e-8, callback=steps.append)
+    assert info == 0 and residual(A, b, x) < 2e-8
+    return len(steps)
+
+
+def test_jacobi_uses_magnitudes_and_one_for_zero():
+    M = so.jacobi(np.array([[4.0, 1, 0], [7, -2, 0], [0, 1, 0]]))
+    np.testing.assert_array_equal(matrix_of(M), np.diag([0.25, 0.5, 1]))
+
+
+@pytest.mark.parametrize("scale", [1, 1e100, 1j])
+def test_jacobi_of_the_normal_equations(scale):
+    A = random_sparse(30, 30) * scale
+    expected = np.diag(1 / ((abs(dense(A)) ** 2).sum(axis=0) + abs(2 * scale) ** 2))
+    np.testing.assert_allclose(matrix_of(so.jacobi(A, damp=abs(2 * scale))), expected)
+
+
+def test_ic0_reproduces_the_matrix_on_its_pattern_and_adds_no_entry():
+    A = dense(gallery.poisson_2d(7)) * np.outer(np.arange(1, 50), np.arange(1, 50))
+    M = so.ichol(A, variant="ic0", ordering="natural")
+    product = np.linalg.inv(matrix_of(M))
+    np.testing.assert_allclose(product[A != 0], A[A != 0], rtol=1e-9)
+    assert np.array_equal(abs(np.linalg.cholesky(product)) > 1e-8, np.tril(A) != 0)
+    assert (M.shift, M.nnz, M.variant) == (0, np.count_nonzero(np.tril(A)), "ic0")
+
+
+@pytest.mark.parametrize("ordering", ["auto", "natural", "rcm", "amd"])
+@pytest.mark.parametrize("scale", [1, 1e-120])
+def test_with_room_for_all_fill_it_is_the_inverse(ordering, scale):
+    A = random_spd(40) * scale
+    M = so.ichol(A, fill=40, drop_tol=0, ordering=ordering)
+    np.testing.assert_allclose(matrix_of(M) @ dense(A), np.eye(40), atol=1e-10)
+
+
+def test_the_inverse_of_the_normal_equations_includes_dense_rows():
+    A = sparse.vstack([random_sparse(400, 200, 0.005), rng().standard_normal((2, 200))])
+    M = so.ichol(A, damp=0.5, fill=200, drop_tol=0)
+    normal = dense(A.T @ A) + 0.25 * np.eye(200)
+    np.testing.assert_allclose(matrix_of(M) @ normal, np.eye(200), atol=1e-6)
+    assert M.nnz < 200 * 100 / 2
+
+
+def test_more_fill_buys_fewer_steps_within_its_memory():
+    A = gallery.poisson_2d(40)
+    factors = [so.ichol(A, fill=fill, drop_tol=0) for fill in (0, 3, 12)]
+    assert all(
+        M.nnz <= sparse.tril(A).nnz + 1600 * f for M, f in zip(factors, (0, 3, 12), strict=True)
+    )
+    steps = [scipy_steps(A, M) for M in (so.jacobi(A), *factors)]
+    assert steps == sorted(set(steps), reverse=True)
+
+
+def test_kershaws_matrix_is_shifted_instead_of_breaking_down():
+    A = np.array([[3.0, -2, 0, 2], [-2, 3, -2, 0], [0, -2, 3, -2], [2, 0, -2, 3]])
+    M = so.ichol(A, variant="ic0", ordering="natural")
+    assert M.shift > 0 and np.linalg.eigvalsh(matrix_of(M)).min() > 0
+
+
+@pytest.mark.parametrize("variant", ["ic0", "threshold", "randomized"])
+@pytest.mark.parametrize(
+    "A",
+    [grid_laplacian(6), np.array([[1.0, 50], [50, 1]]), np.diag([1.0, 0, 2]), random_spd(30, 0.2)],
+    ids=["singular", "indefinite", "empty row", "not dominant"],
+)
+def test_it_is_always_symmetric_positive_definite(A, variant):
+    M = matrix_of(so.ichol(A, variant=variant))
+    np.testing.assert_allclose(M, M.T, atol=1e-12 * abs(M).max())
+    assert np.linalg.eigvalsh(M).min() > 0
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_randomized_factors_average_to_the_matrix(sign):
+    edges = np.triu(rng().random((7, 7)) * np.where(rng(1).random((7, 7)) < 0.5, 1, sign), 1)
+    A = np.diag(abs(edges + edges.T).sum(axis=1) + 0.3) - edges - edges.T
+    samples = [
+        np.linalg.inv(matrix_of(so.ichol(A, variant="randomized", seed=s))) for s in range(1500)
+    ]
+    assert abs(samples[0] - A).max() > 0.2
+    np.testing.assert_allclose(np.mean(samples, axis=0), A, atol=0.04)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_randomized_steps_hardly_grow_with_the_grid(threads):
+    small, large = (gallery.poisson_2d(side) for side in (50, 200))
+    factors = [so.ichol(A, threads=threads) for A in (small, large)]
+    assert {M.variant for M in factors} == {"randomized"}
+    assert scipy_steps(large, factors[1]) < 1.6 * scipy_steps(small, factors[0]) < 70
+
+
+def test_the_seed_decides_the_randomized_factor():
+    A, v = gallery.poisson_2d(20), np.ones(400)
+    first, again, other = (so.ichol(A, variant="randomized", seed=seed) @ v for seed in (1, 1, 2))
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
+def test_threaded_triangular_solves_keep_the_quality():
+    A = gallery.poisson_2d(180)
+    one, three = (scipy_steps(A, so.ichol(A, variant="threshold", threads=t)) for t in (1, 3))
+    assert three <= 1.3 * one
+
+
+@pytest.mark.parametrize("make", [so.jacobi, so.ichol])
+def test_they_serve_our_solvers_and_any_vector(make):
+    A, b = gallery.spline_fit(3000, 12)
+    result = so.lstsq(A, b, method="lsmr", preconditioner=make(A))
+    assert result.preconditioner == "custom" and optimality(A, b, result.x) <= 1e-10
+    M, v = make(A), rng().standard_normal(A.shape[1])
+    np.testing.assert_allclose(M.H @ (v + 2j * v), (1 + 2j) * (M @ v))
+    assert (make(A.astype(np.float32)) @ v.astype(np.float32)).dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"variant": "ilu"}, "variant"),
+        ({"fill": -1}, "fill"),
+        ({"ordering": "x"}, "ordering"),
+        ({"shift": -1}, "shift"),
+    ],
+)
+def test_bad_options_are_named(options, name):
+    with pytest.raises(ValueError, match=name):
+        so.ichol(np.eye(3), **options)

@@ -1,0 +1,106 @@
+"""A'A, the ordering and the symbolic count, against dense computations."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from truth import dense, random_sparse, rng
+
+from sparseopt import gallery
+from sparseopt._ext import domains, rearrange, symbolic
+from sparseopt._ext.gram import GramBuilder
+from sparseopt._ext.minimum_degree import MinimumDegree
+from sparseopt._matrix import Compressed
+
+UNLIMITED = (math.inf,) * 3
+
+
+def compressed(A):
+    return Compressed.from_scipy(sparse.csr_array(A)).standard()
+
+
+def graph(size, density, block, seed):
+    pattern = rng(seed).random((size, size)) < density
+    pattern = pattern | pattern.T | np.eye(size, dtype=bool)
+    return np.kron(pattern, np.ones((block, block))).astype(bool)
+
+
+def filled(pattern):
+    """The pattern of the Cholesky factor, by eliminating."""
+    pattern = pattern.copy()
+    for j in range(len(pattern)):
+        below = j + 1 + np.flatnonzero(pattern[j + 1 :, j])
+        pattern[np.ix_(below, below)] = True
+    return np.tril(pattern)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("shape", [(1, 1), (7, 30), (20_000, 301)])
+@pytest.mark.parametrize("counted_first", [False, True])
+def test_gram_matrix(shape, threads, counted_first):
+    A = random_sparse(*shape, density=0.02)
+    kept = A[np.diff(A.indptr) <= 8]
+    expected = dense(kept.T @ kept)
+    builder = GramBuilder(compressed(A), 8, shape[1], threads)
+    entries = np.count_nonzero(np.triu(expected, 1)) + shape[1]
+    assert builder.size_bound >= entries
+    if counted_first:
+        assert builder.count(entries - 1) >= entries == builder.count(entries)
+    upper = Compressed(expected.shape, *builder.form())
+    whole = Compressed(expected.shape, *rearrange.mirror(upper))
+    np.testing.assert_allclose(dense(whole.to_scipy()), expected, atol=1e-12)
+
+
+@given(st.integers(1, 60), st.floats(0, 0.3), st.integers(1, 3), st.integers(0, 999))
+def test_counts_are_exact_for_the_order_found(size, density, block, seed):
+    pattern = graph(size, density, block, seed)
+    matrix = compressed(pattern.astype(float))
+    ordering = MinimumDegree(matrix)
+    found = ordering.run(*UNLIMITED)
+    assert sorted(found) == list(range(len(pattern)))
+    order, parent, counts = symbolic.analyse(matrix, found)
+    factor = filled(pattern[np.ix_(order, order)])
+    assert np.array_equal(counts, factor.sum(axis=0))
+    assert factor.sum() == filled(pattern[np.ix_(found, found)]).sum()
+    below = np.tril(factor, -1)
+    assert np.array_equal(parent, np.where(below.any(axis=0), below.argmax(axis=0), -1))
+
+
+@pytest.mark.parametrize("A", [gallery.poisson_2d(60), gallery.poisson_3d(14)], ids=["2d", "3d"])
+def test_the_order_is_as_good_as_multiple_minimum_degree(A):
+    counts = symbolic.analyse(compressed(A), MinimumDegree(compressed(A)).run(*UNLIMITED))[2]
+    options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    assert counts.sum() <= 1.15 * splu(A.tocsc(), "MMD_AT_PLUS_A", **options).L.nnz
+
+
+def test_an_arrow_is_ordered_without_fill():
+    arrow = sparse.eye_array(2000).tolil()
+    arrow[0, :] = arrow[:, 0] = 1
+    matrix = compressed(arrow)
+    assert symbolic.analyse(matrix, MinimumDegree(matrix).run(*UNLIMITED))[2].sum() == 3999
+
+
+@pytest.mark.parametrize(
+    "limits", [(1e4, math.inf, math.inf), (math.inf, 1e3, math.inf), (math.inf, math.inf, 1e3)]
+)
+def test_an_ordering_stops_at_its_budget_and_resumes(limits):
+    matrix = compressed(gallery.poisson_3d(12))
+    ordering = MinimumDegree(matrix)
+    assert ordering.run(*limits) is None
+    assert np.array_equal(ordering.run(*UNLIMITED), MinimumDegree(matrix).run(*UNLIMITED))
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_interiors_of_domains_share_no_neighbour(shuffled):
+    A = gallery.poisson_2d(70)
+    if shuffled:
+        order = rng().permutation(4900)
+        A = A[order][:, order]
+    domain = domains.split(compressed(A), np.zeros(4900, bool), 3)
+    reach = [abs(A) @ (domain == part) > 0 for part in range(3)]
+    assert sum(reach).max() == 1
+    assert np.bincount(domain)[:3].min() > 1200

@@ -1,0 +1,118 @@
+"""Independent truth for the tests: nothing here calls sparseopt."""
+
+import contextlib
+import warnings
+
+import numpy as np
+import scipy.io
+from scipy import linalg, sparse
+
+LSTSQ_METHODS = ("auto", "cholesky", "qr", "lsmr", "lsqr", "cgls")
+KRYLOV_METHODS = ("lsmr", "lsqr", "cgls")
+SPD_ROUTES = (
+    {},
+    {"method": "cholesky"},
+    {"method": "cg", "preconditioner": None},
+    {"method": "cg", "preconditioner": "jacobi"},
+    {"method": "cg", "preconditioner": "ichol"},
+)
+
+
+def rng(seed=0):
+    return np.random.default_rng(seed)
+
+
+def norm(vector):
+    return float(linalg.norm(np.ravel(vector)))
+
+
+def relative_error(x, expected):
+    return norm(x - expected) / norm(expected)
+
+
+def dense(A):
+    return A.toarray() if sparse.issparse(A) else np.asarray(A)
+
+
+def accuracy(A, b, x, damp=0.0):
+    """Optimality, and the gradient in units of the error that rounding x alone would cause."""
+    A = sparse.csr_array(A).astype(np.result_type(A.dtype, np.float64))
+    if damp:
+        A = sparse.vstack([A, damp * sparse.eye_array(A.shape[1])]).tocsr()
+    r = np.concatenate([b, np.zeros(A.shape[0] - len(b))]) - A @ x
+    if not r.any():
+        return 0.0, 0.0
+    largest = abs(A).max(axis=0).toarray()
+    A = A @ sparse.diags_array(1 / np.where(largest > 0, largest, 1))
+    lengths = np.sqrt(abs(A).power(2).sum(axis=0))
+    A = A @ sparse.diags_array(1 / np.where(lengths > 0, lengths, 1))
+    gradient = norm(A.conj().T @ r)
+    spread = norm(abs(A).T @ (abs(A) @ (largest * lengths * abs(x)))) + norm(b)
+    return min(gradient / norm(r), norm(r) / norm(b)), gradient / spread / np.finfo(x.dtype).eps
+
+
+def optimality(A, b, x, damp=0.0):
+    return accuracy(A, b, x, damp)[0]
+
+
+def assert_truthful(result, A, b, damp=0.0, rtol=None):
+    """`converged` implies the accuracy rule, on an x that is not blown up."""
+    if result.converged:
+        single = result.x.dtype in (np.float32, np.complex64)
+        rtol = (1e-5 if single else 1e-10) if rtol is None else rtol
+        reached, roundings = accuracy(A, b, result.x, damp)
+        assert reached <= 1.01 * rtol or roundings <= 8, (reached, roundings, result.plan)
+        assert norm(abs(A) @ abs(result.x)) * np.finfo(np.float64).eps <= 0.1 * norm(b)
+
+
+def residual(A, b, x):
+    return norm(b - A.astype(np.result_type(A.dtype, np.float64)) @ x) / norm(b)
+
+
+def ridge(A, b, damp=0.0):
+    A = dense(A)
+    if damp:
+        A, b = np.vstack([A, damp * np.eye(A.shape[1])]), np.concatenate([b, np.zeros(A.shape[1])])
+    return np.linalg.lstsq(A, b, rcond=None)[0]
+
+
+def random_sparse(rows, cols, density=0.1, seed=0):
+    random = rng(seed)
+    A = sparse.random_array((rows, cols), density=density, rng=random, data_sampler=random.normal)
+    return sparse.csr_array(A + sparse.eye_array(rows, cols))
+
+
+def random_spd(size, density=0.05, seed=0):
+    B = random_sparse(2 * size, size, density, seed)
+    return sparse.csr_array(B.T @ B)
+
+
+def with_spectrum(rows, cols, values, seed=0):
+    """A dense matrix with the given nonzero singular values."""
+    random = rng(seed)
+    U = np.linalg.qr(random.standard_normal((rows, len(values))))[0]
+    V = np.linalg.qr(random.standard_normal((cols, len(values))))[0]
+    return (U * values) @ V.T
+
+
+def grid_laplacian(side):
+    """Singular: the constants are its null space."""
+    difference = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(side - 1, side))
+    path = difference.T @ difference
+    return sparse.csr_array(sparse.kronsum(path, path))
+
+
+def read(path):
+    return sparse.csr_array(scipy.io.mmread(path, spmatrix=False), dtype=np.float64)
+
+
+def read_vector(path):
+    return read(path).toarray().ravel()
+
+
+@contextlib.contextmanager
+def may_not_converge():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=RuntimeWarning, message=".*", module=".*")
+        warnings.filterwarnings("error", message=".*encountered in.*")
+        yield
