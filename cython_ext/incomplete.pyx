@@ -11,7 +11,7 @@ cdef enum:
     NONE = -1
 
 # A pivot this far below the unit diagonal has lost its meaning.
-cdef double LEAST_PIVOT = 1e-12
+cdef double LEAST_PIVOT = 1e-9
 
 cdef struct Factor:
     int64_t* offsets

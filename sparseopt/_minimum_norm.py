@@ -2,7 +2,8 @@
 
 That one is the projection of any other onto the range of A', which is itself a least-squares
 problem: min ||A'y - x||. The projection is then polished as a solution of the original problem.
-If polishing hardly moves it, it is both a minimiser and in the range of A'.
+If polishing hardly moves it, it is both a minimiser and in the range of A'. Otherwise the move
+is projected in turn.
 """
 
 import numpy as np
@@ -34,24 +35,27 @@ class MinimumNorm:
         self._main.note("Projected x onto the range of A', for the minimum norm.")
         tolerance = 1e-3 if problem.single else max(1e-7, 100 * run.rtol)
         to_caller = np.ldexp(1.0, np.minimum(np.max(problem.exponents) - problem.exponents, 900))
+        in_range = np.zeros(problem.shape[1])
         for _ in range(_MOST_ROUNDS):
             minimiser, rounded = run.best, run.at_rounding_level
-            projection = self._project(run, minimiser.x * to_caller)
+            projection = self._project(run, minimiser.x * to_caller - in_range)
             if projection is not None:
-                run.start_from(projection / to_caller)
+                in_range += projection
+                run.start_from(in_range / to_caller)
                 if not run.converged:
                     self._main.polish(run)
             if projection is None or not run.converged:
                 run.best, run.at_rounding_level = minimiser, rounded
                 break
-            moved = largest_magnitude(run.best.x * to_caller - projection)
-            if moved <= tolerance * largest_magnitude(projection):
+            moved = largest_magnitude(run.best.x * to_caller - in_range)
+            if moved <= tolerance * largest_magnitude(in_range):
                 return Status.CONVERGED
         return run.monitor.interruption() or Status.STALLED
 
     def _project(self, run: Run, x: Vector) -> Vector | None:
         if self._projector is None:
-            self._projector = Dispatcher(self._problem.transposed(), self._method, "auto", False)
+            method = "auto" if self._method == "cholesky" else self._method
+            self._projector = Dispatcher(self._problem.transposed(), method, "auto", False)
         transposed, size = self._projector.problem, largest_magnitude(x)
         # An error in the projection is as large as its optimality times the spread of the columns.
         rtol = min(run.aim, 1e-7) if self._problem.single else run.aim

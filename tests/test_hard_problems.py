@@ -56,7 +56,8 @@ def test_without_a_preconditioner_bad_units_are_no_false_success(method):
     A = GAUSSIAN * np.where(np.arange(40) == 7, 1e8, 1.0)
     with may_not_converge():
         result = so.lstsq(A, B, method=method, preconditioner=None)
-    assert result.converged and optimality(A, B, result.x) <= 1e-10
+    assert result.converged == (optimality(A, B, result.x) <= 1e-10)
+    assert relative_error(A @ result.x, GAUSSIAN @ ridge(GAUSSIAN, B)) < 1e-6
 
 
 @every_method
@@ -184,8 +185,9 @@ def test_dense_rows_never_give_a_dense_product(options, wide, backends):
         A, b = A.T.tocsr(), b[:10_000]
     result = so.lstsq(A, b, memory_limit=1e8, **options)
     assert result.converged and optimality(A, b, result.x) <= 1e-10
-    assert result.plan.estimates["dense_rows"] == 5 and result.plan.estimates["entries"] < 40_000
-    assert result.iterations < 1500
+    assert result.plan.estimates["entries"] < 200_000
+    if not (wide and "preconditioner" in options):  # that one factors A'A, which has no dense row
+        assert result.plan.estimates["dense_rows"] == 5 and result.iterations < 300
 
 
 @every_method

@@ -133,7 +133,7 @@ class _Orthogonal:
     def fit(self, b: Vector) -> Vector:
         if self._tall:
             return self._factor.project(np.concatenate([b, np.zeros(self._n)]))[: self._m]
-        return b - self._mu * self._factor.solve_transposed(b)[self._n :]
+        return b - self._mu**2 * self._factor.solve(self._factor.solve_transposed(b))
 
 
 class _Augmented:

@@ -30,9 +30,12 @@ class Dispatcher:
     ) -> None:
         self.problem, self._method, self._min_norm = problem, method, min_norm
         self._least_squares = isinstance(problem, LeastSquaresProblem)
+        if isinstance(problem, LeastSquaresProblem) and problem.uses_dual:
+            # An incomplete factor of A A' would be applied twice, which ruins it.
+            problem.uses_dual = preconditioner != "ichol"
         self._survey = None if problem.matrix is None else Survey(problem)
         self._estimates: Estimates | None = None
-        self._ruled_out: set[Kind] = set()
+        self._ruled_out = {Kind.INCOMPLETE} if getattr(problem, "uses_dual", False) else set()
         self._refusal: Exception | None = None
         self._jacobi_steps = math.inf
         self._escalations: Collection[Kind] = ()
@@ -83,6 +86,8 @@ class Dispatcher:
             self._escalations = {Kind.INCOMPLETE}
             return self._diagonal_route("the method is as asked, and this is its cheapest start")
         self._escalations = FASTER_ROUTES
+        if self._survey.has_factor:
+            return self._required(CHOLESKY, "cholesky")
         typical = costs.TYPICAL_STEPS * costs.step_work(self._survey.estimates())
         small = "the problem is small"
         return (
@@ -106,8 +111,11 @@ class Dispatcher:
 
     def _diagonal_route(self, reason: str) -> Route:
         problem = self.problem
-        if isinstance(problem, LeastSquaresProblem) and self._min_norm and problem.spread < 3:
-            return self._iterative(None, None, reason + "; unscaled, it tends to the minimum norm")
+        if isinstance(problem, LeastSquaresProblem) and self._min_norm:
+            # Scaling costs a second solve for the minimum norm, and spreads the singular values
+            # that damping gives to null directions.
+            if problem.spread < (1e3 if problem.is_wide else 3):
+                return self._iterative(None, None, f"{reason}; unscaled, x keeps the least norm")
         return self._iterative(problem.jacobi, problem.jacobi and "jacobi", reason)
 
     def _iterative(
@@ -243,10 +251,8 @@ class Dispatcher:
         if self._escalations is FASTER_ROUTES and self._survey and run.monitor.steps_left:
             spent = run.monitor.steps * costs.step_work(self._survey.estimates())
             reason = f"the iteration met a singular value below {bound:.0e}"
-            if isinstance(self.route, Iterative):
-                route = self._choose(CHOLESKY, reason, policy.second_opinion_budget(spent))
-            else:
-                route = self._choose(QR, reason)
+            stronger = CHOLESKY if isinstance(self.route, Iterative) else QR
+            route = self._choose(stronger, reason, policy.second_opinion_budget(spent))
         run.caveat = routes.ILL_CONDITIONED if route is None else ""
         self.route = route or self.route
         return route is not None

@@ -28,6 +28,8 @@ _SQUARE_SHIFTS = (0.0, 1e-14, 1e-12, 1e-10)
 _NORMAL_SHIFTS = (2e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
 _QUIET_SHIFTS = _NORMAL_SHIFTS[2:]
 _SINGLE_SHIFTS = _NORMAL_SHIFTS[3:]
+# A smaller pivot would amplify the rounding noise along a null direction past the tolerance.
+_ICHOL_SHIFT = 1e-8
 
 ILL_CONDITIONED = (
     "A is ill-conditioned, so x is less accurate than its residual suggests;"
@@ -58,19 +60,9 @@ class Iterative(Route):
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         run.in_row_space &= self.M is None
-        if self.preconditioner == "ichol":
-            _start_in_row_space(run)
         if run.monitor.steps_left >= 10:
             run.problem.expect_many_products(self.recurrence)
         return Krylov(run, self.recurrence, self.M, watch).solve()
-
-
-def _start_in_row_space(run: Run) -> None:
-    """A factor of A A' corrects only within the range of A', where a damped solution lies."""
-    problem = run.problem
-    damped_dual = isinstance(problem, LeastSquaresProblem) and problem.uses_dual and problem.damp
-    if damped_dual and run.best.size and run.monitor.steps_left and not run.keeps_iterate:
-        run.start_from(None)
 
 
 def _as_operator(size: int, inverse: VectorMap) -> Operator:
@@ -83,9 +75,9 @@ def _whole_inverse(source: Source, inverse: VectorMap, *, batched: bool) -> Vect
     return normal_inverse.with_dense_rows(inverse, source.dense_rows, batched=batched)
 
 
-def _from_dual(problem: LeastSquaresProblem, inverse: VectorMap, *, exact: bool) -> VectorMap:
+def _from_dual(problem: LeastSquaresProblem, inverse: VectorMap) -> VectorMap:
     dual, scale = problem.dual
-    if exact and dual.damp > 1e-3 * dual.largest_column:
+    if dual.damp > 1e-3 * dual.largest_column:
         return normal_inverse.through_damped_rows(inverse, dual.operator, dual.damp, dual.shape[0])
     return normal_inverse.through_rows(inverse, dual.operator, scale, dual.shape[0])
 
@@ -97,17 +89,11 @@ def incomplete_route(problem: Problem, recurrence: str, laplacian_like: bool) ->
     if laplacian_like:
         factor = incomplete.randomized_factor(matrix, problem.threads)
     else:
-        least_shift = 1e-8 if isinstance(problem, LeastSquaresProblem) else 1e-12
         fill = incomplete.default_fill(matrix)
-        factor = incomplete.threshold_factor(matrix, problem.threads, fill=fill, shift=least_shift)
+        factor = incomplete.threshold_factor(matrix, problem.threads, fill=fill, shift=_ICHOL_SHIFT)
     M: Operator = factor.operator(problem.threads)
-    if isinstance(problem, LeastSquaresProblem) and (
-        problem.uses_dual or source.dense_rows is not None
-    ):
-        inverse = _whole_inverse(source, M.multiply, batched=False)
-        if problem.uses_dual:
-            inverse = _from_dual(problem, inverse, exact=False)
-        M = _as_operator(problem.shape[1], inverse)
+    if source.dense_rows is not None:
+        M = _as_operator(problem.shape[1], _whole_inverse(source, M.multiply, batched=False))
     route = Iterative(recurrence, M, "ichol")
     route.description = f"{factor.variant} incomplete Cholesky with {factor.entries:,} entries"
     if factor.shift > 1e-6:
@@ -152,7 +138,7 @@ class NormalCholesky(Route):
         if self.conditioning.resolved:
             self.full_rank = self.conditioning.full_rank and self._tall is problem
         else:
-            self.blind_below = 1e-8
+            self.blind_below = 1e-7
 
     def _factorize(self, shifts: tuple[float, ...]) -> None:
         if not self._cholesky.factorize(shifts):
@@ -161,11 +147,13 @@ class NormalCholesky(Route):
         self._tall_inverse = _whole_inverse(self._tall.gram, self._cholesky.solve, batched=True)
         self._inverse = self._tall_inverse
         if self._tall is not self._problem:
-            self._inverse = _from_dual(self._problem, self._tall_inverse, exact=True)
+            self._inverse = _from_dual(self._problem, self._tall_inverse)
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         run.in_row_space = False
-        _start_in_row_space(run)
+        damped_dual = self._tall is not self._problem and self._problem.damp
+        if damped_dual and run.best.size and run.monitor.steps_left and not run.keeps_iterate:
+            run.start_from(None)  # corrections stay in the range of A', so x must start there
         if self.conditioning.resolved:
             steps = self.conditioning.steps_for(max(run.aim, 1e-12))
             status = refine(run, lambda check: self._inverse(_held(check.gradient)), steps)

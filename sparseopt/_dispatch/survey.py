@@ -28,6 +28,11 @@ class Survey:
             source.cholesky = Cholesky(source.form(), source.bandwidth, self._problem.threads)
         return source.cholesky
 
+    @property
+    def has_factor(self) -> bool:
+        """Whether the transposed problem has already paid for one."""
+        return self._source.cholesky is not None and self._source.cholesky.shift is not None
+
     def estimates(self, *, for_qr: bool = False) -> Estimates:
         source, cholesky = self._source, self._source.cholesky
         analysis = cholesky.analysis if cholesky else None

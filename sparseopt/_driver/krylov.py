@@ -144,7 +144,7 @@ class Krylov:
             )
             if iteration.stop == Stop.RUNNING and not leaving:
                 continue
-            check = run.move_to(x())
+            check = self._move_to(x())
             if leaving:
                 return Stop.RUNNING, []
             at_floor = min(iteration.residual, iteration.gradient) <= floor
@@ -167,6 +167,17 @@ class Krylov:
         return iteration.stop, [iteration.x, iteration.direction] if isinstance(
             iteration, CG
         ) else []
+
+    def _move_to(self, x: Vector) -> Check:
+        """Check x. A long move between two small residuals shows a small singular value."""
+        run, before = self._run, self._run.current
+        after = run.move_to(x)
+        if before.size and before.residual_norm < 1e-4 * after.size < math.inf:
+            moved = run.problem.norm(after.x - before.x, run.problem.squared_scale)
+            if moved > 0:
+                seen = (before.residual_norm + after.residual_norm) / moved
+                run.least_singular_value = min(run.least_singular_value, seen)
+        return after
 
     def _record(self, rows: Array, unit: float, x: Callable[[], Vector]) -> None:
         rows[:, 1] /= np.maximum(rows[:, 0], 1e-150)

@@ -50,6 +50,9 @@ class LeastSquaresProblem(Problem):
         top = self._adopt_matrix(A) if isinstance(A, Compressed) else self._adopt_functions(A)
         self.operator = top if self.damping is None else Damped(top, self.damping)
         self._normal: Operator = Normal(self.operator)
+        # Whether A A' is factored in place of A'A. It cannot express the unequal damping of columns
+        # that were rescaled one by one.
+        self.uses_dual = self.is_wide and not (damp and np.ndim(self.exponents))
 
     def _adopt_matrix(self, A: Compressed) -> Operator:
         A, scan = scanned("A", A, square=False, threads=self.threads)
@@ -139,11 +142,6 @@ class LeastSquaresProblem(Problem):
         return LeastSquaresProblem(transpose, damp, self.resources, single=self.single), None
 
     @property
-    def uses_dual(self) -> bool:
-        # Columns rescaled one by one are damped unequally, which A A' + damp^2 I cannot express.
-        return self.is_wide and not (self.damp and np.ndim(self.exponents))
-
-    @property
     def source(self) -> Source | None:  # type: ignore[override]
         return self.dual[0].gram if self.matrix is not None and self.uses_dual else self.gram
 
@@ -231,7 +229,7 @@ class LeastSquaresProblem(Problem):
             self.eps * check.size <= inflation * b_norm and check.gradient_norm <= 1e-5 * b_norm
         ):
             return False
-        if check.gradient_norm <= 3 * self.eps * (check.size + b_norm):
+        if min(check.gradient_norm, check.residual_norm) <= 3 * self.eps * (check.size + b_norm):
             return True
         noise = self.operator.multiply(self.rounding_noise(check.x))
         floor = self.norm(self.operator.multiply_adjoint(noise), self.weights.entries)
