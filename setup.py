@@ -23,12 +23,15 @@ ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 # Each kernel file is compiled once for every instruction set; `cpu` picks one at import.
 INSTRUCTION_SETS = ("baseline", "avx2") if ON_X86 else ("baseline",)
+# Sums may be regrouped into SIMD lanes; NaN and infinity keep their meaning.
+REGROUP_SUMS = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
 KERNEL_FLAGS = {
-    # Sums may be regrouped into SIMD lanes; NaN and infinity keep their meaning.
-    "vector_kernels": ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"],
+    "vector_kernels": REGROUP_SUMS,
+    "simd_kernels": REGROUP_SUMS,
     # Emulated gathers cost more than they save on short rows.
     "csr_kernels": ["-fno-tree-vectorize"],
 }
+OPENMP_TRIAL = "#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }"
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": False,
@@ -62,46 +65,38 @@ class BuildKernels(build_ext):
     def build_extensions(self) -> None:
         self.parallel = JOBS
         msvc = self.compiler.compiler_type == "msvc"
+        openmp = ["/openmp"] if msvc else ["-fopenmp"]
+        link_openmp = [] if msvc else openmp
+        if os.environ.get("SPARSEOPT_NO_OPENMP") == "1" or not self.builds(
+            OPENMP_TRIAL, openmp, link_openmp
+        ):
+            print("Building without OpenMP: sparseopt will use one thread.", file=sys.stderr)
+            openmp = link_openmp = []
+        common = [] if msvc else ["-O3", "-g0", "-fno-math-errno", "-Wno-unused-function"]
+        # GCC would jam our passes over diagonals into one loop of slow gathers.
+        for flag in () if msvc else ("-fno-loop-unroll-and-jam", "-fno-wrapv"):
+            common += [flag] * self.builds("int main(void) { return 0; }", [flag, "-Werror"], [])
+        checks = ["-fsanitize=address"] * (os.environ.get("SPARSEOPT_BOUNDS_CHECK") == "1")
         for extension in self.extensions:
             name = extension.name.rpartition(".")[2]
-            flags, link_flags = [], []
-            if not msvc:
-                flags += ["-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
-                flags += KERNEL_FLAGS.get(name.rpartition("_")[0], [])
+            flags = common + ([] if msvc else KERNEL_FLAGS.get(name.rpartition("_")[0], []))
             if name.endswith("_avx2"):
                 flags += ["/arch:AVX2"] if msvc else ["-mavx2", "-mfma"]
-            if name == "parallel":
-                openmp = self.openmp_flags(msvc)
-                flags += openmp
-                link_flags += [] if msvc else openmp
-            if os.environ.get("SPARSEOPT_BOUNDS_CHECK") == "1":
-                flags += ["-O1", "-g1", "-fsanitize=address"]
-                link_flags += ["-fsanitize=address"]
-            extension.extra_compile_args = flags
-            extension.extra_link_args = link_flags
+            threaded = name == "parallel"
+            extension.extra_compile_args = flags + openmp * threaded + (checks and ["-O1", *checks])
+            extension.extra_link_args = link_openmp * threaded + checks
         super().build_extensions()
 
-    def openmp_flags(self, msvc: bool) -> list[str]:
-        """The flags for OpenMP if a trial program links with them, else none."""
-        if os.environ.get("SPARSEOPT_NO_OPENMP") == "1":
-            return []
-        flags = ["/openmp"] if msvc else ["-fopenmp"]
+    def builds(self, program: str, flags: list[str], link_flags: list[str]) -> bool:
         with tempfile.TemporaryDirectory() as folder:
             trial = Path(folder, "trial.c")
-            trial.write_text(
-                "#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }\n"
-            )
+            trial.write_text(program + "\n")
             try:
                 objects = self.compiler.compile([str(trial)], folder, extra_postargs=flags)
-                self.compiler.link_executable(
-                    objects, "trial", folder, extra_postargs=[] if msvc else flags
-                )
+                self.compiler.link_executable(objects, "trial", folder, extra_postargs=link_flags)
             except CCompilerError:
-                print(
-                    "This compiler has no OpenMP: sparseopt will use one thread.", file=sys.stderr
-                )
-                return []
-        return flags
+                return False
+        return True
 
 
 if __name__ == "__main__":

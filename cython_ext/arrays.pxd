@@ -3,6 +3,16 @@
 cimport numpy as cnp
 from libc.stdint cimport int32_t, int64_t
 
+cdef extern from *:
+    """
+    #ifdef __GNUC__
+    #define so_prefetch(p) __builtin_prefetch(p)
+    #else
+    #define so_prefetch(p)
+    #endif
+    """
+    void prefetch "so_prefetch"(const void* pointer) nogil
+
 
 cdef inline void* address(object array) noexcept:
     return NULL if array is None else cnp.PyArray_DATA(<cnp.ndarray> array)

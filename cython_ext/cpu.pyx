@@ -22,5 +22,5 @@ INSTRUCTION_SET = (
 
 
 def kernel_capsule(family):
-    """The entry point of `vector_kernels` or `csr_kernels`."""
+    """The entry point of one of the `*_kernels` modules."""
     return importlib.import_module(f"sparseopt._ext.{family}_{INSTRUCTION_SET}").entry

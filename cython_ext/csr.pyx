@@ -6,13 +6,14 @@ once. Where those buffers would outweigh A itself, a stored transpose is gathere
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from cython cimport floating
-from libc.stdint cimport int64_t, uint16_t
+from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from .arrays cimport address, longs
-from .csr_blocks cimport narrow_blocks, survey_blocks
+from .csr_blocks cimport arena_bytes, repack_blocks, survey_blocks
 from .kernel_calls cimport (
-    BLOCK_ROWS, GATHER, SCATTER, SWEEP, Block, CsrCall, CsrKernel, Rows, Sums
+    BLOCK_ROWS, FLOAT32, FLOAT64, GATHER, INT32, INT64, PAIRED_SWEEP, ROWS, SCATTER, SWEEP,
+    Block, CsrCall, CsrKernel, Span, Sums,
 )
 from .operators cimport Operator
 from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts, split_rows
@@ -22,10 +23,15 @@ import numpy as np
 
 from .cpu import kernel_capsule
 
-cdef CsrKernel kernel = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("csr_kernels"), NULL)
+cdef CsrKernel by_rows = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("csr_kernels"), NULL)
+cdef CsrKernel by_simd = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("simd_kernels"), NULL)
 
-# Below this many nonzeros A stays in the nearest caches, and narrowing it gains nothing.
-cdef int64_t NARROWING_PAYS_FROM = 50000
+cdef int64_t REPACKING_PAYS_FROM = 1500  # nonzeros
+
+# Pairing x with z pays where the columns that a block touches overflow the inner caches, and each
+# is used often enough to repay the copy.
+cdef int64_t PAIRING_FROM_COLUMNS = 16384
+cdef int64_t PAIRING_FROM_USES = 8
 
 cdef struct Part:
     Py_ssize_t first_column, end_column  # the columns that its rows touch
@@ -33,7 +39,8 @@ cdef struct Part:
     Sums sums
 
 cdef struct Job:
-    const Rows* rows
+    const int64_t* offsets
+    const Block* blocks
     const Py_ssize_t* bounds
     Part* parts
     int part_count
@@ -44,11 +51,13 @@ cdef struct Job:
 
 
 cdef inline void* column_zero(Job* job, int part) noexcept nogil:
-    """Where column 0 would lie in the buffer of `part`. Part 0 writes to z itself."""
-    cdef Part* own = &job.parts[part]
+    """Where column 0 would lie in the buffer of `part`. Unless paired, part 0 writes to z."""
+    cdef Py_ssize_t start = job.parts[part].buffer_start - job.parts[part].first_column
+    if job.call.product == PAIRED_SWEEP:
+        return element(job.space, job.buffers, 2 * start)
     if part == 0:
         return job.z
-    return element(job.space, job.buffers, own.buffer_start - own.first_column)
+    return element(job.space, job.buffers, start - job.parts[1].buffer_start)
 
 
 cdef inline void clear(Space space, void* vector, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
@@ -56,20 +65,41 @@ cdef inline void clear(Space space, void* vector, Py_ssize_t lo, Py_ssize_t hi) 
         memset(element(space, vector, lo), 0, (hi - lo) * (4 if space.single else 8))
 
 
+cdef void pair(floating* pairs, const floating* x, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(lo, hi):
+        pairs[2 * i], pairs[2 * i + 1] = x[i], 0
+
+
 cdef void multiply_part(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef Part* own = &job.parts[part]
-    cdef void* z = NULL
+    cdef Span span = Span(&job.call, NULL, job.offsets, NULL, job.bounds[part], 0, Sums(0.0, 0.0))
     if job.call.product != GATHER:
-        z = column_zero(job, part)
-        clear(job.space, z, own.first_column, own.end_column)
-    own.sums = kernel(job.rows, &job.call, z, job.bounds[part], job.bounds[part + 1])
+        span.z = column_zero(job, part)
+        if job.call.product != PAIRED_SWEEP:
+            clear(job.space, span.z, own.first_column, own.end_column)
+        elif job.space.single:
+            pair(<float*> span.z, <const float*> job.call.x, own.first_column, own.end_column)
+        else:
+            pair(<double*> span.z, <const double*> job.call.x, own.first_column, own.end_column)
+    while span.lo < job.bounds[part + 1]:
+        span.block = &job.blocks[span.lo // BLOCK_ROWS]
+        span.hi = min(job.bounds[part + 1], (span.lo // BLOCK_ROWS + 1) * BLOCK_ROWS)
+        if span.block.arrangement == ROWS:
+            by_rows(&span)
+        else:
+            by_simd(&span)
+        span.lo = span.hi
+    own.sums = span.sums
 
 
-cdef void add(floating* z, const floating* extra, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
+cdef void add(
+    floating* z, const floating* extra, bint paired, Py_ssize_t lo, Py_ssize_t hi
+) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(lo, hi):
-        z[i] += extra[i]
+        z[i] += extra[2 * i + 1] if paired else extra[i]
 
 
 cdef void sum_buffers_part(void* context, int share) noexcept nogil:
@@ -77,61 +107,86 @@ cdef void sum_buffers_part(void* context, int share) noexcept nogil:
     cdef Py_ssize_t lo = even_bound(job.space.size, job.space.parts, share)
     cdef Py_ssize_t hi = even_bound(job.space.size, job.space.parts, share + 1)
     cdef Py_ssize_t first, end
+    cdef bint paired = job.call.product == PAIRED_SWEEP
     cdef int part
-    clear(job.space, job.z, lo, min(hi, job.parts[0].first_column))
-    clear(job.space, job.z, max(lo, job.parts[0].end_column), hi)
-    for part in range(1, job.part_count):
+    clear(job.space, job.z, lo, hi if paired else min(hi, job.parts[0].first_column))
+    clear(job.space, job.z, hi if paired else max(lo, job.parts[0].end_column), hi)
+    for part in range(not paired, job.part_count):
         first, end = max(lo, job.parts[part].first_column), min(hi, job.parts[part].end_column)
         if job.space.single:
-            add(<float*> job.z, <const float*> column_zero(job, part), first, end)
+            add(<float*> job.z, <const float*> column_zero(job, part), paired, first, end)
         else:
-            add(<double*> job.z, <const double*> column_zero(job, part), first, end)
+            add(<double*> job.z, <const double*> column_zero(job, part), paired, first, end)
 
 
 cdef class CsrOperator(Operator):
-    """Products with checked CSR arrays: int64 offsets, int32 or int64 columns, real values."""
+    """Products with checked CSR arrays: int64 offsets, int32 or int64 columns, real values.
 
-    cdef Rows data
+    A `symmetric` one has no buffers, and takes A'y to be A y.
+    """
+
+    cdef const int64_t* offsets
+    cdef Block* blocks
     cdef int part_count
     cdef Py_ssize_t[MAX_PARTS + 1] bounds
     cdef Part[MAX_PARTS] parts
+    cdef Py_ssize_t spans  # columns touched, summed over the parts
     cdef readonly Py_ssize_t buffer_size
+    cdef readonly bint paired
+    cdef bint is_sorted, repacked
     cdef void* buffers
     cdef list owned
     cdef CsrOperator transpose
 
     def __init__(self, matrix, int threads, bint is_sorted=True, bint symmetric=False):
+        cdef Block whole
         super().__init__(matrix.shape[0], matrix.shape[1], threads, matrix.values.itemsize == 4)
-        blocks = np.empty((self.rows // BLOCK_ROWS + 1) * sizeof(Block), np.uint8)
-        self.owned = [matrix, blocks]
-        self.data = Rows(
-            longs(matrix.offsets), address(matrix.columns), address(matrix.values),
-            matrix.columns.itemsize == 8, self.takes_single, NULL, NULL, <Block*> address(blocks),
-        )
-        self.part_count = parts_for(self.data.offsets[self.rows] + 2 * self.rows, threads)
+        self.owned = [matrix]
+        self.offsets, self.is_sorted = longs(matrix.offsets), is_sorted
+        self.blocks = <Block*> self.keep((self.rows // BLOCK_ROWS + 1) * sizeof(Block))
+        self.part_count = parts_for(self.offsets[self.rows] + 2 * self.rows, threads)
+        whole.columns, whole.values = address(matrix.columns), address(matrix.values)
+        whole.column_type = INT64 if matrix.columns.itemsize == 8 else INT32
+        whole.value_type = FLOAT32 if self.takes_single else FLOAT64
         with nogil:
-            split_rows(self.data.offsets, self.rows, self.part_count, self.bounds)
-            survey_blocks(&self.data, self.rows, is_sorted, threads)
+            split_rows(self.offsets, self.rows, self.part_count, self.bounds)
+            survey_blocks(self.blocks, self.offsets, self.rows, whole, is_sorted, threads)
             self.lay_out_buffers()
         if not symmetric:
-            self.owned.append(np.empty(self.buffer_size))
-            self.buffers = address(self.owned[2])
+            self.buffers = self.keep(self.buffer_size * sizeof(double))
+
+    cdef void* keep(self, Py_ssize_t bytes) except NULL:
+        array = np.empty(bytes + 1, np.uint8)
+        self.owned.append(array)
+        return address(array)
 
     cdef void lay_out_buffers(self) noexcept nogil:
         cdef int part
         cdef Py_ssize_t number, first, end
+        self.spans = 0
         for part in range(self.part_count):
             first, end = self.cols, 0
             for number in range(
                 self.bounds[part] // BLOCK_ROWS,
                 (self.bounds[part + 1] + BLOCK_ROWS - 1) // BLOCK_ROWS,
             ):
-                first = min(first, self.data.blocks[number].first_column)
-                end = max(end, self.data.blocks[number].last_column + 1)
+                first = min(first, self.blocks[number].first_column)
+                end = max(end, self.blocks[number].last_column + 1)
             first = min(first, end)
-            self.parts[part] = Part(first, end, self.buffer_size, Sums(0.0, 0.0))
-            if part > 0:
-                self.buffer_size += end - first + 16
+            self.parts[part] = Part(first, end, self.spans, Sums(0.0, 0.0))
+            self.spans += end - first + 16
+        self.buffer_size = self.spans - self.parts[1].buffer_start if self.part_count > 1 else 0
+
+    cdef bint pairing_pays(self) noexcept nogil:
+        cdef Py_ssize_t number, count = (self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS, scattered = 0
+        for number in range(count):
+            if self.blocks[number].arrangement != ROWS:
+                return False
+            scattered += self.blocks[number].scattered
+        return (
+            2 * scattered > count and self.cols >= PAIRING_FROM_COLUMNS
+            and self.offsets[self.rows] >= PAIRING_FROM_USES * self.spans
+        )
 
     def store_transpose(self, CsrOperator transpose not None):
         """Take A'y from `transpose` from now on."""
@@ -144,23 +199,25 @@ cdef class CsrOperator(Operator):
         return self.transpose is None and self.buffers != NULL
 
     def expect_many_products(self):
-        cdef int64_t nonzeros = self.data.offsets[self.rows]
         if self.transpose is not None:
             self.transpose.expect_many_products()
-        if nonzeros < NARROWING_PAYS_FROM or self.data.narrow_columns != NULL:
+        if self.offsets[self.rows] < REPACKING_PAYS_FROM or self.repacked:
             return
-        # Pages that no block narrows into are never touched.
-        columns = np.empty(nonzeros, np.uint16)
-        values = np.empty(0 if self.takes_single else nonzeros, np.float32)
-        self.owned += [columns, values]
-        self.data.narrow_columns = <uint16_t*> address(columns)
-        self.data.narrow_values = <float*> address(values)
+        # Pages of the arena that no block needs are never touched.
+        cdef char* arena = <char*> self.keep(arena_bytes(self.offsets, self.rows))
+        self.repacked = True
         with nogil:
-            narrow_blocks(&self.data, self.rows, self.threads)
+            repack_blocks(
+                self.blocks, self.offsets, self.rows, self.cols, self.is_sorted, arena, self.threads
+            )
+            self.lay_out_buffers()  # padded diagonals reach a little further
+        if self.buffers != NULL:
+            self.paired = self.transpose is None and self.pairing_pays()
+            self.buffers = self.keep(8 * (2 * self.spans if self.paired else self.buffer_size))
 
     cdef Sums run(self, CsrCall call, void* z) noexcept nogil:
         cdef Job job = Job(
-            &self.data, &self.bounds[0], &self.parts[0], self.part_count, call,
+            self.offsets, self.blocks, &self.bounds[0], &self.parts[0], self.part_count, call,
             self.domain(call.single), z, self.buffers,
         )
         cdef Sums total = Sums(0.0, 0.0)
@@ -194,5 +251,7 @@ cdef class CsrOperator(Operator):
     ) except -1 nogil:
         if self.transpose is not None or self.buffers == NULL:
             return Operator.sweep(self, single, z, y, a, x, b, sums)
-        sums[0] = self.run(CsrCall(SWEEP, single, a, b, x, NULL, y), z)
+        sums[0] = self.run(
+            CsrCall(PAIRED_SWEEP if self.paired else SWEEP, single, a, b, x, NULL, y), z
+        )
         return 0

@@ -1,118 +1,262 @@
-"""Finds the cheapest exact way to read each block of rows: products are bound by memory."""
+"""Finds the fastest exact way to store each block of rows."""
 
 from cython cimport floating
-from libc.stdint cimport INT64_MAX, UINT16_MAX, int32_t, int64_t, uint16_t
+from libc.stdint cimport INT64_MAX, UINT16_MAX, int32_t, uint8_t, uint16_t
+from libc.string cimport memset
 
-from .kernel_calls cimport ALL_ONES, BLOCK_ROWS, NARROWED, STORED, Block
+from .kernel_calls cimport (
+    ALL_ONES, BLOCK_ROWS, DENSE_ROWS, DIAGONALS, FLOAT32, FLOAT64, FOURS, INT64,
+    MOST_DIAGONALS, ROWS, UINT16,
+)
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
 
 ctypedef fused column_t:
     int32_t
     int64_t
 
+ctypedef fused stored_t:
+    float
+    double
+
 cdef struct Job:
-    Rows* rows
-    bint is_sorted, narrowing
-    Py_ssize_t count
+    Block* blocks
+    const int64_t* offsets
+    Py_ssize_t rows, cols
+    Block whole
+    bint is_sorted
+    char* arena  # NULL while surveying
     Py_ssize_t[MAX_PARTS + 1] bounds
 
 
+cdef int64_t arena_bytes(const int64_t* offsets, Py_ssize_t rows) noexcept nogil:
+    """Enough for the blocks before row `rows`: at most 1.5 padded float64 for each entry."""
+    return 12 * offsets[rows] // 64 * 64 + (rows + BLOCK_ROWS - 1) // BLOCK_ROWS * 768
+
+
+cdef inline void* take(char** arena, int64_t bytes) noexcept nogil:
+    arena[0] += (bytes + 31) // 32 * 32
+    return arena[0] - (bytes + 31) // 32 * 32
+
+
 cdef void survey(
-    Block* block, const int64_t* offsets, Py_ssize_t count, const column_t* columns, bint is_sorted
+    Block* block, const int64_t* offsets, const column_t* j, bint is_sorted
 ) noexcept nogil:
-    cdef int64_t k, first = INT64_MAX, last = -1, width = offsets[1] - offsets[0], varies = 0
+    cdef int64_t k, width = offsets[1] - offsets[0], varies = 0, first = INT64_MAX, last = -1
     cdef Py_ssize_t i
-    for i in range(count):
+    for i in range(block.rows):
         varies |= (offsets[i + 1] - offsets[i]) ^ width
         if is_sorted and offsets[i + 1] > offsets[i]:
-            first = min(first, <int64_t> columns[offsets[i]])
-            last = max(last, <int64_t> columns[offsets[i + 1] - 1])
+            first = min(first, <int64_t> j[offsets[i]])
+            last = max(last, <int64_t> j[offsets[i + 1] - 1])
     if not is_sorted:
-        for k in range(offsets[0], offsets[count]):
-            first = min(first, <int64_t> columns[k])
-            last = max(last, <int64_t> columns[k])
+        for k in range(offsets[0], offsets[block.rows]):
+            first, last = min(first, <int64_t> j[k]), max(last, <int64_t> j[k])
     block.first_column, block.last_column = first, last
     block.width = 0 if varies or width > 255 else width
-    block.column_storage = block.value_storage = STORED
 
 
-cdef void narrow_columns(
-    Block* block, const column_t* columns, uint16_t* narrow, int64_t start, int64_t end
-) noexcept nogil:
+cdef inline bint repeats_shifted(const column_t* j, int64_t length) noexcept nogil:
+    """Whether a row is the row before it, one column on."""
     cdef int64_t k
-    cdef column_t base = <column_t> block.first_column
-    if block.last_column - block.first_column <= UINT16_MAX:
-        for k in range(start, end):
-            narrow[k] = <uint16_t> (columns[k] - base)
-        block.column_storage = NARROWED
+    cdef column_t differs = 0
+    for k in range(length):
+        differs |= j[k] - j[k - length] - 1
+    return differs == 0
 
 
-cdef void narrow_values(
-    Block* block, const floating* values, float* narrow, int64_t start, int64_t end
+cdef int find_diagonals(
+    const Block* block, const int64_t* offsets, const column_t* j, int64_t* starts, uint8_t* repeats
 ) noexcept nogil:
-    cdef int64_t k = start
+    """The distinct values of column - row, if they are few enough to pad; else 0."""
+    cdef int64_t k, length, most = 3 * (offsets[block.rows] - offsets[0]) // (2 * block.rows)
+    cdef int i, d, count = 0
+    for i in range(block.rows):
+        length = offsets[i + 1] - offsets[i]
+        repeats[i] = (
+            i > 0 and length == offsets[i] - offsets[i - 1] and repeats_shifted(j + offsets[i], length)
+        )
+        for k in range(offsets[i], offsets[i] if repeats[i] else offsets[i + 1]):
+            d = 0
+            while d < count and starts[d] != j[k] - i:
+                d += 1
+            if d == count:
+                if count >= min(most, <int64_t> MOST_DIAGONALS):
+                    return 0
+                starts[count] = j[k] - i
+                count += 1
+    return count
+
+
+cdef void fill_diagonals(
+    const Block* block, const int64_t* offsets, const column_t* j, const floating* v,
+    const uint8_t* repeats, stored_t* stored,
+) noexcept nogil:
+    cdef const int64_t* starts = <const int64_t*> block.columns
+    cdef int32_t i = 0, end, k, d, row, length
+    cdef const floating* source
+    cdef stored_t* target
+    memset(stored, 0, block.width * block.rows * sizeof(stored_t))
+    while i < block.rows:
+        end, length = i + 1, offsets[i + 1] - offsets[i]
+        while end < block.rows and repeats[end]:
+            end += 1
+        for k in range(length):
+            d = 0
+            while starts[d] != j[offsets[i] + k] - i:
+                d += 1
+            source, target = v + offsets[i] + k, stored + d * block.rows + i
+            for row in range(end - i):
+                target[row] = <stored_t> source[row * length]
+        i = end
+
+
+cdef bint fits_single(const floating* v, int64_t start, int64_t end) noexcept nogil:
+    cdef int64_t k
     cdef double lost = 0.0
-    while k < end and values[k] == 1:
+    if <float> v[start] != v[start] or <float> v[end - 1] != v[end - 1]:
+        return False
+    for k in range(start, end):
+        lost = 1.0 if <float> v[k] != v[k] else lost
+    return lost == 0
+
+
+cdef bint try_diagonals(
+    Block* block, const int64_t* offsets, const column_t* j, const floating* v,
+    Py_ssize_t cols, char** arena,
+) noexcept nogil:
+    cdef int64_t[MOST_DIAGONALS] found
+    cdef uint8_t[BLOCK_ROWS] repeats
+    cdef int d, count = find_diagonals(block, offsets, j, found, repeats)
+    for d in range(count):
+        if found[d] < 0 or found[d] + block.rows > cols:  # the padding would leave the matrix
+            return False
+    if count == 0:
+        return False
+    cdef int64_t* starts = <int64_t*> take(arena, count * sizeof(int64_t))
+    for d in range(count):
+        starts[d] = found[d]
+        block.first_column = min(block.first_column, found[d])
+        block.last_column = max(block.last_column, found[d] + block.rows - 1)
+    block.arrangement, block.width, block.columns = DIAGONALS, count, starts
+    if fits_single(v, offsets[0], offsets[block.rows]):
+        block.values, block.value_type = take(arena, 4 * count * block.rows), FLOAT32
+        fill_diagonals(block, offsets, j, v, repeats, <float*> block.values)
+    else:
+        block.values = take(arena, 8 * count * block.rows)
+        fill_diagonals(block, offsets, j, v, repeats, <double*> block.values)
+    return True
+
+
+cdef bint try_runs(Block* block, const int64_t* offsets, const int32_t* j) noexcept nogil:
+    """For sorted rows."""
+    cdef int64_t k, length, gapless = 0, ragged = 0, start = offsets[0], end = offsets[block.rows]
+    cdef int i
+    for i in range(block.rows):
+        length = offsets[i + 1] - offsets[i]
+        ragged |= length % 4
+        if length > 16 and j[offsets[i + 1] - 1] - j[offsets[i]] == length - 1:
+            gapless += length
+    if 4 * gapless > 3 * (end - start):
+        block.arrangement = DENSE_ROWS
+    elif not ragged and block.value_type == FLOAT64:
+        k = start
+        while k < end and j[k + 3] - j[k] == 3:
+            k += 4
+        if k == end:
+            block.arrangement = FOURS
+    return block.arrangement != ROWS
+
+
+cdef bint is_scattered(const Block* block, const int64_t* offsets, const column_t* j) noexcept nogil:
+    """Judged by the middle entries of the first few rows."""
+    cdef int i, far = 0, samples = min(block.rows - 1, 16)
+    cdef int64_t step, last = offsets[block.rows] - 1
+    for i in range(samples):
+        step = j[min((offsets[i + 1] + offsets[i + 2]) // 2, last)]
+        step -= j[min((offsets[i] + offsets[i + 1]) // 2, last)]
+        far += step > 64 or step < -64
+    return 2 * far > samples
+
+
+cdef void repack(
+    Job* job, Block* block, const int64_t* offsets, const column_t* j, const floating* v, char** arena
+) noexcept nogil:
+    cdef int64_t k, start = offsets[0], end = offsets[block.rows]
+    cdef column_t base = <column_t> block.first_column
+    cdef uint16_t* columns
+    cdef float* values
+    if try_diagonals(block, offsets, j, v, job.cols, arena):
+        return
+    if column_t is int32_t:
+        if job.is_sorted and try_runs(block, offsets, j):
+            return
+    block.scattered = is_scattered(block, offsets, j)
+    if block.last_column - block.first_column <= UINT16_MAX:
+        columns = <uint16_t*> take(arena, 2 * (end - start)) - start
+        for k in range(start, end):
+            columns[k] = <uint16_t> (j[k] - base)
+        block.columns, block.column_type = columns, UINT16
+    k = start
+    while k < end and v[k] == 1:
         k += 1
     if k == end:
-        block.value_storage = ALL_ONES
-    elif floating is double:
-        if <float> values[k] != values[k] or <float> values[end - 1] != values[end - 1]:
-            return
+        block.value_type = ALL_ONES
+    elif floating is double and fits_single(v, start, end):
+        values = <float*> take(arena, 4 * (end - start)) - start
         for k in range(start, end):
-            narrow[k] = <float> values[k]
-            lost = 1.0 if narrow[k] != values[k] else lost
-        if lost == 0:
-            block.value_storage = NARROWED
+            values[k] = <float> v[k]
+        block.values, block.value_type = values, FLOAT32
 
 
-cdef void treat_block(Job* job, Py_ssize_t number) noexcept nogil:
-    cdef Rows* rows = job.rows
-    cdef Block* block = &rows.blocks[number]
-    cdef const int64_t* offsets = rows.offsets + number * BLOCK_ROWS
-    cdef Py_ssize_t count = min(<Py_ssize_t> BLOCK_ROWS, job.count - number * BLOCK_ROWS)
-    cdef int64_t start = offsets[0], end = offsets[count]
-    if not job.narrowing:
-        if rows.long_columns:
-            survey(block, offsets, count, <const int64_t*> rows.columns, job.is_sorted)
-        else:
-            survey(block, offsets, count, <const int32_t*> rows.columns, job.is_sorted)
-    elif end > start:
-        if rows.long_columns:
-            narrow_columns(block, <const int64_t*> rows.columns, rows.narrow_columns, start, end)
-        else:
-            narrow_columns(block, <const int32_t*> rows.columns, rows.narrow_columns, start, end)
-        if rows.single_values:
-            narrow_values(block, <const float*> rows.values, rows.narrow_values, start, end)
-        else:
-            narrow_values(block, <const double*> rows.values, rows.narrow_values, start, end)
+cdef void treat(Job* job, Py_ssize_t number, const column_t* j, char** arena) noexcept nogil:
+    cdef Block* block = &job.blocks[number]
+    cdef const int64_t* offsets = job.offsets + number * BLOCK_ROWS
+    if job.arena == NULL:
+        block[0] = job.whole
+        block.rows = min(<Py_ssize_t> BLOCK_ROWS, job.rows - number * BLOCK_ROWS)
+        survey(block, offsets, j, job.is_sorted)
+    elif offsets[block.rows] == offsets[0]:
+        return
+    elif block.value_type == FLOAT32:
+        repack(job, block, offsets, j, <const float*> block.values, arena)
+    else:
+        repack(job, block, offsets, j, <const double*> block.values, arena)
 
 
 cdef void run_part(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
-    cdef Py_ssize_t number
-    for number in range(
-        (job.bounds[part] + BLOCK_ROWS - 1) // BLOCK_ROWS,
-        (job.bounds[part + 1] + BLOCK_ROWS - 1) // BLOCK_ROWS,
-    ):
-        treat_block(job, number)
+    cdef Py_ssize_t number, first = (job.bounds[part] + BLOCK_ROWS - 1) // BLOCK_ROWS
+    cdef char* arena = job.arena + arena_bytes(job.offsets, min(first * BLOCK_ROWS, job.rows))
+    for number in range(first, (job.bounds[part + 1] + BLOCK_ROWS - 1) // BLOCK_ROWS):
+        if job.whole.column_type == INT64:
+            treat(job, number, <const int64_t*> job.whole.columns, &arena)
+        else:
+            treat(job, number, <const int32_t*> job.whole.columns, &arena)
 
 
-cdef void treat_blocks(
-    Rows* rows, Py_ssize_t count, bint is_sorted, bint narrowing, int threads
+cdef void treat_blocks(Job* job, int threads) noexcept nogil:
+    cdef int parts = parts_for(job.offsets[job.rows] + job.rows, threads)
+    split_rows(job.offsets, job.rows, parts, job.bounds)
+    run_parts(run_part, job, parts)
+
+
+cdef void survey_blocks(
+    Block* blocks, const int64_t* offsets, Py_ssize_t rows, Block whole, bint is_sorted, int threads
 ) noexcept nogil:
+    """Point each block at the arrays of `whole`; record its range of columns and its width."""
     cdef Job job
-    cdef int parts = parts_for(rows.offsets[count] + count, threads)
-    job.rows, job.count, job.is_sorted, job.narrowing = rows, count, is_sorted, narrowing
-    split_rows(rows.offsets, count, parts, job.bounds)
-    run_parts(run_part, &job, parts)
+    whole.arrangement, whole.scattered = ROWS, False
+    job.blocks, job.offsets, job.rows, job.whole = blocks, offsets, rows, whole
+    job.is_sorted, job.arena = is_sorted, NULL
+    treat_blocks(&job, threads)
 
 
-cdef void survey_blocks(Rows* rows, Py_ssize_t count, bint is_sorted, int threads) noexcept nogil:
-    """Record each block's range of columns and common row length."""
-    treat_blocks(rows, count, is_sorted, False, threads)
-
-
-cdef void narrow_blocks(Rows* rows, Py_ssize_t count, int threads) noexcept nogil:
-    """Give each block 16-bit columns, and float32 values or none, where nothing is lost."""
-    treat_blocks(rows, count, False, True, threads)
+cdef void repack_blocks(
+    Block* blocks, const int64_t* offsets, Py_ssize_t rows, Py_ssize_t cols, bint is_sorted,
+    char* arena, int threads,
+) noexcept nogil:
+    """Once, after the survey: copy what can be stored better into the arena."""
+    cdef Job job
+    job.blocks, job.offsets, job.rows, job.cols, job.whole = blocks, offsets, rows, cols, blocks[0]
+    job.is_sorted, job.arena = is_sorted, arena
+    treat_blocks(&job, threads)

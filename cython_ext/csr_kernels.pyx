@@ -1,12 +1,16 @@
-"""CSR products on one range of rows, specialised for how each block of rows is stored."""
+"""Products with one block of plain CSR rows, specialised for how the block is stored."""
 
 from cpython.pycapsule cimport PyCapsule_New
 from cython cimport floating
 from libc.stdint cimport int32_t, int64_t, uint16_t
 
+from .arrays cimport prefetch
 from .kernel_calls cimport (
-    ALL_ONES, BLOCK_ROWS, GATHER, NARROWED, SCATTER, Block, CsrCall, CsrKernel, Rows, Sums
+    ALL_ONES, FLOAT32, GATHER, INT32, SCATTER, SWEEP, UINT16, CsrKernel, Span
 )
+
+cdef enum:
+    LOOK_AHEAD = 48
 
 # Empty types that carry a choice to compile time.
 cdef struct One:
@@ -16,6 +20,8 @@ cdef struct Gather:
 cdef struct Scatter:
     char unused
 cdef struct Sweep:
+    char unused
+cdef struct PairedSweep:
     char unused
 cdef struct AnyWidth:
     char unused
@@ -38,19 +44,12 @@ ctypedef fused product_t:
     Gather
     Scatter
     Sweep
+    PairedSweep
 
 ctypedef fused width_t:
     AnyWidth
     Two
     Three
-
-cdef struct Range:
-    const int64_t* offsets
-    const CsrCall* call
-    const Block* block
-    Py_ssize_t lo, hi
-    Py_ssize_t base  # added to every stored column
-    Sums sums
 
 
 cdef inline floating times(const value_t* values, int64_t k, floating x) noexcept nogil:
@@ -60,20 +59,32 @@ cdef inline floating times(const value_t* values, int64_t k, floating x) noexcep
         return <floating> values[k] * x
 
 
+cdef inline Py_ssize_t at(const column_t* j, int64_t k, const product_t* _product) noexcept nogil:
+    if product_t is PairedSweep:
+        return 2 * <Py_ssize_t> j[k]
+    else:
+        return j[k]
+
+
 cdef void row_loop(
-    Range* span, const column_t* j, const value_t* v, floating* z,
-    const product_t* _product, const width_t* _width,
+    Span* span, const column_t* j, const value_t* v, floating* z,
+    const product_t* p, const width_t* _width,
 ) noexcept nogil:
     cdef const int64_t* offsets = span.offsets
-    cdef const floating* x = <const floating*> span.call.x + span.base
+    cdef const floating* x = <const floating*> span.call.x
     cdef const floating* partner = <const floating*> span.call.partner
     cdef floating* y = <floating*> span.call.y
     cdef floating a = <floating> span.call.a, b = <floating> span.call.b, total, other
     cdef bint accumulate = b != 0
     cdef double squares = 0.0, dot = 0.0
-    cdef Py_ssize_t i
-    cdef int64_t k, start, end = offsets[span.lo]
-    z += span.base
+    cdef Py_ssize_t i, base = 0
+    cdef int64_t k, start, end = offsets[span.lo], last = offsets[span.hi]
+    if column_t is uint16_t:
+        base = span.block.first_column
+    if product_t is PairedSweep:
+        x, z = z + 2 * base, z + 2 * base + 1
+    else:
+        x, z = x + base, z + base
     for i in range(span.lo, span.hi):
         start = end
         if width_t is Two:
@@ -83,6 +94,9 @@ cdef void row_loop(
         else:
             end = offsets[i + 1]
 
+        if product_t is PairedSweep:
+            for k in range(start + LOOK_AHEAD, min(end + LOOK_AHEAD, last)):
+                prefetch(x + at(j, k, p))
         if product_t is Scatter:
             total = y[i]
         else:
@@ -90,16 +104,17 @@ cdef void row_loop(
                 total = other = 0
                 k = start
                 while k + 1 < end:
-                    total += times(v, k, x[j[k]])
-                    other += times(v, k + 1, x[j[k + 1]])
+                    total += times(v, k, x[at(j, k, p)])
+                    other += times(v, k + 1, x[at(j, k + 1, p)])
                     k += 2
                 if k < end:
-                    total += times(v, k, x[j[k]])
+                    total += times(v, k, x[at(j, k, p)])
                 total += other
             else:
-                total = times(v, start, x[j[start]]) + times(v, start + 1, x[j[start + 1]])
+                total = times(v, start, x[at(j, start, p)])
+                total += times(v, start + 1, x[at(j, start + 1, p)])
                 if width_t is Three:
-                    total += times(v, start + 2, x[j[start + 2]])
+                    total += times(v, start + 2, x[at(j, start + 2, p)])
             total *= a
             if accumulate:
                 total += b * y[i]
@@ -113,24 +128,24 @@ cdef void row_loop(
         elif width_t is AnyWidth:
             k = start
             while k + 1 < end:
-                z[j[k]] += times(v, k, total)
-                z[j[k + 1]] += times(v, k + 1, total)
+                z[at(j, k, p)] += times(v, k, total)
+                z[at(j, k + 1, p)] += times(v, k + 1, total)
                 k += 2
             if k < end:
-                z[j[k]] += times(v, k, total)
+                z[at(j, k, p)] += times(v, k, total)
         else:
-            z[j[start]] += times(v, start, total)
-            z[j[start + 1]] += times(v, start + 1, total)
+            z[at(j, start, p)] += times(v, start, total)
+            z[at(j, start + 1, p)] += times(v, start + 1, total)
             if width_t is Three:
-                z[j[start + 2]] += times(v, start + 2, total)
+                z[at(j, start + 2, p)] += times(v, start + 2, total)
     span.sums.squares += squares
     span.sums.dot += dot
 
 
 cdef inline void choose_width(
-    Range* span, const column_t* j, const value_t* v, floating* z, const product_t* product
+    Span* span, const column_t* j, const value_t* v, floating* z, const product_t* product
 ) noexcept nogil:
-    if column_t is int64_t:
+    if column_t is int64_t or product_t is PairedSweep:
         row_loop(span, j, v, z, product, <const AnyWidth*> NULL)
     elif span.block.width == 2:
         row_loop(span, j, v, z, product, <const Two*> NULL)
@@ -141,53 +156,41 @@ cdef inline void choose_width(
 
 
 cdef inline void choose_product(
-    Range* span, const column_t* j, const value_t* v, floating* z
+    Span* span, const column_t* j, const value_t* v, floating* z
 ) noexcept nogil:
     if span.call.product == GATHER:
         choose_width(span, j, v, z, <const Gather*> NULL)
     elif span.call.product == SCATTER:
         choose_width(span, j, v, z, <const Scatter*> NULL)
-    else:
+    elif span.call.product == SWEEP:
         choose_width(span, j, v, z, <const Sweep*> NULL)
-
-
-cdef inline void choose_values(
-    const Rows* rows, Range* span, const column_t* j, floating* z
-) noexcept nogil:
-    if span.block.value_storage == ALL_ONES:
-        choose_product(span, j, <const One*> NULL, z)
-    elif span.block.value_storage == NARROWED:
-        choose_product(span, j, <const float*> rows.narrow_values, z)
-    elif rows.single_values:
-        choose_product(span, j, <const float*> rows.values, z)
-    elif floating is double:  # float32 vectors meet only float32 matrices
-        choose_product(span, j, <const double*> rows.values, z)
-
-
-cdef inline void choose_columns(const Rows* rows, Range* span, floating* z) noexcept nogil:
-    span.base = 0
-    if span.block.column_storage == NARROWED:
-        span.base = span.block.first_column
-        choose_values(rows, span, <const uint16_t*> rows.narrow_columns, z)
-    elif rows.long_columns:
-        choose_values(rows, span, <const int64_t*> rows.columns, z)
     else:
-        choose_values(rows, span, <const int32_t*> rows.columns, z)
+        choose_width(span, j, v, z, <const PairedSweep*> NULL)
 
 
-cdef Sums run(
-    const Rows* rows, const CsrCall* call, void* z, Py_ssize_t lo, Py_ssize_t hi
-) noexcept nogil:
-    cdef Range span = Range(rows.offsets, call, NULL, lo, lo, 0, Sums(0.0, 0.0))
-    while span.lo < hi:
-        span.block = &rows.blocks[span.lo // BLOCK_ROWS]
-        span.hi = min(hi, (span.lo // BLOCK_ROWS + 1) * BLOCK_ROWS)
-        if call.single:
-            choose_columns(rows, &span, <float*> z)
-        else:
-            choose_columns(rows, &span, <double*> z)
-        span.lo = span.hi
-    return span.sums
+cdef inline void choose_values(Span* span, const column_t* j, floating* z) noexcept nogil:
+    if span.block.value_type == ALL_ONES:
+        choose_product(span, j, <const One*> NULL, z)
+    elif span.block.value_type == FLOAT32:
+        choose_product(span, j, <const float*> span.block.values, z)
+    elif floating is double:  # float32 vectors meet only float32 matrices
+        choose_product(span, j, <const double*> span.block.values, z)
+
+
+cdef inline void choose_columns(Span* span, floating* z) noexcept nogil:
+    if span.block.column_type == UINT16:
+        choose_values(span, <const uint16_t*> span.block.columns, z)
+    elif span.block.column_type == INT32:
+        choose_values(span, <const int32_t*> span.block.columns, z)
+    else:
+        choose_values(span, <const int64_t*> span.block.columns, z)
+
+
+cdef void run(Span* span) noexcept nogil:
+    if span.call.single:
+        choose_columns(span, <float*> span.z)
+    else:
+        choose_columns(span, <double*> span.z)
 
 
 cdef CsrKernel kernel = run

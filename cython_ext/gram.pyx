@@ -3,20 +3,10 @@
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
 
-from .arrays cimport Compressed, doubles, ints, longs, view
+from .arrays cimport Compressed, doubles, ints, longs, prefetch, view
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
 
 import numpy as np
-
-cdef extern from *:
-    """
-    #ifdef __GNUC__
-    #define so_prefetch(p) __builtin_prefetch(p)
-    #else
-    #define so_prefetch(p)
-    #endif
-    """
-    void so_prefetch(const void* pointer) nogil
 
 cdef enum:
     TAIL_BITS = 24  # an entry is packed as its position and the length of its row from there on
@@ -89,9 +79,9 @@ cdef int64_t form_row(
     cdef double weight, diagonal = 0.0
     for e in range(job.column_starts[j], job.column_starts[j + 1]):
         start = entries[e + LOOK_AHEAD] >> TAIL_BITS
-        so_prefetch(a_values + start)
-        so_prefetch(a_values + start + 7)
-        so_prefetch(a_columns + start)
+        prefetch(a_values + start)
+        prefetch(a_values + start + 7)
+        prefetch(a_columns + start)
         start = entries[e] >> TAIL_BITS
         weight = a_values[start]
         diagonal += weight * weight

@@ -1,6 +1,6 @@
 # What the kernel modules, which are compiled once for each instruction set, are called with.
 
-from libc.stdint cimport int64_t, uint8_t, uint16_t
+from libc.stdint cimport int32_t, int64_t, uint8_t
 
 cdef struct Sums:
     double squares  # of the vector written
@@ -27,31 +27,37 @@ ctypedef Sums (*VectorKernel)(const VectorCall* call, Py_ssize_t lo, Py_ssize_t 
 
 
 cdef enum:
-    BLOCK_ROWS = 128
+    BLOCK_ROWS = 256
+    MOST_DIAGONALS = 32
 
-cdef enum Storage:
-    STORED      # the caller's array
-    NARROWED    # 16-bit columns above a base, or float32 values that lose nothing
-    ALL_ONES    # no values
+cdef enum Arrangement:
+    ROWS          # plain CSR
+    FOURS         # CSR whose columns come in consecutive fours
+    DENSE_ROWS    # CSR with most entries in rows without a gap
+    DIAGONALS     # `width` padded diagonals; `columns` has each one's column in the first row
+
+cdef enum Encoding:
+    UINT16        # columns, counted from `first_column`
+    INT32
+    INT64
+    ALL_ONES      # values that are not stored
+    FLOAT32
+    FLOAT64
 
 cdef struct Block:  # BLOCK_ROWS consecutive rows
-    int64_t first_column, last_column
-    uint8_t width  # the length of every row, or 0
-    uint8_t column_storage, value_storage
-
-cdef struct Rows:
-    const int64_t* offsets
-    const void* columns
+    const void* columns  # both indexed by the matrix's offsets
     const void* values
-    bint long_columns, single_values
-    uint16_t* narrow_columns
-    float* narrow_values
-    Block* blocks
+    int64_t first_column, last_column
+    int32_t rows
+    uint8_t width  # the length of every row, or 0
+    uint8_t arrangement, column_type, value_type
+    uint8_t scattered  # whether most entries lie far from those of the row before
 
 cdef enum Product:
-    GATHER   # y = a A x + b y, with dot = partner'y
-    SCATTER  # z += A'y
-    SWEEP    # both, reading each row once; without y, z += a A'A x
+    GATHER        # y = a A x + b y, with dot = partner'y
+    SCATTER       # z += A'y
+    SWEEP         # both, reading each row once; without y, z += a A'A x
+    PAIRED_SWEEP  # the same, with x and z interleaved in z, so that they share cache lines
 
 cdef struct CsrCall:
     Product product
@@ -61,6 +67,12 @@ cdef struct CsrCall:
     const void* partner
     void* y
 
-ctypedef Sums (*CsrKernel)(
-    const Rows* rows, const CsrCall* call, void* z, Py_ssize_t lo, Py_ssize_t hi
-) noexcept nogil
+cdef struct Span:  # rows lo:hi of the matrix, within one block
+    const CsrCall* call
+    const Block* block
+    const int64_t* offsets
+    void* z
+    Py_ssize_t lo, hi
+    Sums sums
+
+ctypedef void (*CsrKernel)(Span* span) noexcept nogil

@@ -6,6 +6,10 @@ one where SuiteSparse is absent; no library offers either.
 An eliminated variable becomes an *element*, which stands for the clique of its neighbours. A
 variable's list holds its elements, then its variables. Variables with equal lists merge, and
 `weight` counts the merged.
+
+Rescanning the long list of a hub for each of its many small neighbours would take most of the time.
+So a hub far above the least degree goes *stale*: its list is left alone, and its degree becomes a
+lower bound. Absorbed elements point to their heirs, through which the list is later restored.
 """
 
 from libc.math cimport sqrt
@@ -18,10 +22,15 @@ import numpy as np
 
 cdef enum:
     NONE = -1
+    STALE = -1  # in `elements`
+
+# A hub's list is this much longer than the front, and its degree this many times the front's.
+cdef int HUB_LENGTH = 8
+cdef double HUB_RATIO = 1.3
 
 cdef struct Node:
     int32_t weight    # negated while in the current front; 0 once merged or eliminated
-    int32_t degree    # of a variable; of an element, the weight of its variables
+    int32_t degree    # of a variable; of an element, its variables' weight; once gone, its heir
     int64_t outside   # of an element: stamp + its weight outside the front; 0 once absorbed
     int64_t start
     int32_t length, elements
@@ -40,7 +49,7 @@ cdef class MinimumDegree:
     cdef int32_t* by_hash
     cdef int32_t* order
     cdef int64_t used, capacity, stamp
-    cdef int32_t ordered, remaining, least_degree, largest_front
+    cdef int32_t ordered, remaining, least_degree, largest_front, restorations
     cdef uint32_t hash_mask
     cdef dict owned
     cdef readonly double flops, entries  # of the factor so far
@@ -82,6 +91,7 @@ cdef class MinimumDegree:
             self.links[i] = Links(NONE, NONE, NONE, i)
             length = A.offsets[i + 1] - A.offsets[i]
             if length > dense:
+                self.retire(i, NONE)
                 last -= 1
                 self.order[last] = i
                 continue
@@ -109,7 +119,7 @@ cdef class MinimumDegree:
         cdef int32_t i, j, degree, weight
         cdef int64_t k, used = 0
         cdef Node* node
-        self.stamp = 2
+        self.stamp, self.restorations = 2, NONE
         for i in range(self.n):
             node = &self.nodes[i]
             if node.weight == 0:
@@ -125,9 +135,13 @@ cdef class MinimumDegree:
             self.enqueue(i, degree)
         self.used = used
 
+    cdef inline void retire(self, int32_t node, int32_t heir) noexcept nogil:
+        self.nodes[node].outside, self.nodes[node].length, self.nodes[node].degree = 0, 0, heir
+
     cdef inline void merge(self, int32_t into, int32_t other) noexcept nogil:
         self.nodes[into].weight += self.nodes[other].weight
-        self.nodes[other].weight = self.nodes[other].length = 0
+        self.nodes[other].weight = 0
+        self.retire(other, NONE)
         self.links[self.links[into].merged_last].merged_next = other
         self.links[into].merged_last = self.links[other].merged_last
 
@@ -170,7 +184,7 @@ cdef class MinimumDegree:
             if position < node.elements:
                 element = pool[node.start + position]
                 start, end = nodes[element].start, nodes[element].start + nodes[element].length
-                nodes[element].outside = nodes[element].length = 0
+                self.retire(element, pivot)
             else:
                 start, end = node.start + node.elements, node.start + node.length
             for k in range(start, end):
@@ -183,6 +197,91 @@ cdef class MinimumDegree:
                     self.dequeue(i)
         node.start, node.length = self.used, used - self.used
         return front
+
+    cdef void restore_list(self, int32_t i) noexcept nogil:
+        """Replace each entry of a stale list by its living heir, once."""
+        cdef Node* nodes = self.nodes
+        cdef int32_t* items = self.pool + nodes[i].start
+        cdef int32_t k, j, kept = 0, elements = 0
+        self.restorations -= 1
+        for k in range(nodes[i].length):
+            j = items[k]
+            if nodes[j].weight != 0:
+                items[kept] = j
+                kept += 1
+                continue
+            while j != NONE and nodes[j].weight == 0 and nodes[j].outside == 0:
+                j = nodes[j].degree
+            if j != NONE and nodes[j].weight == 0 and self.links[j].before != self.restorations:
+                self.links[j].before = self.restorations
+                items[kept] = items[elements]
+                items[elements] = j
+                kept += 1
+                elements += 1
+        self.work += nodes[i].length
+        nodes[i].length, nodes[i].elements, nodes[i].degree = kept, elements, self.n
+
+    cdef void renew_degree(self, int32_t i) noexcept nogil:
+        """Give a stale variable its exact degree."""
+        cdef Node* nodes = self.nodes
+        cdef const int32_t* items = self.pool + nodes[i].start
+        cdef const int32_t* members
+        cdef int32_t k, t, count, degree = 0
+        cdef Node* member
+        self.dequeue(i)
+        self.restore_list(i)
+        nodes[i].outside = self.stamp
+        for k in range(nodes[i].length):
+            members, count = items + k, 1
+            if k < nodes[i].elements:
+                members, count = self.pool + nodes[items[k]].start, nodes[items[k]].length
+            for t in range(count):
+                member = &nodes[members[t]]
+                if member.weight != 0 and member.outside != self.stamp:
+                    member.outside = self.stamp
+                    degree += member.weight
+            self.work += count
+        self.stamp += 1
+        self.enqueue(i, degree)
+
+    cdef int32_t set_hubs_aside(self, int32_t* front, int32_t size, int32_t weight) noexcept nogil:
+        """Move the hubs to the end of the front, if that saves work. Returns how many stay."""
+        cdef Node* nodes = self.nodes
+        cdef Node* node
+        cdef int32_t k, position = 0, active = size
+        cdef int64_t saving = 0
+        while position < active:
+            node = &nodes[front[position]]
+            if node.length > HUB_LENGTH + size and node.degree > HUB_RATIO * weight:
+                active -= 1
+                front[position], front[active] = front[active], front[position]
+                saving += 2 * node.length
+            else:
+                position += 1
+        for position in range(size):
+            if position == active and saving > 0:
+                return active
+            node = &nodes[front[position]]
+            if node.elements == STALE:
+                self.restore_list(front[position])
+            for k in range(node.elements if saving > 0 else 0):
+                saving -= nodes[self.pool[node.start + k]].length
+        return size
+
+    cdef void scan_elements(self, const int32_t* front, int32_t size) noexcept nogil:
+        """As `measure_elements`, but from the elements' own lists, so that hubs' are not read."""
+        cdef Node* nodes = self.nodes
+        cdef Node* element
+        cdef int32_t position, k, t, outside
+        for position in range(size):
+            for k in range(nodes[front[position]].elements):
+                element = &nodes[self.pool[nodes[front[position]].start + k]]
+                if 0 < element.outside < self.stamp:
+                    outside = 0
+                    for t in range(element.length):
+                        outside += max(nodes[self.pool[element.start + t]].weight, 0)
+                    element.outside = self.stamp + outside
+                    self.work += element.length
 
     cdef void measure_elements(self, const int32_t* front, int32_t size) noexcept nogil:
         """For every element that meets the front, find its weight outside it."""
@@ -211,7 +310,7 @@ cdef class MinimumDegree:
             j = items[k]
             outside = nodes[j].outside - stamp
             if outside == 0:  # wholly inside the front
-                nodes[j].outside = nodes[j].length = 0
+                self.retire(j, pivot)
             items[kept] = j
             kept += outside > 0
             degree += max(outside, 0)
@@ -272,15 +371,19 @@ cdef class MinimumDegree:
         node.weight = -node.weight
         degree = self.gather_front(pivot)
         cdef int32_t* front = self.pool + node.start
-        self.measure_elements(front, node.length)
-        for position in range(node.length):
+        cdef int32_t active = self.set_hubs_aside(front, node.length, degree)
+        if active < node.length:
+            self.scan_elements(front, active)
+        else:
+            self.measure_elements(front, active)
+        for position in range(active):
             i = front[position]
             if not self.update_variable(i, pivot):
                 degree += nodes[i].weight
                 self.merge(pivot, i)
         self.largest_front = max(self.largest_front, degree)
         self.stamp += self.largest_front
-        for position in range(node.length):
+        for position in range(active):
             if nodes[front[position]].weight != 0:
                 self.merge_bucket(self.links[front[position]].before)
         self.stamp += 1
@@ -288,11 +391,16 @@ cdef class MinimumDegree:
         for position in range(node.length):
             i = front[position]
             weight = -nodes[i].weight
-            if weight != 0:
-                nodes[i].weight = weight
+            if weight == 0:
+                continue
+            nodes[i].weight = weight
+            if position < active:
                 self.enqueue(i, min(<int64_t> nodes[i].degree + degree, self.remaining) - weight)
-                front[kept] = i
-                kept += 1
+            else:
+                nodes[i].elements = STALE
+                self.enqueue(i, max(nodes[i].degree + node.weight, degree - weight))
+            front[kept] = i
+            kept += 1
         self.record(pivot, -node.weight, degree)
         node.weight, node.degree, node.length, node.outside = 0, degree, kept, 1
         self.used += kept
@@ -322,5 +430,8 @@ cdef class MinimumDegree:
                 if self.used + self.remaining > self.capacity:
                     with gil:
                         self.collect_garbage()
-                self.eliminate(self.by_degree[self.least_degree])
+                if self.nodes[self.by_degree[self.least_degree]].elements == STALE:
+                    self.renew_degree(self.by_degree[self.least_degree])
+                else:
+                    self.eliminate(self.by_degree[self.least_degree])
         return None if self.remaining else self.owned["order"]

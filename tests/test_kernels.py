@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from truth import dense, rng
 
+from sparseopt import gallery
 from sparseopt._ext.csr import CsrOperator
 from sparseopt._ext.operators import Damped, Normal
 from sparseopt._ext.scan import Scan
@@ -73,12 +74,44 @@ def test_products_in_every_storage(width, values, dtype, index, threads):
         operator.expect_many_products()
 
 
-def test_narrowing_changes_no_bit():
-    A = matrix(40_000, 9_000, 0, "exact")
-    operator, x = CsrOperator(compressed(A), 2), rng().standard_normal(9_000)
-    before = Normal(operator).multiply(x)
+def banded(size, exact):
+    diagonals = [rng(k).integers(-4, 5, size - abs(k - 70)) for k in (0, 69, 70, 71, 95)]
+    A = sparse.diags_array(diagonals, offsets=[-70, -1, 0, 1, 25], dtype=float).tocsr()
+    A.eliminate_zeros()
+    return A if exact else A * 0.1
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: banded(20_001, True),
+        lambda: banded(20_001, False),
+        lambda: banded(20_001, False)[300:17_000],
+        lambda: gallery.gradient_3d(25)[0],
+        lambda: gallery.spline_fit(6_000, 20)[0],
+        lambda: gallery.gradient_dense_rows(90)[0],
+        lambda: sparse.csr_array(rng().standard_normal((2_001, 37))),
+        lambda: matrix(130_000, 17_000, 0, "any")[::-1],
+    ],
+    ids=["band", "inexact", "part", "grid", "fours", "dense rows", "dense", "scattered"],
+)
+def test_products_in_every_arrangement(make, dtype, index, threads):
+    A = make().astype(dtype).astype(np.float64)
+    operator = CsrOperator(compressed(A, index, dtype), threads)
     operator.expect_many_products()
-    assert np.array_equal(before, Normal(operator).multiply(x))
+    assert_products(operator, A, dtype)
+    assert_products(operator, A, np.float64)
+
+
+def test_scattered_columns_are_paired_and_local_ones_are_not():
+    for (A, _), expected in [(gallery.random_tall(60_000, 20_000), True), (gallery.panel(20_000), False)]:
+        operator = CsrOperator(compressed(A), 2)
+        operator.expect_many_products()
+        assert operator.paired == expected
+        assert_products(operator, A, np.float64)
 
 
 def test_one_inexact_value_keeps_its_block_in_float64():

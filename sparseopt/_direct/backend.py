@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from .._types import Array
+from .._types import Array, Vector, VectorMap
 
 
 @dataclass(frozen=True)
@@ -22,10 +22,18 @@ class Backend(Protocol):
     """Factors S A S + shift I, where S scales A to a unit diagonal. Built once for a pattern."""
 
     name: str
-    order: Array | None  # `solve` works on vectors permuted by this
+    uses_blas_threads: bool
 
     def factorize(self, shift: float) -> bool:
         """False if the matrix is not positive definite."""
 
     def solve(self, b: Array) -> Array:
-        """For a vector, or a matrix in Fortran order; b may be overwritten."""
+        """A^-1 b, for a contiguous vector or for each row of a matrix."""
+
+
+def solve_permuted(solve: VectorMap, scale: Vector, order: Array, b: Array) -> Array:
+    """`Backend.solve` from a solve with the scaled and permuted matrix, which takes columns."""
+    scaled = b * scale
+    scaled[..., order] = solve(scaled.take(order, axis=-1).T).T
+    scaled *= scale
+    return scaled

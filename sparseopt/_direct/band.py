@@ -22,7 +22,7 @@ def flops(size: int, bandwidth: int) -> float:
 
 class Band:
     name = "LAPACK"
-    order: Array | None = None
+    uses_blas_threads = True
 
     def __init__(self, matrix: Symmetric, bandwidth: int) -> None:
         self._matrix, self._bandwidth = matrix, bandwidth
@@ -44,4 +44,5 @@ class Band:
 
     def solve(self, b: Array) -> Array:
         routine = lapack.dpotrs if self._dense else lapack.dpbtrs
-        return routine(self._factor, b, lower=1, overwrite_b=1)[0]
+        scale = self._matrix.scale
+        return routine(self._factor, (b * scale).T, lower=1, overwrite_b=1)[0].T * scale

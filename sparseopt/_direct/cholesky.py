@@ -1,6 +1,6 @@
 """Cholesky in three separate stages: analyse, factorize, solve."""
 
-import math
+import math, os
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._matrix import Symmetric
 from .._types import Array
 from . import band, cholmod, superlu
 from .backend import Analysis, Backend
+from .built_in import BuiltIn
 
 
 def _analysis(name: str, matrix: Symmetric, order: Array) -> Analysis:
@@ -67,8 +68,12 @@ class Cholesky:
         analysis = self.order()
         assert analysis is not None
         self._flops = analysis.flops
-        kind = superlu.SymmetricLU if cholmod.library() is None else cholmod.Cholmod
-        self.backend = kind(self.matrix, analysis)
+        if os.environ.get("BK") != "c":
+            self.backend = BuiltIn(self.matrix, analysis, self._threads)
+        elif cholmod.library() is None:
+            self.backend = superlu.SymmetricLU(self.matrix, analysis)
+        else:
+            self.backend = cholmod.Cholmod(self.matrix, analysis)
 
     @property
     def backend_name(self) -> str:
@@ -81,18 +86,12 @@ class Cholesky:
         if self.shift in shifts:
             return True
         self.shift = None
-        with blas_threads(threads_for(self._flops, self._threads)):
+        with blas_threads(threads_for(self._flops * self.backend.uses_blas_threads, self._threads)):
             self.shift = next((shift for shift in shifts if self.backend.factorize(shift)), None)
         return self.shift is not None
 
     def solve(self, b: Array) -> Array:
         """For a vector, or for each row of a matrix."""
         assert self.backend is not None
-        scale, order = self.matrix.scale, self.backend.order
-        scaled = b * scale
         with blas_threads(1):
-            if order is None:
-                return self.backend.solve(scaled.T).T * scale
-            scaled[..., order] = self.backend.solve(scaled.take(order, axis=-1).T).T
-        scaled *= scale
-        return scaled
+            return self.backend.solve(b)

@@ -13,7 +13,7 @@ from .._blas import serial_openmp
 from .._matrix import LARGEST_INT32, Compressed, Symmetric
 from .._types import Array
 from . import optional
-from .backend import Analysis
+from .backend import Analysis, solve_permuted
 
 # Flops for each entry of the factor above which dense blocks beat a column at a time.
 _SUPERNODAL_FROM = 40
@@ -68,11 +68,12 @@ def nested_dissection(matrix: Symmetric) -> Array | None:
 
 class Cholmod:
     name = "CHOLMOD"
+    uses_blas_threads = True
 
     def __init__(self, matrix: Symmetric, analysis: Analysis) -> None:
         self._module: Any = library()
         self._new_interface = hasattr(self._module, "CholeskyFactor")
-        self.order: Array | None = analysis.order
+        self._scale, self._order = matrix.scale, analysis.order
         # Supernodes pad the factor with zeros, so leave room below 2^31.
         self._lower = _lower(matrix.triangle(analysis.order), analysis.entries > LARGEST_INT32 / 4)
         self._supernodal = analysis.flops > _SUPERNODAL_FROM * analysis.entries
@@ -94,6 +95,9 @@ class Cholmod:
         return self._supernodal or bool(self._factor.D().min() > 0)
 
     def solve(self, b: Array) -> Array:
+        return solve_permuted(self._solve, self._scale, self._order, b)
+
+    def _solve(self, b: Array) -> Array:
         with _calling(self._module):
             if not self._new_interface:
                 return self._factor.solve_A(b)

@@ -8,7 +8,7 @@ from scipy.sparse import linalg
 
 from .._matrix import LARGEST_INT32, Symmetric
 from .._types import Array
-from .backend import Analysis
+from .backend import Analysis, solve_permuted
 
 
 def factor(matrix: Any, **options: Any) -> linalg.SuperLU | None:
@@ -25,11 +25,12 @@ def factor(matrix: Any, **options: Any) -> linalg.SuperLU | None:
 
 class SymmetricLU:
     name = "SuperLU"
+    uses_blas_threads = True
 
     def __init__(self, matrix: Symmetric, analysis: Analysis) -> None:
         if analysis.entries > LARGEST_INT32 / 2:
             raise MemoryError("SuperLU's factor would pass 2^31 entries; install scikit-sparse")
-        self.order: Array | None = analysis.order
+        self._scale, self._order = matrix.scale, analysis.order
         upper = matrix.triangle(analysis.order).to_scipy()
         self._matrix = upper + upper.T
         self._factor: Any = None
@@ -48,4 +49,4 @@ class SymmetricLU:
         return np.array_equal(lu.perm_r, lu.perm_c) and bool(lu.U.diagonal().min() > 0)
 
     def solve(self, b: Array) -> Array:
-        return self._factor.solve(b)
+        return solve_permuted(self._factor.solve, self._scale, self._order, b)

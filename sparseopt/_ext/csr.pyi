@@ -3,6 +3,7 @@ from .operators import Operator
 
 class CsrOperator(Operator):
     buffer_size: int
+    paired: bool
     def __init__(
         self, matrix: Compressed, threads: int, is_sorted: bool = True, symmetric: bool = False
     ) -> None: ...

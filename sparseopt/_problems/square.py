@@ -86,7 +86,9 @@ class SquareProblem(Problem):
 
     def check(self, x: Vector | None, b: Vector, b_norm: float) -> Check:
         if x is None:
-            return Check(np.zeros(len(b)), b.copy(), None, b_norm, b_norm, math.inf, 0.0, float(b_norm > 0))
+            return Check(
+                np.zeros(len(b)), b.copy(), None, b_norm, b_norm, math.inf, 0.0, float(b_norm > 0)
+            )
         r = self.operator.multiply(x, b.copy(), -1.0, 1.0)
         r_norm = self.norm(r)
         optimality = r_norm / b_norm if math.isfinite(r_norm) else math.inf

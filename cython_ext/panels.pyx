@@ -1,0 +1,162 @@
+"""Lays a Cholesky factor out in dense panels (relaxed supernodes), and shares them among threads."""
+
+from .arrays cimport Compressed, address, doubles, ints, view
+from .parallel cimport parts_for
+
+import numpy as np
+
+cdef enum:
+    NONE = -1
+
+
+cdef bint few_zeros(double width, double height, double entries) noexcept nogil:
+    """Whether a panel's padding costs less than handling its columns apart would."""
+    cdef double zeros = 1 - entries / (width * (height - (width - 1) / 2))
+    return zeros <= (0.35 if width <= 4 else 0.2 if width <= 16 else 0.08 if width <= 48 else 0.03)
+
+
+cdef int32_t group_columns(
+    int32_t n, const int32_t* parent, const int32_t* counts, Panel* panels
+) noexcept nogil:
+    """Join each run of columns with one pattern to the panel before it, if that is its child."""
+    cdef int32_t first = 0, end, count = 0, width
+    cdef double entries, previous_entries = 0
+    while first < n:
+        end, entries = first + 1, counts[first]
+        while (
+            end < n and end - first < WIDEST_PANEL
+            and parent[end - 1] == end and counts[end - 1] == counts[end] + 1
+        ):
+            entries += counts[end]
+            end += 1
+        width = end - panels[count - 1].first if count else 0
+        if (
+            count and parent[first - 1] == first and width <= WIDEST_PANEL
+            and few_zeros(width, width - 1 + counts[end - 1], entries + previous_entries)
+        ):
+            previous_entries += entries
+        else:
+            panels[count].first, width, previous_entries = first, end - first, entries
+            count += 1
+        panels[count - 1].width, panels[count - 1].height = width, width - 1 + counts[end - 1]
+        first = end
+    return count
+
+
+cdef void list_rows(
+    Layout L, Compressed A, const int32_t* panel_of, const int32_t* above,
+    int32_t* seen, int32_t* filled,
+) noexcept nogil:
+    """Row i belongs to the panels on the paths from its entries up to its own panel.
+
+    Counts each panel's updates on the way.
+    """
+    cdef int32_t i, j, s, own
+    cdef int64_t k
+    cdef int32_t* slot
+    for i in range(L.size):
+        own = panel_of[i]
+        L.rows[L.panels[own].rows + filled[own]] = i
+        filled[own] += 1
+        seen[own] = i
+        for k in range(A.offsets[L.old[i]], A.offsets[L.old[i] + 1]):
+            j = L.new[A.columns[k]]
+            if j < i:
+                s = panel_of[j]
+                while seen[s] != i:
+                    L.panels[own].updates += seen[s] < L.panels[own].first
+                    slot = L.rows + L.panels[s].rows + filled[s]
+                    slot[0] = seen[s] = i
+                    filled[s] += 1
+                    s = above[s]
+
+
+cdef void list_updates(Layout L, const int32_t* panel_of, int32_t* filled, double* work) noexcept nogil:
+    cdef int32_t s, target, start, end
+    cdef const int32_t* rows
+    cdef Panel* panel
+    for s in range(L.count):
+        panel = &L.panels[s]
+        work[s] += 40 + <double> panel.width * panel.height * (2 + 0.05 * panel.width)
+        rows, start = L.rows + panel.rows, panel.width
+        while start < panel.height:
+            target, end = panel_of[rows[start]], start + 1
+            while end < panel.height and rows[end] < L.panels[target + 1].first:
+                end += 1
+            L.updates[L.panels[target].updates + filled[target]] = Update(s, start, end - start)
+            filled[target] += 1
+            work[target] += update_work(panel, Update(s, start, end - start))
+            start = end
+
+
+cdef int share_subtrees(Layout L, const int32_t* above, double* work, int threads) noexcept nogil:
+    """Deal the small subtrees out in runs of equal work. Returns the number of parts."""
+    cdef int32_t s
+    cdef double total = 0, low = 0, dealt = 0, largest
+    for s in range(L.count):
+        if above[s] == NONE:
+            total += work[s]
+        else:
+            work[above[s]] += work[s]
+    cdef int parts = parts_for(<int64_t> (total / 5), threads)
+    largest = total / (6 * parts) if parts > 1 else total
+    for s in range(L.count):
+        if work[s] <= largest and (above[s] == NONE or work[above[s]] > largest):
+            low += work[s]
+    for s in range(L.count - 1, -1, -1):
+        if work[s] > largest:
+            L.panels[s].owner = parts
+        elif above[s] != NONE and work[above[s]] <= largest:
+            L.panels[s].owner = L.panels[above[s]].owner
+        else:
+            L.panels[s].owner = min(parts - 1, <int> (parts * (dealt + work[s] / 2) / low))
+            dealt += work[s]
+    return parts
+
+
+cdef class Panels:
+    """The symbolic factor, from the postordered analysis of a symmetric pattern."""
+
+    def __init__(self, symmetric, analysis, int threads):
+        cdef Compressed A = view(symmetric)
+        cdef Layout* L = &self.layout
+        cdef const int32_t* parent = ints(analysis.parent)
+        cdef int32_t s, j, last, n = A.rows
+        cdef int64_t rows = 0, updates = 0
+        self.owned, self.threads = [analysis], threads
+        L.size, L.old = n, ints(analysis.order)
+        L.new = <int32_t*> self.keep(n * sizeof(int32_t))
+        L.panels = <Panel*> self.keep((n + 1) * sizeof(Panel))
+        L.count = group_columns(n, parent, ints(analysis.counts), L.panels)
+        scratch, work = np.zeros(n + 4 * <int64_t> L.count, np.int32), np.zeros(L.count)
+        cdef int32_t* panel_of = ints(scratch)
+        cdef int32_t* above = panel_of + n
+        cdef int32_t* seen = above + L.count
+        cdef int32_t* rows_filled = seen + L.count
+        cdef double* panel_work = doubles(work)
+        L.panels[L.count] = Panel(0, 0, 0, n, 0, 0, 0)
+        for s in range(L.count, -1, -1):
+            last = L.panels[s].first + L.panels[s].width - 1
+            for j in range(L.panels[s].first, last + 1):
+                panel_of[j], L.new[L.old[j]] = s, j
+            if s < L.count:
+                above[s] = NONE if parent[last] == NONE else panel_of[parent[last]]
+        for s in range(L.count + 1):
+            L.panels[s].rows, L.panels[s].values, L.panels[s].updates = rows, self.stored, 0
+            rows += L.panels[s].height
+            self.stored += <int64_t> L.panels[s].height * L.panels[s].width
+            L.tallest = max(L.tallest, L.panels[s].height)
+        L.rows = <int32_t*> self.keep(rows * sizeof(int32_t))
+        with nogil:
+            list_rows(L[0], A, panel_of, above, seen, rows_filled)
+        for s in range(L.count + 1):
+            L.panels[s].updates, updates = updates, updates + L.panels[s].updates
+        L.updates = <Update*> self.keep(updates * sizeof(Update))
+        with nogil:
+            list_updates(L[0], panel_of, rows_filled + L.count, panel_work)
+            L.parts = share_subtrees(L[0], above, panel_work, threads)
+
+    cdef void* keep(self, Py_ssize_t bytes) except NULL:
+        array = np.empty(bytes + 1, np.uint8)
+        self.owned.append(array)
+        return address(array)

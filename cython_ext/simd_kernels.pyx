@@ -1,0 +1,163 @@
+"""Products with one block whose entries lie side by side, so that whole SIMD lanes apply."""
+
+from cpython.pycapsule cimport PyCapsule_New
+from cython cimport floating
+from libc.stdint cimport int32_t, int64_t
+
+from .arrays cimport prefetch
+from .kernel_calls cimport (
+    BLOCK_ROWS, DIAGONALS, FLOAT32, FOURS, GATHER, SCATTER, CsrKernel, Span
+)
+
+cdef extern from *:
+    """
+    /* Four lanes at a time; compilers do not find this form in plain loops. */
+    #if defined(__GNUC__) && (defined(__clang__) || __GNUC__ >= 9)
+    typedef double so_lanes __attribute__((vector_size(32), aligned(8)));
+    static inline double so_dot_fours(const double* v, const int32_t* j, int64_t n, const double* x) {
+        so_lanes sum = {0, 0, 0, 0};
+        for (int64_t k = 0; k < n; k += 4) sum += *(const so_lanes*) (v + k) * *(const so_lanes*) (x + j[k]);
+        return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+    }
+    static inline void so_add_fours(const double* v, const int32_t* j, int64_t n, double a, double* z) {
+        for (int64_t k = 0; k < n; k += 4) *(so_lanes*) (z + j[k]) += a * *(const so_lanes*) (v + k);
+    }
+    #define SO_HAS_LANES 1
+    #else
+    #define so_dot_fours(v, j, n, x) 0.0
+    #define so_add_fours(v, j, n, a, z)
+    #define SO_HAS_LANES 0
+    #endif
+    """
+    const bint SO_HAS_LANES
+    double so_dot_fours(const double* v, const int32_t* j, int64_t n, const double* x) nogil
+    void so_add_fours(const double* v, const int32_t* j, int64_t n, double a, double* z) nogil
+
+ctypedef fused value_t:
+    float
+    double
+
+
+cdef inline void finish(Span* span, floating* t, Py_ssize_t lo, Py_ssize_t count) noexcept nogil:
+    """From t = A x to t = y = a A x + b y, with the sums."""
+    cdef floating a = <floating> span.call.a, b = <floating> span.call.b
+    cdef floating* y = <floating*> span.call.y
+    cdef const floating* partner = <const floating*> span.call.partner
+    cdef double squares = 0.0, dot = 0.0
+    cdef Py_ssize_t i
+    for i in range(count):
+        t[i] = a * t[i] + (0 if b == 0 else b * y[lo + i])
+        squares += <double> t[i] * t[i]
+    if y != NULL:
+        for i in range(count):
+            y[lo + i] = t[i]
+    if partner != NULL:
+        for i in range(count):
+            dot += <double> t[i] * partner[lo + i]
+    span.sums.squares += squares
+    span.sums.dot += dot
+
+
+cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept nogil:
+    cdef floating[BLOCK_ROWS] sums
+    cdef floating* t = &sums[0]
+    cdef const int64_t* starts = <const int64_t*> span.block.columns
+    cdef Py_ssize_t i, d, skip = span.lo % BLOCK_ROWS, count = span.hi - span.lo
+    cdef Py_ssize_t rows = span.block.rows, width = span.block.width
+    cdef Py_ssize_t lines = rows * sizeof(value_t) // 64  # of cache, in one diagonal
+    cdef const floating* x = <const floating*> span.call.x + skip
+    cdef const floating* first
+    cdef const floating* second
+    cdef const value_t* v = values + skip
+    cdef floating* target
+    if span.call.product == SCATTER:
+        t = <floating*> span.call.y + span.lo
+    else:
+        first = x + starts[0]
+        for i in range(width % 2 * lines):
+            prefetch(<const char*> (v + width * rows) + 64 * i)
+        for i in range(count):
+            sums[i] = <floating> v[i] * first[i] if width % 2 else 0
+        for d in range(width % 2, width, 2):
+            v, first, second = values + skip + d * rows, x + starts[d], x + starts[d + 1]
+            # The next block lies right behind; its short strips defeat the processor's guesses.
+            for i in range(2 * lines):
+                prefetch(<const char*> (v + width * rows) + 64 * i)
+            for i in range(count):
+                sums[i] += <floating> v[i] * first[i] + <floating> v[rows + i] * second[i]
+        finish(span, t, span.lo, count)
+    if span.call.product != GATHER:
+        for d in range(width):
+            v, target = values + skip + d * rows, z + skip + starts[d]
+            for i in range(count):
+                target[i] += <floating> v[i] * t[i]
+
+
+cdef void by_runs(Span* span, const value_t* values, floating* z) noexcept nogil:
+    cdef const floating* x = <const floating*> span.call.x
+    cdef const int32_t* j
+    cdef const value_t* v
+    cdef const floating* source
+    cdef floating* target
+    cdef floating* y = <floating*> span.call.y
+    cdef floating total, a = <floating> span.call.a, b = <floating> span.call.b
+    cdef double squares = 0.0, dot = 0.0
+    cdef Py_ssize_t i
+    cdef int64_t k, length
+    cdef bint gapless, fours = False
+    if value_t is double and floating is double:
+        fours = SO_HAS_LANES and span.block.arrangement == FOURS
+    for i in range(span.lo, span.hi):
+        j, v = <const int32_t*> span.block.columns + span.offsets[i], values + span.offsets[i]
+        length, total = span.offsets[i + 1] - span.offsets[i], 0
+        gapless = length > 16 and j[length - 1] - j[0] == length - 1
+        if span.call.product == SCATTER:
+            total = y[i]
+        else:
+            if gapless:
+                source = x + j[0]
+                for k in range(length):
+                    total += <floating> v[k] * source[k]
+            elif fours:
+                total = <floating> so_dot_fours(<const double*> v, j, length, <const double*> x)
+            else:
+                for k in range(length):
+                    total += <floating> v[k] * x[j[k]]
+            total = a * total + (0 if b == 0 else b * y[i])
+            squares += <double> total * total
+            if y != NULL:
+                y[i] = total
+        if span.call.product == GATHER:
+            if span.call.partner != NULL:
+                dot += <double> total * (<const floating*> span.call.partner)[i]
+        elif gapless:
+            target = z + j[0]
+            for k in range(length):
+                target[k] += <floating> v[k] * total
+        elif fours:
+            so_add_fours(<const double*> v, j, length, total, <double*> z)
+        else:
+            for k in range(length):
+                z[j[k]] += <floating> v[k] * total
+    span.sums.squares += squares
+    span.sums.dot += dot
+
+
+cdef inline void choose_arrangement(Span* span, const value_t* values, floating* z) noexcept nogil:
+    if span.block.arrangement == DIAGONALS:
+        by_diagonals(span, values, z)
+    else:
+        by_runs(span, values, z)
+
+
+cdef void run(Span* span) noexcept nogil:
+    if span.call.single:
+        choose_arrangement(span, <const float*> span.block.values, <float*> span.z)
+    elif span.block.value_type == FLOAT32:
+        choose_arrangement(span, <const float*> span.block.values, <double*> span.z)
+    else:
+        choose_arrangement(span, <const double*> span.block.values, <double*> span.z)
+
+
+cdef CsrKernel kernel = run
+entry = PyCapsule_New(<void*> kernel, NULL, NULL)
