@@ -17,7 +17,7 @@ ctypedef fused column_t:
 cdef struct Findings:
     bint out_of_range, unsorted, has_tiny
     int64_t longest_row, bandwidth
-    double pairs, magnitude, rows_not_dominant
+    double pairs, magnitude
     uint64_t asymmetry
 
 cdef struct Job:
@@ -48,7 +48,7 @@ cdef bint columns_are_valid(
 
 
 cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) noexcept nogil:
-    cdef Findings found = Findings(False, False, False, 0, 0, 0.0, 0.0, 0.0, 0)
+    cdef Findings found = Findings(False, False, False, 0, 0, 0.0, 0.0, 0)
     cdef const int64_t* offsets = job.offsets
     cdef double* out = job.out if job.square else job.out + part * job.cols
     cdef Py_ssize_t i, lo = job.bounds[part], hi
@@ -86,8 +86,6 @@ cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) no
                 found.asymmetry += (mixed ^ (mixed >> 32)) * <uint64_t> gap
             out[i] = diagonal
             found.magnitude += row_sum
-            if row_sum > 2.000001 * diagonal:
-                found.rows_not_dominant += 1
         if not job.square:
             for k in range(first, offsets[hi]):
                 value = <double> v[k] * v[k]
@@ -125,7 +123,6 @@ cdef class Scan:
     # Only if `square`:
     cdef readonly bint exactly_symmetric
     cdef readonly double magnitude   # the sum of |a_ij|
-    cdef readonly double rows_not_dominant
     # Only otherwise:
     cdef readonly double pairs       # products in one triangle of A'A
     cdef readonly bint has_tiny      # some square is near underflow
@@ -155,7 +152,6 @@ cdef class Scan:
             self.bandwidth = max(self.bandwidth, job.findings[part].bandwidth)
             self.pairs += job.findings[part].pairs
             self.magnitude += job.findings[part].magnitude
-            self.rows_not_dominant += job.findings[part].rows_not_dominant
             asymmetry += job.findings[part].asymmetry
         self.exactly_symmetric = asymmetry == 0
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 import threading
 from collections.abc import Iterator
@@ -11,6 +12,8 @@ from threadpoolctl import ThreadpoolController
 
 # Below this a second BLAS thread costs more, in waking and then spinning, than it saves.
 _FLOPS_WORTH_THREADS = 3e9
+_FLOPS_NEVER_THREADED = 8e4
+_UNLIMITED = contextlib.nullcontext()
 
 _lock = threading.Lock()
 _holders = 0
@@ -27,9 +30,14 @@ def threads_for(flops: float, threads: int) -> int:
     return threads if flops >= _FLOPS_WORTH_THREADS else 1
 
 
+def blas_threads(count: int, flops: float = math.inf) -> contextlib.AbstractContextManager[None]:
+    """Limit the BLAS, unless the work is too small for it to use threads at all."""
+    return _limited(count) if flops > _FLOPS_NEVER_THREADED else _UNLIMITED
+
+
 @contextlib.contextmanager
-def blas_threads(count: int) -> Iterator[None]:
-    """Limit the BLAS. The limit is process-wide, so the first of overlapping callers sets it."""
+def _limited(count: int) -> Iterator[None]:
+    """The limit is process-wide, so the first of overlapping callers sets it."""
     global _holders
     with _lock:
         _holders += 1

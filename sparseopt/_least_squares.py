@@ -1,7 +1,8 @@
 """`lstsq` and `LeastSquares`."""
 
 from . import _messages
-from ._dispatch.dispatcher import Dispatcher
+from ._dispatch.dispatcher import Dispatcher, Preconditioner
+from ._dispatch.least_squares import LeastSquaresDispatcher
 from ._driver.run import Run
 from ._input import arguments, matrices
 from ._input.arguments import Stopping
@@ -37,8 +38,11 @@ class _LeastSquaresSolver(Solver):
     def _problem(self, A: Compressed | matrices.Functions, single: bool) -> LeastSquaresProblem:
         return LeastSquaresProblem(A, self._damp, self.resources, single=single)
 
-    def _wants_minimum_norm(self) -> bool:
-        return self._min_norm
+    def _dispatcher(self, problem: LeastSquaresProblem, M: Preconditioner) -> Dispatcher:
+        dispatcher = LeastSquaresDispatcher(problem, self.method, M, self._min_norm)
+        if self._min_norm:
+            self._projections[dispatcher] = MinimumNorm(dispatcher)
+        return dispatcher
 
     def _aim(self, run: Run, stopping: Stopping) -> float:
         if self._min_norm and stopping.rtol is None:  # x itself is wanted, not only its fit
@@ -48,8 +52,6 @@ class _LeastSquaresSolver(Solver):
 
     def _finish(self, dispatcher: Dispatcher, run: Run, status: Status) -> tuple[Status, str]:
         if status is Status.CONVERGED and self._min_norm:
-            if dispatcher not in self._projections:
-                self._projections[dispatcher] = MinimumNorm(dispatcher, self.method)
             status = self._projections[dispatcher].enforce(run)
             if status is not Status.CONVERGED:
                 return status, _messages.not_minimum_norm(status)

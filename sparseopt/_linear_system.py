@@ -1,5 +1,7 @@
 """`solve` and `LinearSystem`."""
 
+from ._dispatch.dispatcher import Dispatcher, Preconditioner
+from ._dispatch.square import SquareDispatcher
 from ._input import arguments, matrices
 from ._input.arguments import Stopping
 from ._matrix import Compressed
@@ -31,6 +33,9 @@ class _SystemSolver(Solver):
 
     def _problem(self, A: Compressed | matrices.Functions, single: bool) -> SquareProblem:
         return SquareProblem(A, self.resources, single=single)
+
+    def _dispatcher(self, problem: SquareProblem, M: Preconditioner) -> Dispatcher:
+        return SquareDispatcher(problem, self.method, M)
 
 
 def solve(

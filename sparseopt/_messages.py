@@ -3,6 +3,11 @@
 from ._driver.run import Run
 from ._result import Status
 
+ILL_CONDITIONED = (
+    "A is ill-conditioned, so x is less accurate than its residual suggests;"
+    ' method="qr" is the most accurate route.'
+)
+
 
 def explain(status: Status, run: Run) -> str:
     reached = f"optimality {run.best.optimality:.1e}"

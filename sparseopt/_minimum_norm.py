@@ -8,10 +8,9 @@ is projected in turn.
 
 import numpy as np
 
-from ._dispatch.dispatcher import Dispatcher
+from ._dispatch.least_squares import LeastSquaresDispatcher
 from ._driver.run import Run
 from ._problems.base import largest_magnitude
-from ._problems.least_squares import LeastSquaresProblem
 from ._result import Status
 from ._types import Vector
 
@@ -19,10 +18,9 @@ _MOST_ROUNDS = 6
 
 
 class MinimumNorm:
-    def __init__(self, main: Dispatcher, method: str) -> None:
-        assert isinstance(main.problem, LeastSquaresProblem)
-        self._main, self._problem, self._method = main, main.problem, method
-        self._projector: Dispatcher | None = None
+    def __init__(self, main: LeastSquaresDispatcher) -> None:
+        self._main, self._problem = main, main.problem
+        self._projector: LeastSquaresDispatcher | None = None
 
     def enforce(self, run: Run) -> Status:
         """Takes a converged run. Any status but CONVERGED leaves a minimiser of larger norm."""
@@ -32,7 +30,7 @@ class MinimumNorm:
         )
         if run.in_row_space or self._main.route.full_rank or well_damped or not run.best.size:
             return Status.CONVERGED
-        self._main.note("Projected x onto the range of A', for the minimum norm.")
+        self._main.planner.note("Projected x onto the range of A', for the minimum norm.")
         tolerance = 1e-3 if problem.single else max(1e-7, 100 * run.rtol)
         to_caller = np.ldexp(1.0, np.minimum(np.max(problem.exponents) - problem.exponents, 900))
         in_range = np.zeros(problem.shape[1])
@@ -43,7 +41,8 @@ class MinimumNorm:
                 in_range += projection
                 run.start_from(in_range / to_caller)
                 if not run.converged:
-                    self._main.polish(run)
+                    run.keeps_iterate = True
+                    self._main.solve(run)
             if projection is None or not run.converged:
                 run.best, run.at_rounding_level = minimiser, rounded
                 break
@@ -54,8 +53,9 @@ class MinimumNorm:
 
     def _project(self, run: Run, x: Vector) -> Vector | None:
         if self._projector is None:
-            method = "auto" if self._method == "cholesky" else self._method
-            self._projector = Dispatcher(self._problem.transposed(), method, "auto", False)
+            method = "auto" if self._main.method == "cholesky" else self._main.method
+            transposed = self._problem.transposed()
+            self._projector = LeastSquaresDispatcher(transposed, method, "auto", min_norm=False)
         transposed, size = self._projector.problem, largest_magnitude(x)
         # An error in the projection is as large as its optimality times the spread of the columns.
         rtol = min(run.aim, 1e-7) if self._problem.single else run.aim

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from . import _messages
-from ._dispatch.dispatcher import Dispatcher
+from ._dispatch.dispatcher import Dispatcher, Preconditioner
 from ._driver.run import Monitor, Run
-from ._ext.operators import Operator
 from ._input import arguments, matrices
 from ._input.arguments import Resources, Stopping
 from ._input.units import Units
@@ -53,8 +52,8 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def _problem(self, A: Compressed | matrices.Functions, single: bool) -> Problem: ...
 
-    def _wants_minimum_norm(self) -> bool:
-        return False
+    @abc.abstractmethod
+    def _dispatcher(self, problem: Any, M: Preconditioner) -> Dispatcher: ...
 
     def _aim(self, run: Run, stopping: Stopping) -> float:
         return run.rtol
@@ -68,12 +67,8 @@ class Solver(abc.ABC):
             as_complex = dtype.kind == "c"
             A = matrices.real_form("A", self.A, as_complex=as_complex)
             problem = self._problem(A, dtype in (np.float32, np.complex64))
-            M: str | Operator | None = compiled_preconditioner(
-                self._preconditioner, problem, as_complex
-            )
-            self._dispatchers[dtype] = Dispatcher(
-                problem, self.method, M, self._wants_minimum_norm()
-            )
+            M = compiled_preconditioner(self._preconditioner, problem, as_complex)
+            self._dispatchers[dtype] = self._dispatcher(problem, M)
         self._latest = dtype
         return self._dispatchers[dtype]
 
@@ -147,7 +142,9 @@ def _run_from(dispatcher: Dispatcher, run: Run, x0: Vector | None) -> Status:
     inflated = warm and not run.best.size < 1e3 * run.b_norm
     status = dispatcher.solve(run)
     if inflated and run.monitor.steps_left and (run.at_rounding_level or status is Status.STALLED):
-        dispatcher.note("Started again from zero: x0 is so large that it may limit the accuracy.")
+        dispatcher.planner.note(
+            "Started again from zero: x0 is so large that it may limit the accuracy."
+        )
         run.start_from(None)
         status = dispatcher.solve(run)
     return status

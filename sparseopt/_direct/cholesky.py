@@ -1,6 +1,6 @@
 """Cholesky in three separate stages: analyse, factorize, solve."""
 
-import math, os
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,9 +27,8 @@ class Cholesky:
         self.analysis: Analysis | None = None
         self.backend: Backend | None = None
         self.shift: float | None = None  # of the factor held, relative to the diagonal
-        self.dissected = False
         self._ordering: MinimumDegree | None = None
-        self._flops = 0.0
+        self._flops = self._entries = 0.0
 
     def order(
         self, flops: float = math.inf, entries: float = math.inf, work: float = math.inf
@@ -39,10 +38,8 @@ class Cholesky:
             self._ordering = self._ordering or MinimumDegree(self.matrix.full)
             order = self._ordering.run(flops, entries, work)
             if order is not None:
-                self.analysis, self._ordering = (
-                    _analysis("minimum degree", self.matrix, order),
-                    None,
-                )
+                self.analysis = _analysis("minimum degree", self.matrix, order)
+                self._ordering = None
         return self.analysis
 
     @property
@@ -51,29 +48,29 @@ class Cholesky:
 
     def dissect(self) -> None:
         """Try nested dissection, and keep the cheaper order."""
-        self.dissected = True
         order = cholmod.nested_dissection(self.matrix)
         if order is not None:
             analysis = _analysis("nested dissection", self.matrix, order)
             if self.analysis is None or analysis.flops < self.analysis.flops:
                 self.analysis, self._ordering = analysis, None
 
-    def prepare(self, *, banded: bool) -> None:
-        """Choose the back end and do its symbolic work."""
+    def prepare(self, backend: str) -> None:
+        """Do the symbolic work of "LAPACK", "CHOLMOD", "SuperLU" or "built-in"."""
         self.backend = self.shift = None
-        if banded:
+        if backend == "LAPACK":
             self._flops = band.flops(self.matrix.size, self._bandwidth)
+            self._entries = band.entries(self.matrix.size, self._bandwidth)
             self.backend = band.Band(self.matrix, self._bandwidth)
             return
         analysis = self.order()
         assert analysis is not None
-        self._flops = analysis.flops
-        if os.environ.get("BK") != "c":
-            self.backend = BuiltIn(self.matrix, analysis, self._threads)
-        elif cholmod.library() is None:
+        self._flops, self._entries = analysis.flops, analysis.entries
+        if backend == "CHOLMOD":
+            self.backend = cholmod.Cholmod(self.matrix, analysis)
+        elif backend == "SuperLU":
             self.backend = superlu.SymmetricLU(self.matrix, analysis)
         else:
-            self.backend = cholmod.Cholmod(self.matrix, analysis)
+            self.backend = BuiltIn(self.matrix, analysis, self._threads)
 
     @property
     def backend_name(self) -> str:
@@ -86,12 +83,13 @@ class Cholesky:
         if self.shift in shifts:
             return True
         self.shift = None
-        with blas_threads(threads_for(self._flops * self.backend.uses_blas_threads, self._threads)):
+        threads = threads_for(self._flops, self._threads) if self.backend.uses_blas_threads else 1
+        with blas_threads(threads, self._flops):
             self.shift = next((shift for shift in shifts if self.backend.factorize(shift)), None)
         return self.shift is not None
 
     def solve(self, b: Array) -> Array:
         """For a vector, or for each row of a matrix."""
         assert self.backend is not None
-        with blas_threads(1):
+        with blas_threads(1, 4 * self._entries * (len(b) if b.ndim == 2 else 1)):
             return self.backend.solve(b)

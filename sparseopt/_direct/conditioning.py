@@ -5,6 +5,7 @@ nothing if A has full rank, and a null vector if A is rank deficient. If instead
 shrinking, A has singular values that are too small for the factor yet not zero.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -30,11 +31,24 @@ class Conditioning:
         return math.ceil(math.log(accuracy) / math.log(self.contraction))
 
 
+def _draw(size: int) -> Vector:
+    return np.random.default_rng(0).uniform(-2, 2, size)
+
+
+_short_draw = functools.cache(lambda: _draw(4096))  # seeding takes longer than a small solve
+
+
+def _random_vector(size: int) -> Vector:
+    return _short_draw()[:size] if size <= 4096 else _draw(size)
+
+
 def probe(A: Operator, squares: Vector, inverse: VectorMap, null_level: float) -> Conditioning:
     """`squares` are the squared column norms; singular values below `null_level` count as zero."""
     present = squares > 0
-    z = (np.random.default_rng(0).random(A.cols) - 0.5) * 4
-    z *= present / np.sqrt(np.where(present, squares, 1.0))
+    none_empty = bool(present.all())
+    z = _random_vector(A.cols) / np.sqrt(
+        squares if none_empty else np.where(present, squares, np.inf)
+    )
     image = np.empty(A.rows)
     size, fit, contraction = 1.0, math.inf, 0.0  # z has about unit length along each direction
     for step in range(_MOST_STEPS):
@@ -48,7 +62,5 @@ def probe(A: Operator, squares: Vector, inverse: VectorMap, null_level: float) -
         z -= inverse(gradient)
         size = math.sqrt(inner(z, z, squares))
         if size <= 1e-5:
-            return Conditioning(
-                True, bool(present.all()), max(contraction, size ** (1 / (step + 1)))
-            )
+            return Conditioning(True, none_empty, max(contraction, size ** (1 / (step + 1))))
     return Conditioning(False, False, contraction)

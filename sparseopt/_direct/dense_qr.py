@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from .._blas import blas_threads, threads_for
+from .._blas import blas_threads
 from .._types import EPS, Array, Vector
 
 # Up to this many entries, refinement in extended precision costs little.
@@ -20,14 +20,21 @@ def memory(rows: float, cols: float) -> float:
     return 8.0 * (4 * rows * cols + 8 * min(rows, cols) ** 2)
 
 
+def _economic_qr(A: Array) -> tuple[Array, Array]:
+    """As `scipy.linalg.qr`, whose checks take longer than a small factorization."""
+    room = 64 * A.shape[1]
+    packed, tau = lapack.dgeqrf(A, lwork=room)[:2]
+    R = np.asfortranarray(np.triu(packed[: A.shape[1]]))
+    return lapack.dorgqr(packed, tau, lwork=room, overwrite_a=1)[0], R
+
+
 class DenseQR:
     """Takes A over. `units` are the column scales in which a minimum norm is wanted, if one is."""
 
     name = "LAPACK"
+    description = "QR by LAPACK"
 
-    def __init__(
-        self, A: Array, norms: Vector, units: Array | None, null_level: float, threads: int
-    ) -> None:
+    def __init__(self, A: Array, norms: Vector, units: Array | None, null_level: float) -> None:
         m, n = A.shape
         self._present = present = np.flatnonzero(norms)
         self._cols = n
@@ -35,9 +42,13 @@ class DenseQR:
         self._A = A = (A if len(present) == n else A[:, present]) * self._scale
         self._row_space: tuple[Array, ...] | None = None
         self._right: Array | None = None
-        with blas_threads(1):
+        self.rank = 0
+        if not A.size:
+            return
+        # LAPACK's many short BLAS calls gain little from threads, and crawl on a busy machine.
+        with blas_threads(1, flops(m, n)):
             if m >= len(present):
-                self._Q, self._R = linalg.qr(A, mode="economic", check_finite=False)
+                self._Q, self._R = _economic_qr(A)
                 self._rcond = lapack.dtrcon(self._R)[0]
             if m < len(present) or self._rcond < 100 * max(null_level, EPS * m):
                 self._truncate(max(null_level, EPS * max(m, n)), units)
@@ -64,7 +75,9 @@ class DenseQR:
 
     def solve(self, b: Vector) -> Vector:
         x = np.zeros(self._cols)
-        with blas_threads(1):
+        if not self.rank:
+            return x
+        with blas_threads(1, 4 * self._A.size):
             c = b @ self._Q
             if self._row_space is not None:
                 rows, Q, R, pivots = self._row_space

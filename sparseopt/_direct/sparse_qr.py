@@ -174,6 +174,7 @@ class SparseQR:
         with blas_threads(threads), serial_openmp():
             self._damped = _Augmented(scaled, mu) if augmented else _Orthogonal(scaled, mu)
         self.name = self._damped.name
+        self.description = "the augmented system by SuperLU" if augmented else "QR by SPQR"
 
     def solve(self, b: Vector) -> Vector:
         with blas_threads(1), serial_openmp():

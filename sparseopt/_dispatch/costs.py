@@ -1,49 +1,61 @@
 """Work and memory of each route, from counts alone.
 
-Work is in nominal nanoseconds of one core; only ratios matter. `python -m perf.cost_model`
-measures the constants.
+Work is in nominal nanoseconds; only ratios matter. `python -m perf.cost_model` measures the
+constants.
 """
 
 import enum
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from .._direct import band, dense_qr
 from .._preconditioners.normal_inverse import dense_row_memory
 from .._problems.sources import BYTES_PER_FORMED_ENTRY
 
-PRODUCT_PER_NONZERO = 0.9
-VECTORS_PER_UNKNOWN = 3.0
-FORM_PER_PAIR = 1.5
+PRODUCT_PER_NONZERO = 0.7
+VECTORS_PER_UNKNOWN = 2.0
+FORM_PER_PAIR = 2.0
 FORM_PER_ENTRY = 14.0
-ORDER_PER_ENTRY = 60.0
+ORDER_PER_ENTRY = 50.0
 ORDER_PER_UNKNOWN = 150.0
-ORDER_PER_VISIT = 2.5
-DISSECT_PER_ENTRY = 900.0
-FACTOR_PER_ENTRY = 12.0
-FACTOR_PER_FLOP = 0.035
-SUPERLU_PER_ENTRY = 60.0
-SUPERLU_PER_FLOP = 0.4
-BAND_PER_ENTRY = 5.0
-BAND_PER_FLOP = 0.04
-SOLVE_PER_ENTRY = 1.8
-RANDOMIZED_PER_ENTRY = 70.0
+ORDER_PER_VISIT = 4.5
+DISSECT_PER_UNKNOWN = 6500.0
+DISSECT_PER_ENTRY = 300.0
+BAND_PER_ENTRY = 4.5
+BAND_PER_FLOP = 0.035
+SOLVE_PER_ENTRY = 1.3
+TRIANGULAR_PER_ENTRY = 2.2
+RANDOMIZED_PER_ENTRY = 90.0
 THRESHOLD_PER_ENTRY = 130.0
-DENSE_QR_PER_FLOP = 0.15
+DENSE_QR_PER_FLOP = 0.1
 STEP_OVERHEAD = 300.0
-ROUTE_OVERHEAD = 1.5e5
+ROUTE_OVERHEAD = 1e5
+
+
+class FactorCost(NamedTuple):
+    per_entry: float
+    per_flop: float
+    bytes_per_entry: float
+
+
+FACTOR = {
+    "built-in": FactorCost(9.0, 0.028, 12),
+    "CHOLMOD": FactorCost(35.0, 0.032, 14),
+    "SuperLU": FactorCost(70.0, 0.4, 52),  # L and U, and the copy through which SciPy shows them
+}
 
 # Steps that a well-conditioned problem takes with Jacobi, and any Laplacian with approximate
 # Cholesky; and the factor by which a threshold factor usually cuts Jacobi's.
 TYPICAL_STEPS = 40
-RANDOMIZED_STEPS = 32
-THRESHOLD_SPEEDUP = 6.0
+RANDOMIZED_STEPS = 35
+THRESHOLD_SPEEDUP = 5.0
 
 # Nested dissection leaves about this share of the flops, where flops dominate.
 DISSECTED_SHARE = 0.45
 
 
-class Kind(enum.Enum):
-    JACOBI = "a diagonal preconditioner"
+class Kind(enum.StrEnum):
     INCOMPLETE = "incomplete Cholesky"
     BAND = "band or dense Cholesky"
     SPARSE = "sparse Cholesky"
@@ -51,8 +63,7 @@ class Kind(enum.Enum):
     SPARSE_QR = "sparse QR"
 
 
-@dataclass(frozen=True)
-class Estimates:
+class Estimates(NamedTuple):
     """All that is known of a problem so far. "The matrix" is the symmetric one to be factored."""
 
     rows: int
@@ -66,128 +77,147 @@ class Estimates:
     pairs: float = 0.0  # products needed to form it
     dense_rows: int = 0
     formed: bool = False
-    laplacian_like: bool | None = None
+    laplacian_like: bool | None = None  # None until classified
+    mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
     factor_entries: float = 0.0  # exact if `ordered`, else a lower bound
     factor_flops: float = 0.0
     ordered: bool = False
     dearer_than: float = 0.0  # the budget under which the ordering was given up
-    dissected: bool = False
-    has_cholmod: bool = True
+    may_dissect: bool = False
+    backend: str = "built-in"
     has_spqr: bool = True
 
 
-@dataclass(frozen=True)
-class Option:
-    kind: Kind
+class Option(NamedTuple):
     work: float
     memory: float
+    kind: Kind
 
 
 def _threaded(work: float, e: Estimates) -> float:
-    return work / min(1 + 0.8 * (e.threads - 1), max(1.0, work / 2e4))
+    return work if work < 2e4 else work / min(0.2 + 0.8 * e.threads, work / 2e4)
 
 
 def step_work(e: Estimates) -> float:
     """One Jacobi-preconditioned step."""
-    products = (1.6 if e.least_squares else 1.0) * (e.nonzeros + e.rows)
-    return STEP_OVERHEAD + _threaded(
-        PRODUCT_PER_NONZERO * products + VECTORS_PER_UNKNOWN * e.cols, e
-    )
+    visits = (1.7 if e.least_squares else 1.0) * (e.nonzeros + e.rows)
+    return STEP_OVERHEAD + _threaded(PRODUCT_PER_NONZERO * visits + VECTORS_PER_UNKNOWN * e.cols, e)
 
 
 def incomplete_step_work(e: Estimates) -> float:
     entries = _likely_entries(e)
-    factor = 1.7 * entries if e.laplacian_like else 2.0 * entries + 3 * e.size
-    return step_work(e) + _threaded(SOLVE_PER_ENTRY * (factor + 2 * e.size), e)
+    factor = 2.0 * entries + 3 * e.size if e.laplacian_like is False else 1.7 * entries
+    return step_work(e) + _threaded(TRIANGULAR_PER_ENTRY * (factor + 2 * e.size), e)
+
+
+def factor_step_work(e: Estimates) -> float:
+    """One step preconditioned by the complete factor."""
+    entries = e.factor_entries or band.entries(e.size, e.bandwidth)
+    return 2e4 + step_work(e) + SOLVE_PER_ENTRY * (entries + e.dense_rows * e.size)
 
 
 def vector_memory(rows: int, cols: int, nonzeros: int) -> float:
-    """What any route needs: offsets, narrowed copies of the entries, and the vectors."""
-    return 8.0 * (4 * rows + 14 * cols) + 6.0 * nonzeros
+    """What any route needs: offsets, a repacked copy of the entries, and the vectors."""
+    return 8.0 * (4 * rows + 14 * cols) + 12.0 * nonzeros
 
 
 def _likely_entries(e: Estimates) -> float:
     """Long rows overlap far more than the bound allows for."""
-    return e.entries if e.formed else min(e.entries, 2.0 * e.nonzeros + e.size)
+    return e.entries if e.formed else min(e.entries, e.nonzeros + e.size)
 
 
-def _form_work(e: Estimates) -> float:
-    if e.formed or not e.least_squares:
-        return 0.0
-    return _threaded(
-        FORM_PER_PAIR * e.pairs + 6 * e.nonzeros, e
-    ) + FORM_PER_ENTRY * _likely_entries(e)
-
-
-def order_work(e: Estimates) -> float:
-    return ORDER_PER_ENTRY * _likely_entries(e) + ORDER_PER_UNKNOWN * e.size
+def _preparation(e: Estimates) -> tuple[float, float]:
+    """Work and memory common to every route that starts from the symmetric matrix."""
+    entries = _likely_entries(e)
+    memory = vector_memory(e.rows, e.cols, e.nonzeros) + 12 * entries
+    if not e.least_squares:
+        return ROUTE_OVERHEAD, memory
+    work = 2 * ROUTE_OVERHEAD + 4 * step_work(e)
+    if not e.formed:
+        work += _threaded(FORM_PER_PAIR * e.pairs + 6 * e.nonzeros, e) + FORM_PER_ENTRY * entries
+    memory += (BYTES_PER_FORMED_ENTRY - 12) * entries + dense_row_memory(e.dense_rows, e.size)
+    return work, memory
 
 
 def _solves(e: Estimates) -> float:
-    return (4 if e.least_squares else 1) + 0.5 * e.dense_rows
+    return (3 if e.least_squares else 1) + 0.15 * e.dense_rows
 
 
-def work_per_flop(e: Estimates) -> float:
-    return FACTOR_PER_FLOP if e.has_cholmod else SUPERLU_PER_FLOP
+def _band(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
+    work, memory = _preparation(e)
+    entries = band.entries(e.size, e.bandwidth)
+    work += (BAND_PER_ENTRY + SOLVE_PER_ENTRY * _solves(e) / 2) * entries
+    return work + BAND_PER_FLOP * band.flops(e.size, e.bandwidth), memory + 8 * entries
+
+
+def _dissection_work(e: Estimates) -> float:
+    return DISSECT_PER_UNKNOWN * e.size + DISSECT_PER_ENTRY * e.entries
 
 
 def worth_dissecting(e: Estimates) -> bool:
-    saving = (1 - DISSECTED_SHARE) * work_per_flop(e) * e.factor_flops
-    return (
-        e.has_cholmod and e.ordered and not e.dissected and saving > DISSECT_PER_ENTRY * e.entries
-    )
+    saving = (1 - DISSECTED_SHARE) * FACTOR[e.backend].per_flop * e.factor_flops
+    has_separators = e.factor_entries < 0.15 * e.size**2
+    return e.may_dissect and has_separators and saving > _dissection_work(e)
 
 
-def _sparse_work(e: Estimates) -> float:
-    per_entry = FACTOR_PER_ENTRY if e.has_cholmod else SUPERLU_PER_ENTRY
-    per_entry += SOLVE_PER_ENTRY * _solves(e)
-    if not e.ordered:  # as if the factor turns out small: only the ordering can tell
-        return max(order_work(e) + per_entry * 3 * _likely_entries(e), 2 * e.dearer_than)
-    flops = work_per_flop(e) * e.factor_flops
+def _sparse(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
+    work, memory = _preparation(e)
+    cost, entries = FACTOR[e.backend], _likely_entries(e)
+    memory += cost.bytes_per_entry * max(e.factor_entries, entries) + 24 * entries + 150 * e.size
+    per_entry = cost.per_entry + SOLVE_PER_ENTRY * _solves(e)
+    work += 1.5 * ROUTE_OVERHEAD + 5 * entries
+    if not e.ordered:
+        # As if the factor turns out small; a mesh's has at least the clique of its cross-section.
+        fill = 0.6 * math.log2(e.size) if e.mesh_width else 2.5
+        guess = ORDER_PER_ENTRY * entries + ORDER_PER_UNKNOWN * e.size + per_entry * fill * entries
+        return work + max(guess + cost.per_flop * 2 * e.mesh_width**3, 2 * e.dearer_than), memory
+    arithmetic = cost.per_flop * e.factor_flops
     if worth_dissecting(e):
-        flops = DISSECTED_SHARE * flops + DISSECT_PER_ENTRY * e.entries
-    return 25 * e.entries + per_entry * e.factor_entries + flops
+        arithmetic = DISSECTED_SHARE * arithmetic + _dissection_work(e)
+    return work + per_entry * e.factor_entries + arithmetic, memory
 
 
-def _incomplete_work(e: Estimates, jacobi_steps: float) -> float:
-    if e.laplacian_like is False:
-        steps = 10 + min(jacobi_steps, 20.0 * e.size) / THRESHOLD_SPEEDUP
-        return THRESHOLD_PER_ENTRY * _likely_entries(e) + steps * incomplete_step_work(e)
-    set_up = RANDOMIZED_PER_ENTRY * _likely_entries(e)  # the better case, until it is known
-    return set_up + (RANDOMIZED_STEPS + e.dense_rows) * incomplete_step_work(e)
-
-
-def options(e: Estimates, jacobi_steps: float) -> list[Option]:
-    """Every route that needs A's entries, given the steps that Jacobi would still take."""
+def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
+    work, memory = _preparation(e)
     entries = _likely_entries(e)
-    work = ROUTE_OVERHEAD + _form_work(e) + (5 if e.least_squares else 2) * step_work(e)
-    held = vector_memory(e.rows, e.cols, e.nonzeros) + dense_row_memory(e.dense_rows, e.size)
-    held += (BYTES_PER_FORMED_ENTRY if e.least_squares else 12) * entries
-    band_entries = band.entries(e.size, e.bandwidth)
-    band_work = (BAND_PER_ENTRY + SOLVE_PER_ENTRY * _solves(e) / 2) * band_entries
-    band_work += BAND_PER_FLOP * band.flops(e.size, e.bandwidth)
-    factor_entries = max(e.factor_entries, entries)
-    factor_memory = (14 if e.has_cholmod else 52) * factor_entries + 24 * entries + 150 * e.size
-    incomplete_memory = 70 * entries + 200 * e.size
-    found = [
-        Option(Kind.BAND, work + band_work, held + 8 * band_entries),
-        Option(Kind.SPARSE, work + ROUTE_OVERHEAD + _sparse_work(e), held + factor_memory),
-        Option(Kind.INCOMPLETE, work + _incomplete_work(e, jacobi_steps), held + incomplete_memory),
-    ]
-    if e.least_squares:
-        found += _qr_options(e, work, held, factor_entries)
-    return found
+    if e.laplacian_like is False:
+        set_up, steps = (
+            THRESHOLD_PER_ENTRY,
+            10 + min(jacobi_steps, 20.0 * e.size) / THRESHOLD_SPEEDUP,
+        )
+    else:  # the better case, until it is known
+        set_up, steps = RANDOMIZED_PER_ENTRY, RANDOMIZED_STEPS + e.dense_rows
+    work += 3 * ROUTE_OVERHEAD + set_up * entries + steps * incomplete_step_work(e)
+    return work, memory + 70 * entries + 200 * e.size
 
 
-def _qr_options(e: Estimates, work: float, held: float, factor_entries: float) -> list[Option]:
-    dense_work = 0.5 * ROUTE_OVERHEAD + DENSE_QR_PER_FLOP * dense_qr.flops(e.rows, e.cols)
-    dense_work += 10.0 * e.rows * e.cols
+def _dense_qr(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
+    work = (
+        ROUTE_OVERHEAD + DENSE_QR_PER_FLOP * dense_qr.flops(e.rows, e.cols) + 10.0 * e.rows * e.cols
+    )
+    return work, dense_qr.memory(e.rows, e.cols)
+
+
+def _sparse_qr(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
+    work, memory = _preparation(e)
     # R is the Cholesky factor; each row of A adds a Householder vector as wide as its front.
-    stored = factor_entries * (3 + max(e.rows, e.cols) / max(e.size, 1)) + e.dense_rows * e.size
+    entries = max(e.factor_entries, _likely_entries(e))
+    stored = entries * (3 + max(e.rows, e.cols) / max(e.size, 1)) + e.dense_rows * e.size
+    flops = (e.factor_flops if e.ordered else 10 * entries) * stored / (entries + 1)
     by_spqr = e.has_spqr and not e.dense_rows
-    flops = (e.factor_flops if e.ordered else 10 * factor_entries) * stored / (factor_entries + 1)
-    sparse_work = work + 1e6 + (100 * stored + 0.1 * flops) * (1 if by_spqr else 20)
-    return [
-        Option(Kind.DENSE_QR, dense_work, dense_qr.memory(e.rows, e.cols)),
-        Option(Kind.SPARSE_QR, sparse_work, held + (16 if by_spqr else 100) * stored),
-    ]
+    work += 1e6 + (100 * stored + 0.1 * flops) * (1 if by_spqr else 5)
+    return work, memory + (16 if by_spqr else 100) * stored
+
+
+_MODELS: dict[Kind, Callable[[Estimates, float], tuple[float, float]]] = {
+    Kind.BAND: _band,
+    Kind.SPARSE: _sparse,
+    Kind.INCOMPLETE: _incomplete,
+    Kind.DENSE_QR: _dense_qr,
+    Kind.SPARSE_QR: _sparse_qr,
+}
+
+
+def option(kind: Kind, e: Estimates, jacobi_steps: float = math.inf) -> Option:
+    """What a route would cost from here on, given the steps that Jacobi would still take."""
+    return Option(*_MODELS[kind](e, jacobi_steps), kind)

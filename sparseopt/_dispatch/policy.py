@@ -2,30 +2,32 @@
 
 import enum
 import math
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from . import costs
 from .costs import Estimates, Kind, Option
 
-CHOLESKY = frozenset({Kind.BAND, Kind.SPARSE})
-QR = frozenset({Kind.DENSE_QR, Kind.SPARSE_QR})
-FASTER_ROUTES = CHOLESKY | {Kind.INCOMPLETE}
+CHOLESKY = (Kind.BAND, Kind.SPARSE)
+QR = (Kind.DENSE_QR, Kind.SPARSE_QR)
+FASTER_ROUTES = (*CHOLESKY, Kind.INCOMPLETE)
 
-# Work this small goes unnoticed, so it buys the most reliable route.
-NEGLIGIBLE_WORK = 1.5e5
+# Work this small goes unnoticed, so it buys the more reliable route.
+NEGLIGIBLE_WORK = 2.5e5
+
+# Below this many unknowns, classifying a matrix costs more than a wrong guess would.
+_CLASSIFY_FROM = 10_000
 
 
 class Action(enum.Enum):
     FORM = "form the symmetric matrix"
-    CLASSIFY = "test it for diagonal dominance"
+    CLASSIFY = "test it for diagonal dominance and a mesh's numbering"
     ORDER = "order it and count the factor"
     DISSECT = "try nested dissection"
     BUILD = "build the route"
 
 
-@dataclass(frozen=True)
-class Decision:
+class Decision(NamedTuple):
     action: Action
     option: Option
     rival_work: float  # of the next best course, and so the budget for finding out more
@@ -33,7 +35,7 @@ class Decision:
 
 def decide(
     estimates: Estimates,
-    allowed: Collection[Kind],
+    allowed: Iterable[Kind],
     fits: Callable[[float], bool],
     *,
     staying_work: float = math.inf,
@@ -43,31 +45,43 @@ def decide(
 
     Unknown costs are guessed low, and what is unknown is found out before anything is built.
     """
-    options = [each for each in costs.options(estimates, jacobi_steps) if each.kind in allowed]
-    options = sorted((each for each in options if each.work < staying_work), key=lambda o: o.work)
-    options = [each for each in options if fits(each.memory)]
+    options = sorted([costs.option(kind, estimates, jacobi_steps) for kind in allowed])
+    options = [each for each in options if each.work < staying_work and fits(each.memory)]
     if not options:
         return None
-    best = options[0]
-    # An incomplete factor's cost is only a guess, so it must promise a clear gain.
-    if best.kind is Kind.INCOMPLETE and options[1:] and options[1].work < 1.3 * best.work:
-        best = options[1]
-    rival = min((each.work for each in options if each is not best), default=staying_work)
-    return Decision(_next_action(best.kind, estimates), best, max(rival, best.work))
+    # What a threshold factor will gain is only a guess, so it must promise a clear gain.
+    guessed = options[0].kind is Kind.INCOMPLETE and estimates.laplacian_like is False
+    if guessed and options[1:] and options[1].work < 1.5 * options[0].work:
+        options[:2] = options[1::-1]
+    best, rival = options[0], options[1].work if options[1:] else staying_work
+    return Decision(_next_action(best, estimates, rival), best, max(rival, best.work))
 
 
-def _next_action(kind: Kind, estimates: Estimates) -> Action:
-    if kind is Kind.DENSE_QR:
+def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
+    kind = best.kind
+    if kind is Kind.DENSE_QR or (kind is Kind.BAND and best.work < 2 * NEGLIGIBLE_WORK):
         return Action.BUILD
     if not estimates.formed:
         return Action.FORM
-    if kind is Kind.INCOMPLETE and estimates.laplacian_like is None:
+    must_order = kind in (Kind.SPARSE, Kind.SPARSE_QR) and not estimates.ordered
+    may_regret = must_order and rival < math.inf and estimates.size >= _CLASSIFY_FROM
+    if estimates.laplacian_like is None and (kind is Kind.INCOMPLETE or may_regret):
         return Action.CLASSIFY
-    if kind in (Kind.SPARSE, Kind.SPARSE_QR) and not estimates.ordered:
+    if must_order:
         return Action.ORDER
     if kind is Kind.SPARSE and costs.worth_dissecting(estimates):
         return Action.DISSECT
     return Action.BUILD
+
+
+def opening_budget(step_work: float) -> float:
+    """What a factorization may cost to be taken without trying an iteration first."""
+    return costs.TYPICAL_STEPS * step_work + 3 * NEGLIGIBLE_WORK
+
+
+def staying_work(taken: int, needed: float, step_work: float) -> float:
+    """The work of going on. Early rates flatter; a plateau predicts for ever, yet most end."""
+    return min(1.3 * needed, 30.0 * taken) * step_work
 
 
 def qr_budget(cholesky_work: float) -> float:
@@ -80,7 +94,7 @@ def second_opinion_budget(spent: float) -> float:
     return 1e10 + 100 * spent
 
 
-def first_look(estimates: Estimates, allowed: Collection[Kind], step_work: float) -> int:
+def first_look(estimates: Estimates, allowed: Iterable[Kind], step_work: float) -> int:
     """Steps to take before reading the rate: a tenth of the cheapest other route's work."""
-    works = [each.work for each in costs.options(estimates, 0.0) if each.kind in allowed]
-    return int(min(max(8, 0.1 * min(works, default=math.inf) / step_work), 1e9))
+    cheapest = min([costs.option(kind, estimates, 0.0).work for kind in allowed])
+    return int(min(max(10, 0.1 * cheapest / step_work), 1e9))

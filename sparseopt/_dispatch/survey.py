@@ -2,9 +2,12 @@
 
 import math
 
+import numpy as np
+
 from .._direct import cholmod
 from .._direct.cholesky import Cholesky
 from .._direct.sparse_qr import has_spqr
+from .._matrix import Compressed
 from .._preconditioners.incomplete import is_laplacian_like
 from .._problems.base import Problem
 from .._problems.least_squares import LeastSquaresProblem
@@ -12,14 +15,51 @@ from . import costs
 from .costs import Estimates, Kind
 from .policy import Action, Decision
 
+# With this many flops, and this many for each entry, a factor is all large BLAS calls. There
+# CHOLMOD is as fast as the built-in kernel, and its BLAS shares the work among many cores better.
+_HEAVY_FLOPS = 1e11
+_HEAVY_FLOPS_PER_ENTRY = 1000
+
+
+def _library() -> str:
+    return "SuperLU" if cholmod.library() is None else "CHOLMOD"
+
+
+def mesh_width(matrix: Compressed) -> float:
+    """How far a typical row reaches from the diagonal, if that is short yet many rows' worth."""
+    size = matrix.shape[0]
+    reaches = [
+        np.abs(matrix.columns[matrix.offsets[row] : matrix.offsets[row + 1]] - row).max(initial=0)
+        for row in range(size // 30, size, size // 15 + 1)
+    ]
+    low, typical, high = np.sort(reaches)[
+        [len(reaches) // 4, len(reaches) // 2, -1 - len(reaches) // 4]
+    ]
+    is_mesh = 0.25 * math.sqrt(size) < typical < size / 10 and high < 2 * low
+    return float(typical) if is_mesh else 0.0
+
 
 class Survey:
-    def __init__(self, problem: Problem) -> None:
-        assert problem.source is not None and problem.matrix is not None
-        self._problem, self._source, self._nonzeros = problem, problem.source, problem.matrix.nnz
-        self._least_squares = isinstance(problem, LeastSquaresProblem)
-        self.laplacian_like: bool | None = None
-        self._dearer_than = self._least_entries = 0.0
+    """`library_only` keeps sparse Cholesky to CHOLMOD or SuperLU."""
+
+    def __init__(self, problem: Problem, *, library_only: bool) -> None:
+        source = problem.source
+        assert source is not None and problem.matrix is not None
+        self._problem, self._source, self._library_only = problem, source, library_only
+        self.estimates = Estimates(
+            problem.operator.rows,
+            problem.operator.cols,
+            problem.matrix.nnz,
+            problem.threads,
+            isinstance(problem, LeastSquaresProblem),
+            source.size,
+            source.bandwidth,
+            source.entries,
+            source.pairs,
+            0 if source.dense_rows is None else source.dense_rows.shape[0],
+            formed=source.formed is not None or not source.pairs,
+            backend=_library() if library_only else "built-in",
+        )
 
     @property
     def cholesky(self) -> Cholesky:
@@ -30,71 +70,65 @@ class Survey:
 
     @property
     def has_factor(self) -> bool:
-        """Whether the transposed problem has already paid for one."""
+        """Whether one has been paid for, perhaps by the transposed problem."""
         return self._source.cholesky is not None and self._source.cholesky.shift is not None
 
-    def estimates(self, *, for_qr: bool = False) -> Estimates:
-        source, cholesky = self._source, self._source.cholesky
-        analysis = cholesky.analysis if cholesky else None
-        return Estimates(
-            rows=self._problem.operator.rows,
-            cols=self._problem.operator.cols,
-            nonzeros=self._nonzeros,
-            threads=self._problem.threads,
-            least_squares=self._least_squares,
-            size=source.size,
-            bandwidth=source.bandwidth,
-            entries=source.entries,
-            pairs=source.pairs,
-            dense_rows=0 if source.dense_rows is None else source.dense_rows.shape[0],
-            formed=source.formed is not None,
-            laplacian_like=self.laplacian_like,
-            factor_entries=analysis.entries if analysis else self._least_entries,
-            factor_flops=analysis.flops if analysis else 0.0,
-            ordered=analysis is not None,
-            dearer_than=self._dearer_than,
-            dissected=bool(cholesky and cholesky.dissected),
-            has_cholmod=cholmod.library() is not None,
-            has_spqr=for_qr and has_spqr(),
-        )
+    def look_for_spqr(self) -> None:
+        self.estimates = self.estimates._replace(has_spqr=has_spqr())
 
-    def learn(self, decision: Decision, estimates: Estimates) -> str:
+    def learn(self, decision: Decision) -> str:
         """Carry out an action other than BUILD. Returns a line for the plan, or nothing."""
+        known = self.estimates
         if decision.action is Action.FORM:
             entries = self._source.form().entries
-            if not self._least_squares:
-                return ""
-            apart = f", with {estimates.dense_rows} dense rows set apart" * bool(
-                estimates.dense_rows
-            )
-            product = "A'A" if estimates.size == estimates.cols else "A A'"
+            self.estimates = known._replace(formed=True, entries=entries)
+            apart = f", with {known.dense_rows} dense rows set apart" * bool(known.dense_rows)
+            product = "A'A" if known.size == known.cols else "A A'"
             return f"Formed {product}: {entries:,} entries in one triangle{apart}."
         if decision.action is Action.CLASSIFY:
-            self.laplacian_like = is_laplacian_like(self._source.form())
+            matrix = self._source.form()
+            width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0
+            self.estimates = known._replace(
+                laplacian_like=is_laplacian_like(matrix), mesh_width=width
+            )
             return ""
         if decision.action is Action.DISSECT:
             self.cholesky.dissect()
-        elif not self._order(decision, estimates):
+        elif not self._order(decision):
             return (
                 "Gave the ordering up: a sparse factor would be too large or too slow"
-                f" (over {self._least_entries:,.0f} entries)."
+                f" (over {self.estimates.factor_entries:,.0f} entries)."
             )
-        analysis = self.cholesky.analysis
+        return self._record_analysis(dissected=decision.action is Action.DISSECT)
+
+    def _order(self, decision: Decision) -> bool:
+        known, memory = self.estimates, self._problem.resources.memory
+        budget = decision.rival_work if decision.option.kind is Kind.SPARSE else math.inf
+        # Beyond these, even nested dissection could not bring the factor within reach.
+        flops = budget / costs.FACTOR[known.backend].per_flop / costs.DISSECTED_SHARE
+        entries = math.inf if memory.fits(7.0 * known.size**2) else memory.limit / 8
+        if self.cholesky.order(flops, entries, 0.6 * budget / costs.ORDER_PER_VISIT) is not None:
+            return True
+        reached = self.cholesky.entries_so_far
+        dearer_than = budget if reached <= entries else known.dearer_than
+        self.estimates = known._replace(factor_entries=reached, dearer_than=dearer_than)
+        return False
+
+    def _record_analysis(self, *, dissected: bool) -> str:
+        analysis, backend = self.cholesky.analysis, self.estimates.backend
         assert analysis is not None
+        has_cholmod = analysis.flops > 1e8 and cholmod.library() is not None
+        if not self._library_only:
+            heavy = analysis.flops > max(_HEAVY_FLOPS, _HEAVY_FLOPS_PER_ENTRY * analysis.entries)
+            backend = "CHOLMOD" if heavy and has_cholmod else "built-in"
+        self.estimates = self.estimates._replace(
+            factor_entries=analysis.entries,
+            factor_flops=analysis.flops,
+            ordered=True,
+            may_dissect=has_cholmod and not dissected,
+            backend=backend,
+        )
         return (
             f"Ordered by {analysis.name}: the factor would have {analysis.entries:,.0f} entries"
             f" and take {analysis.flops:.2g} flops."
         )
-
-    def _order(self, decision: Decision, estimates: Estimates) -> bool:
-        memory = self._problem.resources.memory
-        budget = decision.rival_work if decision.option.kind is Kind.SPARSE else math.inf
-        # Beyond these, even nested dissection could not bring the factor within reach.
-        flops = budget / costs.work_per_flop(estimates) / costs.DISSECTED_SHARE
-        entries = math.inf if memory.fits(7.0 * estimates.size**2) else memory.limit / 8
-        if self.cholesky.order(flops, entries, budget / costs.ORDER_PER_VISIT) is not None:
-            return True
-        self._least_entries = self.cholesky.entries_so_far
-        if self._least_entries <= entries:
-            self._dearer_than = budget
-        return False

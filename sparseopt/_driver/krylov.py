@@ -15,7 +15,7 @@ from .._ext.iteration import Stop
 from .._ext.operators import Operator
 from .._problems.base import Check
 from .._result import Status
-from .._types import Array, Vector
+from .._types import EPS, Array, Vector
 from .postmortem import proves_inconsistent
 from .run import Run
 
@@ -33,6 +33,11 @@ class Watch:
 
     first_look: int
     should_leave: Callable[[int, float], bool]
+
+
+def patience(steps: int) -> Watch:
+    """For a complete factor: one that needs this many steps is not working."""
+    return Watch(steps, lambda taken, needed: needed > taken)
 
 
 def steps_still_needed(curves: Array, goal: float) -> float:
@@ -78,6 +83,8 @@ class Krylov:
         while not run.meets(origin, run.aim):
             if status := run.monitor.interruption():
                 return status
+            if run.monitor.steps_left >= 10:
+                problem.expect_many_products(self._method)
             stop, suspects = self._cycle(origin, origin_is_rounded)
             end = run.current
             if run.meets(end, run.aim):
@@ -92,6 +99,8 @@ class Krylov:
             ):
                 return Status.INCONSISTENT
             rounded = problem.at_rounding_level(end, run.b_norm, trusted=False)
+            if rounded and self._noise(end):
+                break
             if rounded and origin_is_rounded and finished and problem.settled(origin, end):
                 return run.accept_at_rounding_level(min(origin, end, key=lambda c: c.optimality))
             improved = run.best is end and (
@@ -119,12 +128,13 @@ class Krylov:
         iteration = run.problem.start(self._method, self._M, origin, unit, self._single)
         origin.residual = origin.gradient = None
         floor = _CYCLE_FLOOR[self._single] * origin.residual_norm / unit
-        iteration.gradient_goal = floor
+        floor = max(floor, self._noise(origin) / unit)
 
         def head_for(tolerance: float) -> None:
             # A confirming cycle must remove most of the residual, or it would confirm nothing.
             goal = min(tolerance * run.b_norm, origin.residual_norm / (30 if confirming else 1))
             iteration.residual_goal, iteration.rtol = max(goal / unit, floor), tolerance
+            iteration.gradient_goal = floor
 
         def x() -> Vector:
             with np.errstate(over="ignore", invalid="ignore"):
@@ -158,6 +168,7 @@ class Krylov:
                 continue
             if run.meets(check, target):
                 target, tolerance, last_gap = run.aim, 0.95 * run.aim, math.inf
+                floor = max(floor, self._noise(check) / unit)
                 continue
             # The estimate was a little early: go on, for as long as the truth follows it.
             gap = check.optimality / target if target else math.inf
@@ -167,6 +178,12 @@ class Krylov:
         return iteration.stop, [iteration.x, iteration.direction] if isinstance(
             iteration, CG
         ) else []
+
+    def _noise(self, check: Check) -> float:
+        """Once the promise is kept, the gradient below which a large residual can tell no more."""
+        run = self._run
+        is_large = check.residual_norm > 1e-4 * run.b_norm
+        return EPS * check.size if is_large and run.meets(check, run.rtol) else 0.0
 
     def _move_to(self, x: Vector) -> Check:
         """Check x. A long move between two small residuals shows a small singular value."""

@@ -85,6 +85,11 @@ class Run:
         self.at_rounding_level, self.in_row_space = False, x is None
         self.current = self.best = self._check(x)
 
+    def prefer_zero(self) -> None:
+        """Start again from zero, unless the iterate must be kept."""
+        if self.best.size and self.monitor.steps_left and not self.keeps_iterate:
+            self.start_from(None)
+
     def _check(self, x: Vector | None) -> Check:
         if x is not None and self._representable is not None:
             rounded = self._representable(x)

@@ -9,7 +9,6 @@ class Scan:
     diagonal: Vector
     exactly_symmetric: bool
     magnitude: float
-    rows_not_dominant: float
     pairs: float
     has_tiny: bool
     def __init__(self, matrix: Compressed, square: bool, threads: int) -> None: ...

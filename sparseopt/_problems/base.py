@@ -97,9 +97,15 @@ class Problem(abc.ABC):
         """An iteration for the correction to `check.x`, in multiples of `unit`."""
 
 
+def held(vector: Vector | None) -> Vector:
+    """A residual or gradient that no iteration has taken over."""
+    assert vector is not None
+    return vector
+
+
 def take(vector: Vector | None, unit: float, single: bool) -> Array:
     """A residual or gradient in multiples of `unit`, for an iteration to overwrite."""
-    assert vector is not None
+    vector = held(vector)
     if unit != 1:
         vector /= unit
     return vector.astype(np.float32) if single else vector

@@ -1,0 +1,99 @@
+"""What is particular to least squares: QR, the minimum norm, and hidden ill-conditioning."""
+
+import math
+from collections.abc import Sequence
+
+from .._driver.run import Run
+from .._messages import ILL_CONDITIONED
+from .._problems.least_squares import LeastSquaresProblem
+from .._routes.base import Route
+from .._routes.cholesky import NormalCholesky
+from .._routes.iterative import Iterative, incomplete_route
+from .._routes.qr import dense_qr_route, sparse_qr_route
+from . import policy
+from .costs import Kind
+from .dispatcher import Dispatcher, Preconditioner
+from .policy import CHOLESKY, FASTER_ROUTES, QR
+from .survey import Survey
+
+
+class LeastSquaresDispatcher(Dispatcher):
+    problem: LeastSquaresProblem
+    direct_methods = {"cholesky": CHOLESKY, "qr": QR}  # noqa: RUF012
+
+    def __init__(
+        self,
+        problem: LeastSquaresProblem,
+        method: str,
+        preconditioner: Preconditioner,
+        min_norm: bool,
+    ) -> None:
+        self._min_norm = min_norm
+        # An incomplete factor of A A' would be applied twice, which ruins it.
+        problem.uses_dual &= preconditioner != "ichol"
+        super().__init__(problem, method, preconditioner)
+        if problem.uses_dual:
+            self.planner.spent.add(Kind.INCOMPLETE)
+
+    @property
+    def _recurrence(self) -> str:
+        if self.method != "auto":
+            return self.method
+        return "lsmr" if self.problem.matrix is None else "normal_cg"
+
+    def _build(self, kind: Kind, survey: Survey) -> Route:
+        if kind is Kind.INCOMPLETE:
+            laplacian_like = bool(survey.estimates.laplacian_like)
+            return incomplete_route(self.problem, self._recurrence, laplacian_like)
+        if kind is Kind.DENSE_QR:
+            return dense_qr_route(self.problem, self._min_norm)
+        if kind is Kind.SPARSE_QR:
+            return sparse_qr_route(self.problem)
+        return NormalCholesky(self.problem, survey.cholesky, self._min_norm)
+
+    def _choose(self, kinds: Sequence[Kind], reason: str, budget: float = math.inf) -> Route | None:
+        route = super()._choose(kinds, reason, budget)
+        if isinstance(route, NormalCholesky) and route.blind_below:
+            reason = "A has singular values that the normal equations lose"
+            return super()._choose(QR, reason, policy.qr_budget(self.planner.last_work)) or route
+        return route
+
+    def _opening(self, survey: Survey) -> Route | None:
+        if survey.has_factor:
+            return self._choose(CHOLESKY, "the factor is at hand")
+        small = self._choose((Kind.DENSE_QR,), "the problem is small", policy.NEGLIGIBLE_WORK)
+        return small or super()._opening(survey)
+
+    def _diagonal_route(self, reason: str) -> Route:
+        # Scaling costs a second solve for the minimum norm, and spreads the singular values that
+        # damping gives to null directions.
+        if self._min_norm and self.problem.spread < (1e3 if self.problem.is_wide else 3):
+            return self._iterative(None, None, f"{reason}; unscaled, x keeps the least norm")
+        return super()._diagonal_route(reason)
+
+    def _rivals(self) -> Sequence[Kind]:
+        unresolved = isinstance(self.route, NormalCholesky) and self.route.blind_below
+        return QR if unresolved and self.method == "auto" else super()._rivals()
+
+    def _after_failure(self, reason: str) -> Route | None:
+        route = self._choose(CHOLESKY, reason) or self._choose(QR, reason)
+        if route is None and getattr(self.route, "recurrence", None) == "normal_cg":
+            return self.planner.announce(Iterative("lsmr", self.problem.jacobi, "jacobi"), reason)
+        return route
+
+    def _second_opinion(self, run: Run) -> Route | None:
+        if self.problem.single or not self.route.blind_below:
+            return None
+        best, survey = run.best, self.planner.survey
+        bound = min(run.least_singular_value, run.b_norm / best.size if best.size else math.inf)
+        if 0 < best.residual_norm <= run.rtol * run.b_norm:
+            bound = min(bound, best.gradient_norm / best.residual_norm)
+        if not 0 < bound < self.route.blind_below:
+            return None
+        route = None
+        if self._escalations is FASTER_ROUTES and survey and run.monitor.steps_left:
+            budget = policy.second_opinion_budget(run.monitor.steps * self._step_work(survey))
+            stronger = CHOLESKY if isinstance(self.route, Iterative) else QR
+            route = self._choose(stronger, f"a singular value below {bound:.0e} showed", budget)
+        run.caveat = ILL_CONDITIONED if route is None else ""
+        return route

@@ -1,0 +1,116 @@
+"""Carries the policy's decisions out, and keeps the record that becomes `result.plan`."""
+
+import math
+from collections.abc import Callable, Iterable
+
+from numpy.linalg import LinAlgError
+
+from .._machine import format_bytes
+from .._problems.base import Problem
+from .._problems.square import NotPositiveDefinite
+from .._result import Plan
+from .._routes.base import Route
+from . import costs, policy
+from .costs import Kind
+from .policy import CHOLESKY, Action
+from .survey import Survey
+
+Builder = Callable[[Kind, Survey], Route]
+
+
+class Planner:
+    def __init__(self, problem: Problem, *, library_only: bool) -> None:
+        self._memory, self._problem = problem.resources.memory, problem
+        nonzeros = 0 if problem.matrix is None else problem.matrix.nnz
+        lean = costs.vector_memory(problem.operator.rows, problem.operator.cols, nonzeros)
+        self._memory.require(lean, "Even the leanest route")
+        self.survey = None if problem.matrix is None else Survey(problem, library_only=library_only)
+        self.spent: set[Kind] = set()  # routes that were taken, or cannot be
+        self.jacobi_steps = math.inf
+        self.last_work = 0.0  # predicted for the last route built
+        self._refusal: Exception | None = None
+        entries = "an operator" if problem.matrix is None else f"{nonzeros:,} nonzeros"
+        threads = "1 thread" if problem.threads == 1 else f"up to {problem.threads} threads"
+        self._steps = [f"A is {problem.shape[0]:,} x {problem.shape[1]:,}, {entries}; {threads}."]
+
+    def note(self, line: str) -> None:
+        # A prepared solver meets the same events again with each right-hand side.
+        if line and line not in self._steps:
+            self._steps.append(line)
+
+    def announce(self, route: Route, reason: str) -> Route:
+        self.note(f"Chose {route.description}: {reason}.")
+        return route
+
+    def plan(self, route: Route) -> Plan:
+        rows, cols = self._problem.shape
+        shown: dict[str, float] = {"rows": rows, "cols": cols, "threads": self._problem.threads}
+        if self.survey is not None:
+            e = self.survey.estimates
+            shown.update(
+                nonzeros=e.nonzeros,
+                entries=e.entries,
+                bandwidth=e.bandwidth,
+                dense_rows=e.dense_rows,
+            )
+            if e.ordered:
+                shown.update(factor_entries=e.factor_entries, factor_flops=e.factor_flops)
+        return Plan(route.method, route.preconditioner, route.backend, tuple(self._steps), shown)
+
+    def remaining(self, kinds: Iterable[Kind]) -> list[Kind]:
+        return [kind for kind in kinds if kind not in self.spent] if self.survey else []
+
+    def choose(
+        self, kinds: Iterable[Kind], build: Builder, reason: str, staying_work: float = math.inf
+    ) -> Route | None:
+        """The best of `kinds`, built; None if none fits, works, or beats `staying_work`."""
+        survey = self.survey
+        if survey is None:
+            return None
+        if Kind.SPARSE_QR in kinds:
+            survey.look_for_spqr()
+        while decision := policy.decide(
+            survey.estimates,
+            self.remaining(kinds),
+            self._fits,
+            staying_work=staying_work,
+            jacobi_steps=self.jacobi_steps,
+        ):
+            kind = decision.option.kind
+            try:
+                if decision.action is not Action.BUILD:
+                    self.note(survey.learn(decision))
+                    continue
+                if kind in CHOLESKY and not survey.has_factor:
+                    survey.cholesky.prepare(
+                        "LAPACK" if kind is Kind.BAND else survey.estimates.backend
+                    )
+                route = build(kind, survey)
+            except NotPositiveDefinite:
+                raise
+            except (MemoryError, LinAlgError) as error:
+                self.spent.add(kind)
+                self._refusal = error.with_traceback(None)
+                self.note(f"Could not use {kind.value}: {str(error) or 'out of memory'}.")
+                continue
+            self.spent.update(CHOLESKY if kind in CHOLESKY else (kind,))
+            self.last_work = decision.option.work
+            return self.announce(route, reason)
+        return None
+
+    def require(self, kinds: Iterable[Kind], build: Builder, name: str) -> Route:
+        """A route that the caller named, or an error with the estimate that rules it out."""
+        route = self.choose(kinds, build, "as asked")
+        if route is not None:
+            return route
+        assert self.survey is not None
+        need = min(costs.option(kind, self.survey.estimates).memory for kind in kinds)
+        self._memory.require(need, f'"{name}"', at_least=True)
+        raise self._refusal or MemoryError(f'"{name}" does not fit in memory')
+
+    def _fits(self, need: float) -> bool:
+        if self._memory.fits(need):
+            return True
+        limit = format_bytes(self._memory.limit)
+        self.note(f"Passed over routes that need more than {limit} of memory.")
+        return False

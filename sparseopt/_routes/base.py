@@ -1,0 +1,36 @@
+"""What the dispatcher needs of a route."""
+
+import abc
+
+from .._driver.krylov import Watch
+from .._driver.run import Run
+from .._ext.operators import Operator, PythonOperator
+from .._preconditioners import normal_inverse
+from .._problems.sources import Source
+from .._result import Status
+from .._types import VectorMap
+
+
+class Route(abc.ABC):
+    method: str
+    description: str
+    preconditioner: str | None = None
+    backend: str | None = None
+    full_rank: bool | None = None  # None if the route cannot tell
+    # Singular values of A with unit columns below this may hide a large error from the route.
+    blind_below = 0.0
+
+    @abc.abstractmethod
+    def attempt(self, run: Run, watch: Watch | None) -> Status | None:
+        """None if the watch called it off."""
+
+
+def as_operator(size: int, inverse: VectorMap) -> Operator:
+    return PythonOperator((size, size), inverse)
+
+
+def whole_inverse(source: Source, inverse: VectorMap, *, batched: bool) -> VectorMap:
+    """The inverse of a source's matrix with its dense rows brought back."""
+    if source.dense_rows is None:
+        return inverse
+    return normal_inverse.with_dense_rows(inverse, source.dense_rows, batched=batched)

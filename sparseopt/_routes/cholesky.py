@@ -1,0 +1,99 @@
+"""Cholesky of A or of the normal equations, refined against A."""
+
+import numpy as np
+
+from .._direct.cholesky import Cholesky
+from .._direct.conditioning import probe
+from .._driver.krylov import Krylov, Watch, patience
+from .._driver.refine import refine
+from .._driver.run import Run
+from .._messages import ILL_CONDITIONED
+from .._preconditioners import normal_inverse
+from .._problems.base import Problem, held
+from .._problems.least_squares import LeastSquaresProblem
+from .._problems.square import NotPositiveDefinite
+from .._result import Status
+from .._types import VectorMap
+from .base import Route, as_operator, whole_inverse
+
+# Shifts of the unit diagonal, tried in turn until a factor exists. The normal equations are often
+# singular, so theirs start just above rounding error. Applying the inverse twice, as a minimum norm
+# needs, squares the noise that a small shift lets in; so does a long Krylov run.
+_SQUARE_SHIFTS = (0.0, 1e-14, 1e-12, 1e-10)
+_NORMAL_SHIFTS = (2e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
+_QUIET_SHIFTS = _NORMAL_SHIFTS[2:]
+_SINGLE_SHIFTS = _NORMAL_SHIFTS[3:]
+
+
+class SquareCholesky(Route):
+    method = "cholesky"
+
+    def __init__(self, problem: Problem, cholesky: Cholesky) -> None:
+        if not cholesky.factorize(_SQUARE_SHIFTS + (1e-8, 1e-6) * problem.single):
+            raise NotPositiveDefinite("its Cholesky factorization met a negative pivot")
+        self._cholesky, self.backend = cholesky, cholesky.backend_name
+        self.description = f"Cholesky by {self.backend}"
+
+    def attempt(self, run: Run, watch: Watch | None) -> Status | None:
+        solve, steps = self._cholesky.solve, 2 if self._cholesky.shift else 1
+        status = refine(run, lambda check: solve(held(check.residual)), steps)
+        if status is not Status.STALLED:
+            return status
+        return Krylov(run, "cg", as_operator(len(run.b), solve), patience(200)).solve() or status
+
+
+class NormalCholesky(Route):
+    """Plain refinement where the factor resolves A; else LSQR, which it preconditions."""
+
+    method = "cholesky"
+
+    def __init__(self, problem: LeastSquaresProblem, cholesky: Cholesky, min_norm: bool) -> None:
+        self._problem, self._cholesky = problem, cholesky
+        self._tall = tall = problem.dual[0] if problem.uses_dual else problem
+        assert tall.gram is not None
+        self._gram = tall.gram
+        quiet = min_norm or problem.uses_dual or self._gram.dense_rows is not None
+        shifts = _SINGLE_SHIFTS if problem.single else _QUIET_SHIFTS if quiet else _NORMAL_SHIFTS
+        inverse = self._factorize(shifts)
+        self.backend = cholesky.backend_name
+        self.description = f"Cholesky of the normal equations by {self.backend}"
+        self._conditioning = probe(tall.operator, tall.squared_scale, inverse, problem.null_level)
+        if self._conditioning.resolved:
+            self.full_rank = self._conditioning.full_rank and tall is problem
+        else:
+            self.blind_below = 1e-9
+
+    def _factorize(self, shifts: tuple[float, ...]) -> VectorMap:
+        """Returns the inverse of the matrix that was factored."""
+        if not self._cholesky.factorize(shifts):
+            raise np.linalg.LinAlgError("the normal equations have no Cholesky factor")
+        self._inverse = inverse = whole_inverse(self._gram, self._cholesky.solve, batched=True)
+        if self._tall is not self._problem:
+            (dual, scale), rows = self._problem.dual, self._problem.shape[1]
+            if dual.damp > 1e-3 * dual.largest_column:
+                self._inverse = normal_inverse.through_damped_rows(
+                    inverse, dual.operator, dual.damp, rows
+                )
+            else:
+                self._inverse = normal_inverse.through_rows(inverse, dual.operator, scale, rows)
+        return inverse
+
+    def attempt(self, run: Run, watch: Watch | None) -> Status | None:
+        if self._tall is not self._problem and self._problem.damp:
+            run.prefer_zero()  # corrections stay in the range of A', so x must start there
+        run.in_row_space = False
+        if self._conditioning.resolved:
+            steps = self._conditioning.steps_for(max(run.aim, 1e-12))
+            status = refine(run, lambda check: self._inverse(held(check.gradient)), steps)
+            if status is not Status.STALLED or run.converged:
+                return status
+        else:
+            if (self._cholesky.shift or 0.0) < _QUIET_SHIFTS[0]:
+                self._factorize(_QUIET_SHIFTS)
+            run.caveat = ILL_CONDITIONED
+            if not self._problem.single:
+                # Small singular values show in the residual only far below the tolerance.
+                run.aim = min(run.aim, 1e-4 * run.rtol)
+        M = as_operator(self._problem.shape[1], self._inverse)
+        status = Krylov(run, "lsqr", M, watch or patience(500)).solve()
+        return status or (None if watch else Status.STALLED)

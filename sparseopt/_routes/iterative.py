@@ -1,0 +1,46 @@
+"""A Krylov method with a diagonal, incomplete or given preconditioner."""
+
+from .._driver.krylov import Krylov, Watch
+from .._driver.run import Run
+from .._ext.operators import Operator
+from .._preconditioners import incomplete
+from .._problems.base import Problem
+from .._result import Status
+from .base import Route, as_operator, whole_inverse
+
+# A smaller pivot would amplify the rounding noise along a null direction past the tolerance.
+_ICHOL_SHIFT = 1e-8
+
+
+class Iterative(Route):
+    blind_below = 1e-5
+
+    def __init__(
+        self, recurrence: str, M: Operator | None, label: str | None, detail: str = ""
+    ) -> None:
+        self.recurrence, self.M, self.preconditioner = recurrence, M, label
+        self.method = "cgls" if recurrence == "normal_cg" else recurrence
+        detail = detail or (f"the {label} preconditioner" if label else "no preconditioner")
+        self.description = f"{self.method.upper()} with {detail}"
+
+    def attempt(self, run: Run, watch: Watch | None) -> Status | None:
+        run.in_row_space &= self.M is None
+        return Krylov(run, self.recurrence, self.M, watch).solve()
+
+
+def incomplete_route(problem: Problem, recurrence: str, laplacian_like: bool) -> Iterative:
+    source = problem.source
+    assert source is not None
+    matrix = source.form()
+    if laplacian_like:
+        factor = incomplete.randomized_factor(matrix, problem.threads)
+    else:
+        fill = incomplete.default_fill(matrix)
+        factor = incomplete.threshold_factor(matrix, problem.threads, fill=fill, shift=_ICHOL_SHIFT)
+    M: Operator = factor.operator(problem.threads)
+    if source.dense_rows is not None:
+        M = as_operator(problem.shape[1], whole_inverse(source, M.multiply, batched=False))
+    detail = f"{factor.variant} incomplete Cholesky of {factor.entries:,} entries"
+    if factor.shift > _ICHOL_SHIFT:
+        detail += f" and a shift of {factor.shift:.2g}"
+    return Iterative(recurrence, M, "ichol", detail)
