@@ -73,7 +73,8 @@ cdef int find_diagonals(
     for i in range(block.rows):
         length = offsets[i + 1] - offsets[i]
         repeats[i] = (
-            i > 0 and length == offsets[i] - offsets[i - 1] and repeats_shifted(j + offsets[i], length)
+            i > 0 and length == offsets[i] - offsets[i - 1]
+            and repeats_shifted(j + offsets[i], length)
         )
         for k in range(offsets[i], offsets[i] if repeats[i] else offsets[i + 1]):
             d = 0
@@ -167,7 +168,9 @@ cdef bint try_runs(Block* block, const int64_t* offsets, const int32_t* j) noexc
     return block.arrangement != ROWS
 
 
-cdef bint is_scattered(const Block* block, const int64_t* offsets, const column_t* j) noexcept nogil:
+cdef bint is_scattered(
+    const Block* block, const int64_t* offsets, const column_t* j
+) noexcept nogil:
     """Judged by the middle entries of the first few rows."""
     cdef int i, far = 0, samples = min(block.rows - 1, 16)
     cdef int64_t step, last = offsets[block.rows] - 1
@@ -179,7 +182,8 @@ cdef bint is_scattered(const Block* block, const int64_t* offsets, const column_
 
 
 cdef void repack(
-    Job* job, Block* block, const int64_t* offsets, const column_t* j, const floating* v, char** arena
+    Job* job, Block* block, const int64_t* offsets, const column_t* j, const floating* v,
+    char** arena,
 ) noexcept nogil:
     cdef int64_t k, start = offsets[0], end = offsets[block.rows]
     cdef column_t base = <column_t> block.first_column

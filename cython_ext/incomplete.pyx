@@ -61,7 +61,8 @@ cdef void sort_rows(int32_t* rows, int32_t count) noexcept nogil:
 
 
 cdef Py_ssize_t eliminate(
-    Compressed A, Factor L, int32_t fill, double drop, double* column, int32_t* work, int64_t* cursor
+    Compressed A, Factor L, int32_t fill, double drop,
+    double* column, int32_t* work, int64_t* cursor,
 ) noexcept nogil:
     """Returns the number of columns done before a pivot failed."""
     cdef Py_ssize_t n = A.rows

@@ -291,7 +291,8 @@ cdef class MinimumDegree:
         cdef int32_t position, k, weight
         cdef int64_t outside, stamp = self.stamp
         for position in range(size):
-            elements, weight = self.pool + nodes[front[position]].start, nodes[front[position]].weight
+            elements = self.pool + nodes[front[position]].start
+            weight = nodes[front[position]].weight
             for k in range(nodes[front[position]].elements):
                 element = &nodes[elements[k]]
                 outside = element.outside
@@ -414,7 +415,7 @@ cdef class MinimumDegree:
             pivot = self.links[pivot].merged_next
 
     def run(self, double flop_limit, double entry_limit, double work_limit):
-        """The order, or None once a limit is sure to be passed. May be resumed with wider limits."""
+        """The order, or None once a limit is sure to be passed. Wider limits resume it."""
         cdef double clique
         with nogil:
             while self.remaining > 0:

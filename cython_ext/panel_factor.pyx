@@ -188,7 +188,9 @@ cdef void divide_rows(double* block, int height, int width, int lo, int hi) noex
                 "N", "T", &rows, &size, &done, &minus_one, block + lo, &height,
                 block + done, &height, &one, columns + lo, &height,
             )
-        dtrsm("R", "L", "T", "N", &rows, &size, &one, columns + done, &height, columns + lo, &height)
+        dtrsm(
+            "R", "L", "T", "N", &rows, &size, &one, columns + done, &height, columns + lo, &height
+        )
         done += size
 
 
@@ -254,7 +256,9 @@ cdef bint factor_panel(Job* job, int part, Panel* panel, bint shared) noexcept n
         job.shared = panel
         share_updates(job, panel)
     else:
-        apply_updates(job, part, panel, map_of(job, part), block, panel.updates, (panel + 1).updates)
+        apply_updates(
+            job, part, panel, map_of(job, part), block, panel.updates, (panel + 1).updates
+        )
     if width <= 8 or <int64_t> width * width * height < 8000:
         return factor_small(block, height, width)
     dpotrf("L", &width, block, &height, &info)

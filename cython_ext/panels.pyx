@@ -1,4 +1,4 @@
-"""Lays a Cholesky factor out in dense panels (relaxed supernodes), and shares them among threads."""
+"""Lays a Cholesky factor out in dense panels (relaxed supernodes), shared among threads."""
 
 from .arrays cimport Compressed, address, doubles, ints, view
 from .parallel cimport parts_for
@@ -71,7 +71,9 @@ cdef void list_rows(
                     s = above[s]
 
 
-cdef void list_updates(Layout L, const int32_t* panel_of, int32_t* filled, double* work) noexcept nogil:
+cdef void list_updates(
+    Layout L, const int32_t* panel_of, int32_t* filled, double* work
+) noexcept nogil:
     cdef int32_t s, target, start, end
     cdef const int32_t* rows
     cdef Panel* panel

@@ -296,7 +296,8 @@ def factor(symmetric, diagonal, ignored, list groups, uint64_t seed):
             with nogil:
                 run_parts(eliminate_domain, &job, parts)
         rest = [owned[2 + part][0][:job.domains[part].size] for part in range(parts)]
-        owned.append(enlist(&job.domains[parts], np.concatenate([*rest, groups[parts]]), seed + parts))
+        border = np.concatenate([*rest, groups[parts]])
+        owned.append(enlist(&job.domains[parts], border, seed + parts))
         for part in range(parts):
             job.domains[parts].sweep = max(job.domains[parts].sweep, job.domains[part].sweep)
         with nogil:

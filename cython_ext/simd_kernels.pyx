@@ -14,13 +14,16 @@ cdef extern from *:
     /* Four lanes at a time; compilers do not find this form in plain loops. */
     #if defined(__GNUC__) && (defined(__clang__) || __GNUC__ >= 9)
     typedef double so_lanes __attribute__((vector_size(32), aligned(8)));
-    static inline double so_dot_fours(const double* v, const int32_t* j, int64_t n, const double* x) {
+    #define SO_AT(p) (*(so_lanes*) (p))
+    static inline double so_dot_fours(const double* v, const int32_t* j, int64_t n,
+                                      const double* x) {
         so_lanes sum = {0, 0, 0, 0};
-        for (int64_t k = 0; k < n; k += 4) sum += *(const so_lanes*) (v + k) * *(const so_lanes*) (x + j[k]);
+        for (int64_t k = 0; k < n; k += 4) sum += SO_AT(v + k) * SO_AT(x + j[k]);
         return (sum[0] + sum[2]) + (sum[1] + sum[3]);
     }
-    static inline void so_add_fours(const double* v, const int32_t* j, int64_t n, double a, double* z) {
-        for (int64_t k = 0; k < n; k += 4) *(so_lanes*) (z + j[k]) += a * *(const so_lanes*) (v + k);
+    static inline void so_add_fours(const double* v, const int32_t* j, int64_t n,
+                                    double a, double* z) {
+        for (int64_t k = 0; k < n; k += 4) SO_AT(z + j[k]) += a * SO_AT(v + k);
     }
     #define SO_HAS_LANES 1
     #else

@@ -5,8 +5,8 @@ import functools
 import math
 import os
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
@@ -15,15 +15,41 @@ _FLOPS_WORTH_THREADS = 3e9
 _FLOPS_NEVER_THREADED = 8e4
 _UNLIMITED = contextlib.nullcontext()
 
+
+class _Pool(NamedTuple):
+    get: Callable[[], int]
+    set: Callable[[int], object]
+    is_shared: bool  # by all Python threads
+
+
 _lock = threading.Lock()
 _holders = 0
-_saved: list[tuple[Any, int]] = []
+_saved: list[tuple[_Pool, int]] = []  # limits of shared pools, until the last holder leaves
 
 
 @functools.cache
 def libraries() -> list[Any]:
-    """The loaded thread pools. Call `libraries.cache_clear()` after loading another."""
     return ThreadpoolController().lib_controllers
+
+
+def _pool(library: Any) -> _Pool:
+    if library.internal_api == "openblas" and library.threading_layer != "openmp":
+        # threadpoolctl would give this pool to the first Python thread that asks, for good.
+        for name in ("{}", "scipy_{}", "{}64_", "scipy_{}64_"):
+            if hasattr(library.dynlib, setter := name.format("openblas_set_num_threads")):
+                getter = setter.replace("_set_", "_get_")
+                return _Pool(library.dynlib[getter], library.dynlib[setter], True)
+    return _Pool(library.get_num_threads, library.set_num_threads, False)
+
+
+@functools.cache
+def _pools() -> list[_Pool]:
+    return [_pool(library) for library in libraries() if library.user_api == "blas"]
+
+
+def find_libraries_again() -> None:
+    libraries.cache_clear()
+    _pools.cache_clear()
 
 
 def threads_for(flops: float, threads: int) -> int:
@@ -37,30 +63,29 @@ def blas_threads(count: int, flops: float = math.inf) -> contextlib.AbstractCont
 
 @contextlib.contextmanager
 def _limited(count: int) -> Iterator[None]:
-    """The limit is process-wide, so the first of overlapping callers sets it."""
+    """Among overlapping callers, the lowest limit holds."""
     global _holders
+    own: list[tuple[_Pool, int]] = []
     with _lock:
         _holders += 1
-        if _holders == 1:
-            for library in libraries():
-                if library.user_api == "blas" and (current := library.num_threads) > count:
-                    _saved.append((library, current))
-                    library.set_num_threads(count)
+        for pool in _pools():
+            if (current := pool.get()) > count:
+                (_saved if pool.is_shared else own).append((pool, current))
+                pool.set(count)
     try:
         yield
     finally:
         with _lock:
-            _holders -= 1
-            if _holders <= 0:
-                _restore()
+            _holders = max(_holders - 1, 0)
+            _restore(own)
+            if not _holders:
+                _restore(_saved)
 
 
-def _restore() -> None:
-    global _holders
-    _holders = 0
-    while _saved:
-        library, count = _saved.pop()
-        library.set_num_threads(count)
+def _restore(limits: list[tuple[_Pool, int]]) -> None:
+    while limits:
+        pool, count = limits.pop()
+        pool.set(count)
 
 
 @contextlib.contextmanager
@@ -80,9 +105,9 @@ def serial_openmp() -> Iterator[None]:
 
 def _after_fork_in_child() -> None:
     # The threads that held the lock or the limit do not exist here.
-    global _lock
-    _lock = threading.Lock()
-    _restore()
+    global _lock, _holders
+    _lock, _holders = threading.Lock(), 0
+    _restore(_saved)
 
 
 if hasattr(os, "register_at_fork"):

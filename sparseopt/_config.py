@@ -73,10 +73,12 @@ def show_config() -> None:
     else:
         direct = f"CHOLMOD (scikit-sparse {_version('scikit-sparse')})"
         blas = _describe_blas(_blas_file(module.__file__ or ""))
+    openmp = "OpenMP" if parallel.HAS_OPENMP else "built without OpenMP"
     rows = {
         "sparseopt": sys.modules["sparseopt"].__version__,
-        "Python": f"{platform.python_version()}, NumPy {_version('numpy')}, SciPy {_version('scipy')}",
-        "threads": f"{default_threads()} ({'OpenMP' if parallel.HAS_OPENMP else 'built without OpenMP'})",
+        "Python": platform.python_version(),
+        "NumPy, SciPy": f"{_version('numpy')}, {_version('scipy')}",
+        "threads": f"{default_threads()} ({openmp})",
         "vector instructions": "AVX2, FMA" if cpu.INSTRUCTION_SET == "avx2" else "baseline",
         "direct back end": direct,
         "its BLAS": blas,

@@ -34,6 +34,8 @@ class Compressed:
         """With int32 columns and float64 values, as all but the products require."""
         if self.shape[1] > LARGEST_INT32:
             raise MemoryError("a matrix with more than 2^31 columns cannot be factored")
+        if self.columns.itemsize == 4 and self.values.itemsize == 8:
+            return self
         return replace(
             self,
             columns=self.columns.astype(np.int32, copy=False),

@@ -39,8 +39,8 @@ def explain(status: Status, run: Run) -> str:
             f"Stalled at {short}: float32 cannot hold a better answer. Use float64, or raise rtol."
         )
     return (
-        f"Stalled at {short}: rounding errors stop further progress, as A is too ill-conditioned for"
-        ' this route. Try lstsq with method="qr" or with damp, or raise rtol.'
+        f"Stalled at {short}: rounding errors stop further progress, as A is too ill-conditioned"
+        ' for this route. Try lstsq with method="qr" or with damp, or raise rtol.'
     )
 
 

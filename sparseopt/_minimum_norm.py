@@ -59,7 +59,10 @@ class MinimumNorm:
         transposed, size = self._projector.problem, largest_magnitude(x)
         # An error in the projection is as large as its optimality times the spread of the columns.
         rtol = min(run.aim, 1e-7) if self._problem.single else run.aim
-        inner = Run(transposed, x / size, max(rtol / self._problem.spread, 1e-15), run.monitor)
+        aim = max(rtol / self._problem.spread, 1e-15)
+        # The polishing judges the outcome, so falling a little short calls for no other route.
+        inner = Run(transposed, x / size, 1e4 * aim, run.monitor)
+        inner.aim = aim
         run.monitor.standing = run.best
         inner.start_from(None)
         status = self._projector.solve(inner)

@@ -21,7 +21,7 @@ class _Preconditioner(LinearOperator):
     """A real symmetric operator. `build` makes a compiled instance for each user of it."""
 
     def __init__(self, size: int, dtype: np.dtype[Any], build: Callable[[], Operator]) -> None:
-        super().__init__(np.finfo(dtype).dtype, (size, size))
+        super().__init__(np.finfo(dtype).dtype, (size, size))  # type: ignore[call-arg]
         self._build = build
 
     def _matvec(self, x: Array) -> Array:

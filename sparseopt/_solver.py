@@ -66,7 +66,7 @@ class Solver(abc.ABC):
         if dtype not in self._dispatchers:
             as_complex = dtype.kind == "c"
             A = matrices.real_form("A", self.A, as_complex=as_complex)
-            problem = self._problem(A, dtype in (np.float32, np.complex64))
+            problem = self._problem(A, dtype.char in "fF")
             M = compiled_preconditioner(self._preconditioner, problem, as_complex)
             self._dispatchers[dtype] = self._dispatcher(problem, M)
         self._latest = dtype

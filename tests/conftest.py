@@ -1,5 +1,4 @@
 import os
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -13,14 +12,6 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-
-
-@pytest.fixture(scope="session")
-def matrices():
-    folder = os.environ.get("SPARSEOPT_MATRICES")
-    if not folder or not Path(folder).is_dir():
-        pytest.skip("SPARSEOPT_MATRICES does not name a folder of real matrices")
-    return Path(folder)
 
 
 @pytest.fixture(params=["installed", "scipy_only"])

@@ -107,7 +107,10 @@ def test_products_in_every_arrangement(make, dtype, index, threads):
 
 
 def test_scattered_columns_are_paired_and_local_ones_are_not():
-    for (A, _), expected in [(gallery.random_tall(60_000, 20_000), True), (gallery.panel(20_000), False)]:
+    for (A, _), expected in [
+        (gallery.random_tall(60_000, 20_000), True),
+        (gallery.panel(20_000), False),
+    ]:
         operator = CsrOperator(compressed(A), 2)
         operator.expect_many_products()
         assert operator.paired == expected

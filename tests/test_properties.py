@@ -1,4 +1,4 @@
-"""Random shapes, ranks and scalings against dense LAPACK, for every method, type and index width."""
+"""Random shapes, ranks and scalings against dense LAPACK, by method, type and index width."""
 
 import numpy as np
 import pytest

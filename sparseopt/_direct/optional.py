@@ -19,5 +19,5 @@ def _imported(name: str) -> ModuleType | None:
         module = importlib.import_module(name)
     except ImportError:
         return None
-    _blas.libraries.cache_clear()  # it brings a BLAS of its own
+    _blas.find_libraries_again()  # it brings a BLAS of its own
     return module

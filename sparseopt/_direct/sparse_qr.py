@@ -8,6 +8,7 @@ that part: together they act as an SVD truncated near mu.
 
 import threading
 import weakref
+from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
@@ -102,15 +103,15 @@ class _SparseqrFactor:
         return self._call("qmult", self._Q, c)
 
 
-def _spqr() -> tuple[Any, Any] | None:
+def _spqr() -> tuple[Any, ModuleType | None]:
     for name, kind in (("sksparse.spqr", _ScikitFactor), ("sparseqr", _SparseqrFactor)):
         if (module := optional.load(name)) is not None:
             return kind, module
-    return None
+    return None, None
 
 
 def has_spqr() -> bool:
-    return _spqr() is not None
+    return _spqr()[1] is not None
 
 
 class _Orthogonal:
@@ -121,7 +122,7 @@ class _Orthogonal:
     def __init__(self, A: sparse.csr_array, mu: float) -> None:
         self._m, self._n = m, n = A.shape
         self._mu, self._tall = mu, m >= n
-        kind, module = _spqr() or (None, None)
+        kind, module = _spqr()
         stack = sparse.vstack([A if self._tall else A.T, mu * sparse.eye_array(min(m, n))])
         self._factor: _Factor = kind(module, sparse.csc_array(stack))
 

@@ -17,16 +17,16 @@ PRODUCT_PER_NONZERO = 0.7
 VECTORS_PER_UNKNOWN = 2.0
 FORM_PER_PAIR = 2.0
 FORM_PER_ENTRY = 14.0
-ORDER_PER_ENTRY = 50.0
-ORDER_PER_UNKNOWN = 150.0
+ORDER_PER_ENTRY = 55.0
+ORDER_PER_UNKNOWN = 200.0
 ORDER_PER_VISIT = 4.5
 DISSECT_PER_UNKNOWN = 6500.0
 DISSECT_PER_ENTRY = 300.0
 BAND_PER_ENTRY = 4.5
 BAND_PER_FLOP = 0.035
 SOLVE_PER_ENTRY = 1.3
-TRIANGULAR_PER_ENTRY = 2.2
-RANDOMIZED_PER_ENTRY = 90.0
+TRIANGULAR_PER_ENTRY = 1.8
+RANDOMIZED_PER_ENTRY = 80.0
 THRESHOLD_PER_ENTRY = 130.0
 DENSE_QR_PER_FLOP = 0.1
 STEP_OVERHEAD = 300.0
@@ -150,6 +150,10 @@ def _band(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     return work + BAND_PER_FLOP * band.flops(e.size, e.bandwidth), memory + 8 * entries
 
 
+def order_work(e: Estimates) -> float:
+    return ORDER_PER_ENTRY * _likely_entries(e) + ORDER_PER_UNKNOWN * e.size
+
+
 def _dissection_work(e: Estimates) -> float:
     return DISSECT_PER_UNKNOWN * e.size + DISSECT_PER_ENTRY * e.entries
 
@@ -167,9 +171,11 @@ def _sparse(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     per_entry = cost.per_entry + SOLVE_PER_ENTRY * _solves(e)
     work += 1.5 * ROUTE_OVERHEAD + 5 * entries
     if not e.ordered:
-        # As if the factor turns out small; a mesh's has at least the clique of its cross-section.
-        fill = 0.6 * math.log2(e.size) if e.mesh_width else 2.5
-        guess = ORDER_PER_ENTRY * entries + ORDER_PER_UNKNOWN * e.size + per_entry * fill * entries
+        # As if the factor turns out small. A mesh's has n log n entries, and the clique of its
+        # cross-section; most large Laplacians are meshes or worse.
+        like_mesh = e.mesh_width or (e.laplacian_like and e.size > 50_000)
+        fill = 0.6 * math.log2(e.size) if like_mesh else 2.5
+        guess = order_work(e) + per_entry * fill * entries
         return work + max(guess + cost.per_flop * 2 * e.mesh_width**3, 2 * e.dearer_than), memory
     arithmetic = cost.per_flop * e.factor_flops
     if worth_dissecting(e):

@@ -138,6 +138,7 @@ class Dispatcher(abc.ABC):
         def should_leave(taken: int, needed: float) -> bool:
             if route.preconditioner != "ichol":
                 self.planner.jacobi_steps = 2 * needed
+            survey.spent_work = max(survey.spent_work, taken * step_work)
             outlook = f"about {needed:,.0f} more" if needed < 1e7 else "no end"
             reason = f"after {taken} steps the rate of convergence predicted {outlook}"
             budget = policy.staying_work(taken, needed, step_work)

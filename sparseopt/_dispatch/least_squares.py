@@ -48,7 +48,7 @@ class LeastSquaresDispatcher(Dispatcher):
         if kind is Kind.DENSE_QR:
             return dense_qr_route(self.problem, self._min_norm)
         if kind is Kind.SPARSE_QR:
-            return sparse_qr_route(self.problem)
+            return sparse_qr_route(self.problem, survey.estimates.factor_flops)
         return NormalCholesky(self.problem, survey.cholesky, self._min_norm)
 
     def _choose(self, kinds: Sequence[Kind], reason: str, budget: float = math.inf) -> Route | None:

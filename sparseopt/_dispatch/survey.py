@@ -46,6 +46,7 @@ class Survey:
         source = problem.source
         assert source is not None and problem.matrix is not None
         self._problem, self._source, self._library_only = problem, source, library_only
+        self.spent_work = 0.0  # on iterations
         self.estimates = Estimates(
             problem.operator.rows,
             problem.operator.cols,
@@ -96,8 +97,7 @@ class Survey:
             self.cholesky.dissect()
         elif not self._order(decision):
             return (
-                "Gave the ordering up: a sparse factor would be too large or too slow"
-                f" (over {self.estimates.factor_entries:,.0f} entries)."
+                "Stopped the ordering: it, or the factor, would take too long or too much memory."
             )
         return self._record_analysis(dissected=decision.action is Action.DISSECT)
 
@@ -107,7 +107,12 @@ class Survey:
         # Beyond these, even nested dissection could not bring the factor within reach.
         flops = budget / costs.FACTOR[known.backend].per_flop / costs.DISSECTED_SHARE
         entries = math.inf if memory.fits(7.0 * known.size**2) else memory.limit / 8
-        if self.cholesky.order(flops, entries, 0.6 * budget / costs.ORDER_PER_VISIT) is not None:
+        work = math.inf
+        if (
+            budget < math.inf and self.spent_work
+        ):  # the budget rests on a forecast, so do not stake all of it
+            work = min(0.6 * budget, max(2.5 * costs.order_work(known), self.spent_work))
+        if self.cholesky.order(flops, entries, work / costs.ORDER_PER_VISIT) is not None:
             return True
         reached = self.cholesky.entries_so_far
         dearer_than = budget if reached <= entries else known.dearer_than

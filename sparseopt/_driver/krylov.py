@@ -26,6 +26,8 @@ _CYCLE_FLOOR = {False: 1e-14, True: 2e-6}
 _WORK_PER_SLICE = 4e7
 _LONGEST_SLICE = 4096
 
+_REPACK_STEPS = 20
+
 
 @dataclass
 class Watch:
@@ -44,7 +46,7 @@ def steps_still_needed(curves: Array, goal: float) -> float:
     """Extrapolate the second half of each column of `curves` down to `goal`; take the sooner."""
     half = len(curves) // 2
     needed = math.inf
-    for before, now in zip(curves[:half].min(axis=0), curves[half:].min(axis=0), strict=True):
+    for before, now in np.minimum.reduceat(curves, [0, half]).T.tolist():
         if 0 < now < before:
             fall = math.log(before / now) / (len(curves) - half)
             needed = min(needed, max(math.log(now / goal), 0.0) / fall)
@@ -63,6 +65,12 @@ class Krylov:
             self._slice = 1
         self._steps = 0
         self._next_look = watch.first_look if watch else math.inf
+        # When to ask whether enough steps remain to repay repacking A.
+        self._next_repack = float(_REPACK_STEPS // 2)
+        if watch and watch.first_look < 2 * _REPACK_STEPS:
+            self._next_repack = watch.first_look
+        if run.aim < _CYCLE_FLOOR[False] and run.monitor.steps_left > _REPACK_STEPS:
+            self._repack()
         self._estimates: list[Array] = []  # rows of ||r|| / ||b|| and ||D^-1 A'r|| / ||r||
 
     def solve(self) -> Status | None:
@@ -83,8 +91,6 @@ class Krylov:
         while not run.meets(origin, run.aim):
             if status := run.monitor.interruption():
                 return status
-            if run.monitor.steps_left >= 10:
-                problem.expect_many_products(self._method)
             stop, suspects = self._cycle(origin, origin_is_rounded)
             end = run.current
             if run.meets(end, run.aim):
@@ -147,10 +153,11 @@ class Krylov:
         tolerance, last_gap = 0.95 * target, math.inf
         while True:
             head_for(tolerance)
-            limit = min(self._slice, run.monitor.steps_left, self._next_look - self._steps)
+            pause = min(self._next_look, self._next_repack)
+            limit = min(self._slice, run.monitor.steps_left, pause - self._steps)
             self._record(iteration.run(int(limit)), unit, x)
             leaving = run.monitor.interruption() or (
-                self._steps >= self._next_look and self._look(iteration.stop)
+                self._steps >= pause and self._look(iteration.stop)
             )
             if iteration.stop == Stop.RUNNING and not leaving:
                 continue
@@ -204,10 +211,21 @@ class Krylov:
         self._run.monitor.record(np.fmin(rows[:, 0], rows[:, 1]), x)
 
     def _look(self, stop: Stop) -> bool:
-        assert self._watch is not None
-        self._next_look = self._steps + max(4, self._steps // 2)
-        if stop != Stop.RUNNING:
-            return False
-        self._estimates = [np.concatenate(self._estimates)]
-        needed = steps_still_needed(self._estimates[0], max(self._run.aim, 1e-15))
-        return self._watch.should_leave(self._steps, needed)
+        """Read the rate of convergence. True if the watch calls the route off."""
+        steps, needed = self._steps, 0.0
+        if stop == Stop.RUNNING:
+            self._estimates = [np.concatenate(self._estimates)]
+            needed = steps_still_needed(self._estimates[0], max(self._run.aim, 1e-15))
+        if self._watch is not None and steps >= self._next_look:
+            self._next_look = steps + max(4, steps // 2)
+            if needed and self._watch.should_leave(steps, needed):
+                return True
+        if steps >= self._next_repack:
+            self._next_repack = 2 * steps
+            if min(needed, self._run.monitor.steps_left) > _REPACK_STEPS:
+                self._repack()
+        return False
+
+    def _repack(self) -> None:
+        self._run.problem.expect_many_products(self._method)
+        self._next_repack = math.inf

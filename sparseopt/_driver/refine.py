@@ -21,7 +21,8 @@ def refine(run: Run, correction: Callable[[Check], Vector], least_steps: int = 1
     while not (status := run.monitor.interruption()):
         step += 1
         with np.errstate(over="ignore", invalid="ignore"):
-            x = before.x + correction(before)
+            x = correction(before)
+            x += before.x
         run.monitor.record(np.zeros(1), x.copy)
         after = run.move_to(x)
         if not run.is_sound(after):

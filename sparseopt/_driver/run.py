@@ -94,7 +94,8 @@ class Run:
         if x is not None and self._representable is not None:
             rounded = self._representable(x)
             if np.isfinite(x).all():
-                self.overflowed = not np.isfinite(rounded).all() or (x.any() and not rounded.any())
+                vanished = bool(x.any() and not rounded.any())
+                self.overflowed = vanished or not np.isfinite(rounded).all()
             x = rounded
         return self.problem.check(x, self.b, self.b_norm)
 

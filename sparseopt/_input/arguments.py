@@ -3,12 +3,11 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from .._ext.vectors import inner
 from .._machine import Memory, default_threads
 from .._types import Array, Callback
 
@@ -28,7 +27,7 @@ def _scalar(value: Any) -> Any:
 
 def nonnegative(name: str, value: Any, *, finite: bool = True) -> float:
     value = _scalar(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, float | numbers.Real):
         raise TypeError(f"{name} must be a real number; got {value!r}")
     number = float(value)
     if not number >= 0 or (finite and number == math.inf):
@@ -81,21 +80,20 @@ def contiguous(array: Array, dtype: Any) -> Array:
 
 def vector(name: str, value: Any, length: int, of: str) -> Array:
     """A finite vector of shape (length,) or (length, 1)."""
-    array = dense(name, value.toarray() if sparse.issparse(value) else value)
+    array = dense(name, value.toarray() if hasattr(value, "toarray") else value)
     if array.shape not in ((length,), (length, 1)):
         raise ValueError(
             f"{name} must be a vector with one entry for each of the {length} {of} of A;"
             f" got shape {array.shape}"
         )
-    finite = np.isfinite(array)
-    if not finite.all():
+    parts = array.reshape(-1).view(array.real.dtype)
+    if not math.isfinite(inner(parts, parts)) and not (finite := np.isfinite(array)).all():
         index = int(np.argmin(finite))
         raise ValueError(f"{name} must be finite; {name}[{index}] is {array.flat[index]}")
     return array
 
 
-@dataclass(frozen=True)
-class Resources:
+class Resources(NamedTuple):
     threads: int
     memory: Memory
 
@@ -108,8 +106,7 @@ def resources(threads: object, memory_limit: object) -> Resources:
     return Resources(min(count, _MOST_THREADS), Memory(limit))
 
 
-@dataclass(frozen=True)
-class Stopping:
+class Stopping(NamedTuple):
     """When to stop, as the caller put it; None leaves the choice to the solver."""
 
     rtol: float | None = None

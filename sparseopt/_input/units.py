@@ -9,17 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from .._problems.base import binary_exponent, largest_magnitude
+from .._ext.vectors import inner
+from .._problems.base import SAFE_RANGE, binary_exponent, largest_magnitude
 from .._types import Array, Vector
 
 
 class Units:
     def __init__(self, b: Array, dtype: np.dtype[Any], column_exponents: Array | int) -> None:
         self._complex = dtype.kind == "c"
-        self._single = dtype in (np.float32, np.complex64)
+        self._single = dtype.char in "fF"
         self._shape = (-1, *b.shape[1:])
         real = self._real(b)
-        self._b_exponent = binary_exponent(largest_magnitude(real))
+        is_safe = SAFE_RANGE**-2 < inner(real, real) < SAFE_RANGE**2
+        self._b_exponent = 0 if is_safe else binary_exponent(largest_magnitude(real))
         self.b = np.ldexp(real, -self._b_exponent) if self._b_exponent else real
         self._x_exponents = self._b_exponent - column_exponents
         self._rescaled = isinstance(self._x_exponents, np.ndarray) or self._x_exponents != 0

@@ -48,7 +48,7 @@ def through_rows(inverse: VectorMap, B: Operator, scale: Vector | None, rows: in
 
 
 def through_damped_rows(inverse: VectorMap, B: Operator, damp: float, rows: int) -> VectorMap:
-    """Woodbury's (I - A'G^-1 A) / damp^2, for wide A with G = A A' + damp^2 I and B = [A'; damp I]."""
+    """Woodbury's (I - A'G^-1 A) / damp^2, with G = A A' + damp^2 I and B = [A'; damp I]."""
 
     def apply(g: Array) -> Array:
         padded = np.zeros(B.rows)

@@ -110,7 +110,7 @@ class LeastSquaresProblem(Problem):
         self.squared_scale = squares
         self.jacobi = self.weights = Diagonal(_reciprocal(squares), self.threads)
         self.largest_column = math.sqrt(largest)
-        self.spread = math.sqrt(largest / smallest) if np.ndim(self.exponents) == 0 else math.inf
+        self.spread = math.sqrt(largest / smallest) if isinstance(self.exponents, int) else math.inf
         self.suits_single = (
             single
             and self.single
@@ -191,9 +191,9 @@ class LeastSquaresProblem(Problem):
         """Singular values of A with unit columns below this count as zero."""
         return 2e-7 if self.single else 2e-13
 
-    def expect_many_products(self, recurrence: str) -> None:
-        """CG on the normal equations multiplies by A'A itself, once that exists and is smaller."""
-        gram = None if self.uses_dual or recurrence != "normal_cg" else self.gram
+    def _normal_operator(self) -> Operator:
+        """A'A itself, once that has been formed and is the smaller; else its two factors."""
+        gram = None if self.uses_dual else self.gram
         if (
             isinstance(self._normal, Normal)
             and gram is not None
@@ -202,7 +202,10 @@ class LeastSquaresProblem(Problem):
             and gram.entries < 0.8 * gram.nonzeros
         ):
             self._normal = CsrOperator(gram.formed.full, self.threads, False, symmetric=True)
-        (self._normal if gram is not None else self.operator).expect_many_products()
+        return self._normal
+
+    def expect_many_products(self, recurrence: str) -> None:
+        (self._normal if recurrence == "normal_cg" else self.operator).expect_many_products()
 
     def check(self, x: Vector | None, b: Vector, b_norm: float) -> Check:
         m, n = self.shape
@@ -250,7 +253,7 @@ class LeastSquaresProblem(Problem):
     ) -> Iteration:
         gradient = take(check.gradient, unit, single)
         if method == "normal_cg":
-            normal = Normal(self.operator) if single else self._normal
+            normal = Normal(self.operator) if single else self._normal_operator()
             return NormalCG(normal, M, check.residual_norm / unit, gradient, self.weights)
         residual = take(check.residual, unit, single)
         return _RECURRENCES[method](self.operator, M, residual, gradient, self.weights)

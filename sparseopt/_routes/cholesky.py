@@ -95,5 +95,6 @@ class NormalCholesky(Route):
                 # Small singular values show in the residual only far below the tolerance.
                 run.aim = min(run.aim, 1e-4 * run.rtol)
         M = as_operator(self._problem.shape[1], self._inverse)
-        status = Krylov(run, "lsqr", M, watch or patience(500)).solve()
-        return status or (None if watch else Status.STALLED)
+        if watch is not None:
+            return Krylov(run, "lsqr", M, watch).solve()
+        return Krylov(run, "lsqr", M, patience(500)).solve() or Status.STALLED

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._blas import threads_for
 from .._direct.dense_qr import DenseQR
 from .._direct.sparse_qr import SparseQR, has_spqr
 from .._driver.krylov import Watch
@@ -41,9 +42,10 @@ def dense_qr_route(problem: LeastSquaresProblem, min_norm: bool) -> QR:
     return route
 
 
-def sparse_qr_route(problem: LeastSquaresProblem) -> QR:
+def sparse_qr_route(problem: LeastSquaresProblem, cholesky_flops: float) -> QR:
     source = problem.source
     augmented = not has_spqr() or (source is not None and source.dense_rows is not None)
     norms, mu = np.sqrt(problem.squared_scale), 5 * problem.null_level
-    factor = SparseQR(problem.stacked(), norms, mu, problem.threads, augmented=augmented)
+    threads = threads_for(4 * cholesky_flops, problem.threads)
+    factor = SparseQR(problem.stacked(), norms, mu, threads, augmented=augmented)
     return QR(factor, 2, False)  # the second step removes the bias of the damping

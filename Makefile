@@ -1,0 +1,45 @@
+# `make demo` and `make test` do all the set-up they need; see tools/setup.sh.
+VENV ?= .venv
+PYTHON ?= python3
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint perf test-bounds test-portable test-install setup build clean
+
+demo: build
+	$(BIN)/python -m sparseopt._demo
+
+test: build
+	$(BIN)/python -m pytest -q
+
+setup: $(VENV)/.ready
+
+$(VENV)/.ready: pyproject.toml tools/setup.sh
+	PYTHON=$(PYTHON) bash tools/setup.sh $(VENV)
+	touch $@
+
+# Compiles only what has changed.
+build: setup
+	$(BIN)/python setup.py --quiet build_ext --inplace
+
+lint: setup
+	$(BIN)/python -m pip install --quiet --editable '.[lint]' --no-build-isolation
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/cython-lint cython_ext/*.pyx cython_ext/*.pxd
+	$(BIN)/mypy
+
+perf: build
+	$(BIN)/python -m pip install --quiet --editable '.[perf]' --no-build-isolation
+	$(BIN)/python -m perf $(PERF_OPTIONS)
+
+test-bounds: setup
+	bash tools/test_variant.sh $(VENV) bounds
+
+test-portable: setup
+	bash tools/test_variant.sh $(VENV) portable
+
+test-install: setup
+	bash tools/test_install.sh $(VENV)
+
+clean:
+	rm -rf build dist *.egg-info sparseopt/_ext/*.so

@@ -1,0 +1,141 @@
+"""Measures the constants of the dispatcher's cost model, beside the values in use."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from scipy import optimize
+
+from perf import options, report
+from perf.problems import Matrix
+from sparseopt import gallery
+from sparseopt._direct import band, cholmod, dense_qr
+from sparseopt._direct.cholesky import Cholesky
+from sparseopt._dispatch import costs
+from sparseopt._ext.cg import NormalCG
+from sparseopt._ext.minimum_degree import MinimumDegree
+from sparseopt._ext.operators import Normal
+from sparseopt._input import arguments, matrices
+from sparseopt._matrix import Compressed
+from sparseopt._preconditioners import incomplete
+from sparseopt._problems.least_squares import LeastSquaresProblem
+
+THREADS = 2
+THREAD_GAIN = 0.2 + 0.8 * THREADS  # as the model assumes of its threaded terms
+
+METHOD = """\
+Nanoseconds for each unit of work. Every stage is timed on gallery problems of several kinds and
+sizes with two threads, and its constants are fitted by non-negative least squares on the relative
+error. The values in use are rounded, and lean towards a process that touches its memory for the
+first time. Only their ratios decide, and a factor of two rarely changes a choice."""
+
+T = TypeVar("T")
+Samples = dict[tuple[str, ...], list[tuple[list[float], float]]]
+
+
+def timed(run: Callable[[], T], repeats: int = 2) -> tuple[float, T]:
+    best = math.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        value = run()
+        best = min(best, time.perf_counter() - start)
+    return 1e9 * best, value
+
+
+def sample_products(problem: LeastSquaresProblem, nonzeros: int, samples: Samples) -> None:
+    m, n = problem.shape
+    problem.operator.expect_many_products()
+    gradient = problem.operator.multiply_adjoint(np.random.default_rng(0).standard_normal(m))
+    cg = NormalCG(Normal(problem.operator), problem.jacobi, 1e9, gradient, problem.weights)
+    step = timed(lambda: cg.run(4))[0] / 4 * THREAD_GAIN
+    samples["PRODUCT_PER_NONZERO", "VECTORS_PER_UNKNOWN"].append(([1.7 * (nonzeros + m), n], step))
+
+
+def sample_factors(cholesky: Cholesky, bandwidth: int, samples: Samples) -> None:
+    analysis, n = cholesky.analysis, cholesky.matrix.size
+    assert analysis is not None
+
+    def factor(backend: str) -> float:
+        return timed(lambda: (cholesky.prepare(backend), cholesky.factorize([1e-8])), 1)[0]
+
+    for backend in ["SuperLU", *["CHOLMOD"] * bool(cholmod.library()), "built-in"]:
+        if analysis.flops < (3e9 if backend == "SuperLU" else 5e10):
+            names = (f"{backend}.per_entry", f"{backend}.per_flop")
+            samples[names].append(([analysis.entries, analysis.flops], factor(backend)))
+    if cholesky.shift is not None:
+        solve = timed(lambda: cholesky.solve(np.ones(n)))[0]
+        samples[("SOLVE_PER_ENTRY",)].append(([analysis.entries], solve))
+    counts = [band.entries(n, bandwidth), band.flops(n, bandwidth)]
+    if counts[1] < 2e10:
+        samples["BAND_PER_ENTRY", "BAND_PER_FLOP"].append((counts, factor("LAPACK")))
+
+
+def sample(A: Matrix, samples: Samples) -> None:
+    stored = matrices.read("A", A).content
+    assert isinstance(stored, Compressed)
+    problem = LeastSquaresProblem(stored, 0.0, arguments.resources(THREADS, None))
+    sample_products(problem, A.nnz, samples)
+    gram, n = problem.gram, A.shape[1]
+    assert gram is not None
+    elapsed = timed(lambda: gram.form().full, 1)[0]
+    matrix = gram.form()
+    counts = [(gram.pairs + 3 * A.nnz) / THREAD_GAIN, matrix.entries]
+    samples["FORM_PER_PAIR", "FORM_PER_ENTRY"].append((counts, elapsed))
+
+    if incomplete.is_laplacian_like(matrix):
+        name = "RANDOMIZED_PER_ENTRY"
+        elapsed, factor = timed(lambda: incomplete.randomized_factor(matrix, THREADS))
+    else:
+        name, fill = "THRESHOLD_PER_ENTRY", incomplete.default_fill(matrix)
+        elapsed, factor = timed(lambda: incomplete.threshold_factor(matrix, THREADS, fill=fill))
+    samples[(name,)].append(([matrix.entries], elapsed))
+    solver, ones = factor.operator(THREADS), np.ones(n)
+    elapsed = timed(lambda: solver.multiply(ones))[0] * THREAD_GAIN
+    samples[("TRIANGULAR_PER_ENTRY",)].append(([factor.entries + 2 * n], elapsed))
+
+    ordering = MinimumDegree(matrix.full)
+    elapsed = timed(lambda: ordering.run(math.inf, math.inf, math.inf), 1)[0]
+    samples[("ORDER_PER_VISIT",)].append(([ordering.work], elapsed))
+    cholesky = Cholesky(matrix, gram.bandwidth, THREADS)
+    counts = [matrix.entries, n]
+    samples["ORDER_PER_ENTRY", "ORDER_PER_UNKNOWN"].append((counts, timed(cholesky.order, 1)[0]))
+    sample_factors(cholesky, gram.bandwidth, samples)
+    if cholmod.library():
+        elapsed = timed(cholesky.dissect, 1)[0]
+        samples["DISSECT_PER_ENTRY", "DISSECT_PER_UNKNOWN"].append((counts, elapsed))
+
+
+def in_use(name: str) -> float:
+    backend, _, field = name.rpartition(".")
+    return getattr(costs.FACTOR[backend], field) if backend else getattr(costs, name)
+
+
+def main() -> None:
+    args = options.parser(__doc__).parse_args()
+    samples: Samples = defaultdict(list)
+    for share in (0.1, 0.3) if args.quick else (0.2, 1.0):
+        sample(gallery.gradient_2d(int(300 * share**0.5))[0], samples)
+        sample(gallery.gradient_3d(int(36 * share ** (1 / 3)))[0], samples)
+        sample(gallery.spline_fit(int(1e5 * share), int(90 * share**0.5))[0], samples)
+        sample(gallery.random_tall(int(3e4 * share), int(5e3 * share), per_row=4)[0], samples)
+        dense = np.random.default_rng(0).standard_normal((int(1500 * share), int(500 * share)))
+        elapsed = timed(lambda a=dense: dense_qr.DenseQR(a, np.ones(a.shape[1]), None, 0.0))[0]  # type: ignore[misc]
+        samples[("DENSE_QR_PER_FLOP",)].append(([dense_qr.flops(*dense.shape)], elapsed))
+
+    lines = []
+    for names, rows in samples.items():
+        relative = np.array([np.array(counts) / elapsed for counts, elapsed in rows])
+        fitted = optimize.nnls(relative, np.ones(len(rows)))[0]
+        for name, value in zip(names, fitted, strict=True):
+            lines.append([name, f"{in_use(name):.3g}", f"{value:.3g}", len(rows)])
+    table = report.table(["Constant", "In use", "Measured", "Samples"], lines)
+    report.write(args, "cost_model", "The cost model's constants", [METHOD, table], lines)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,108 @@
+"""Every Cholesky back end against dense LAPACK."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from truth import dense, random_spd, relative_error, residual, rng
+
+import sparseopt as so
+from sparseopt import gallery
+from sparseopt._direct import cholmod
+from sparseopt._direct.cholesky import Cholesky
+from sparseopt._matrix import Compressed, Symmetric
+
+needs_cholmod = pytest.mark.skipif(cholmod.library() is None, reason="needs scikit-sparse")
+every_backend = pytest.mark.parametrize(
+    "backend", ["built-in", "LAPACK", "SuperLU", pytest.param("CHOLMOD", marks=needs_cholmod)]
+)
+
+
+def prepared(A, backend, threads=1):
+    A = sparse.csr_array(A)
+    matrix = Symmetric(Compressed.from_scipy(A).standard(), A.diagonal(), upper_only=False)
+    rows, cols = A.nonzero()
+    cholesky = Cholesky(matrix, int(abs(rows - cols).max()), threads)
+    cholesky.prepare(backend)
+    return cholesky
+
+
+@every_backend
+def test_the_worked_example(backend):
+    A = np.array([[4.0, 8, 4], [8, 25, 2], [4, 2, 12]])
+    cholesky = prepared(A, backend)
+    assert cholesky.factorize([0.0])
+    np.testing.assert_allclose(cholesky.solve(A @ [1.0, 2, 3]), [1, 2, 3])
+    A[2, 2] = 7.99  # 8 makes it singular
+    assert not prepared(A, backend).factorize([0.0])
+
+
+@every_backend
+@given(st.integers(1, 90), st.floats(0, 0.3), st.integers(1, 4), st.integers(0, 99))
+def test_random_patterns(backend, size, density, block, seed):
+    A = sparse.kron(random_spd(size, density, seed), np.eye(block) + 1)
+    cholesky, B = prepared(A, backend), rng(seed).standard_normal((3, size * block))
+    for shift in (0.0, 0.5):  # one analysis serves both
+        assert cholesky.factorize([shift])
+        expected = np.linalg.solve(dense(A) + shift * np.diag(A.diagonal()), B.T).T
+        assert relative_error(cholesky.solve(B), expected) < 1e-9
+        assert relative_error(cholesky.solve(B[1]), expected[1]) < 1e-9
+
+
+@every_backend
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: gallery.poisson_2d(90),
+        lambda: gallery.poisson_3d(19),
+        lambda: random_spd(1300, 0.004),
+    ],
+    ids=["2d", "3d", "random"],
+)
+def test_large_factors_with_threads(backend, threads, make):
+    A = make()
+    cholesky, B = prepared(A, backend, threads), rng().standard_normal((7, A.shape[0]))
+    assert cholesky.factorize([0.0])
+    assert residual(A, B[0], cholesky.solve(B[0])) < 1e-11
+    assert residual(A, B.T, cholesky.solve(B).T) < 1e-11
+
+
+@every_backend
+@pytest.mark.parametrize("side", [4, 17])
+def test_the_first_shift_that_works_is_kept(backend, side):
+    A = gallery.poisson_3d(side) - 2 * sparse.eye_array(side**3)
+    cholesky = prepared(A, backend, 2)
+    assert not cholesky.factorize([0.0, 1e-3]) and cholesky.shift is None
+    assert cholesky.factorize([0.0, 1.0, 2.0]) and cholesky.shift == 1.0
+
+
+@needs_cholmod
+def test_nested_dissection_is_kept_where_it_is_cheaper():
+    A = gallery.poisson_3d(24)
+    cholesky = prepared(A, "CHOLMOD")
+    by_degree = cholesky.analysis.flops
+    cholesky.dissect()
+    assert cholesky.analysis.name == "nested dissection" and cholesky.analysis.flops < by_degree
+    cholesky.prepare("CHOLMOD")
+    assert cholesky.factorize([0.0])
+    assert residual(A, np.ones(24**3), cholesky.solve(np.ones(24**3))) < 1e-12
+
+
+@needs_cholmod
+def test_cholmod_with_64_bit_indices(monkeypatch):
+    monkeypatch.setattr(cholmod, "LARGEST_INT32", 0)
+    A = gallery.poisson_3d(12)
+    cholesky = prepared(A, "CHOLMOD")
+    assert cholesky.backend._lower.indices.dtype == np.int64 and cholesky.factorize([0.0])
+    assert residual(A, np.ones(1728), cholesky.solve(np.ones(1728))) < 1e-12
+
+
+def test_the_named_method_is_cholmod_or_else_superlu(backends):
+    order = rng().permutation(40_000)
+    A = gallery.poisson_2d(200)[order][:, order]
+    result = so.solve(A, np.ones(40_000), method="cholesky")
+    assert result.plan.backend == ("SuperLU" if cholmod.library() is None else "CHOLMOD")
+    assert backends == "installed" or result.plan.backend == "SuperLU"
+    assert result.converged and residual(A, np.ones(40_000), result.x) <= 1e-10

@@ -1,0 +1,177 @@
+"""The policy on plain numbers, then its choices, limits and fall-backs on real matrices."""
+
+import math
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+from truth import optimality, random_sparse, residual, rng
+
+import sparseopt as so
+from sparseopt import _machine, gallery
+from sparseopt._direct.cholesky import Cholesky
+from sparseopt._dispatch import costs
+from sparseopt._dispatch.costs import Estimates, Kind
+from sparseopt._dispatch.policy import CHOLESKY, FASTER_ROUTES, Action, decide
+from sparseopt._driver.krylov import steps_still_needed
+
+LARGE = Estimates(10**6, 10**5, 5 * 10**6, 2, True, 10**5, 10**5 - 1, 10**7, pairs=1.5e7)
+
+
+def anything_fits(_):
+    return True
+
+
+def test_what_is_unknown_is_found_out_before_anything_is_built():
+    known, actions = LARGE, []
+    for news in (
+        {"formed": True, "entries": 10**6},
+        {"laplacian_like": False},
+        {"ordered": True, "factor_entries": 3e6, "factor_flops": 1e8},
+        {},
+    ):
+        decision = decide(known, FASTER_ROUTES, anything_fits, staying_work=1e11)
+        actions.append(decision.action)
+        known = known._replace(**news)
+    assert actions == [Action.FORM, Action.CLASSIFY, Action.ORDER, Action.BUILD]
+    assert decision.option.kind is Kind.SPARSE
+
+
+def test_a_quick_iteration_is_left_alone():
+    assert (
+        decide(LARGE, FASTER_ROUTES, anything_fits, staying_work=15 * costs.step_work(LARGE))
+        is None
+    )
+
+
+def test_fill_and_memory_rule_a_factor_out():
+    known = LARGE._replace(formed=True, entries=10**6, laplacian_like=False, ordered=True)
+    filled = known._replace(factor_entries=2e9, factor_flops=1e14)
+    assert (
+        decide(filled, FASTER_ROUTES, anything_fits, jacobi_steps=3000).option.kind
+        is Kind.INCOMPLETE
+    )
+    assert decide(filled, CHOLESKY, lambda need: need < 8e9) is None
+    assert decide(filled._replace(bandwidth=30), CHOLESKY, anything_fits).option.kind is Kind.BAND
+
+
+def test_dissection_is_tried_only_where_it_can_repay_itself():
+    known = LARGE._replace(
+        formed=True, entries=10**6, ordered=True, may_dissect=True, factor_entries=5e7
+    )
+    actions = [
+        decide(known._replace(factor_flops=f), CHOLESKY, anything_fits).action for f in (1e9, 1e12)
+    ]
+    assert actions == [Action.BUILD, Action.DISSECT]
+
+
+def test_the_rate_is_read_from_the_second_half():
+    curves = np.column_stack([np.ones(20), 0.5 ** np.arange(1, 21)])
+    assert steps_still_needed(curves, 0.5**50) == pytest.approx(30)
+    assert steps_still_needed(np.ones((20, 2)), 1e-8) == math.inf
+
+
+@pytest.mark.parametrize(
+    ("make", "routes"),
+    [
+        (lambda: (rng().standard_normal((30, 5)), np.ones(30)), {("qr", None)}),
+        (lambda: gallery.random_tall(60_000, 6_000), {("cgls", "jacobi")}),
+        (lambda: gallery.spline_fit(40_000, 50), {("cholesky", None)}),
+        (lambda: gallery.gradient_3d(40), {("cgls", "ichol")}),
+        (lambda: gallery.panel(40_000), {("cgls", "jacobi")}),
+        (lambda: gallery.panel(40_000, mobility="local"), {("cgls", "ichol"), ("cholesky", None)}),
+    ],
+    ids=["tiny", "random", "spline", "3d", "mobile panel", "local panel"],
+)
+def test_each_kind_of_problem_gets_its_route_and_a_reason(make, routes):
+    A, b = make()
+    result = so.lstsq(A, b, threads=2)
+    assert (result.method, result.preconditioner) in routes and result.iterations < 200
+    assert result.plan.steps[-1].startswith("Chose ") and ": " in result.plan.steps[-1]
+    assert result.plan.estimates["rows"] == A.shape[0]
+
+
+def test_a_dense_matrix_goes_to_lapack():
+    A = rng().standard_normal((3000, 200)) @ np.triu(np.ones((200, 200)))
+    result = so.lstsq(A, np.arange(3000.0))
+    assert result.plan.backend == "LAPACK" and optimality(A, np.arange(3000.0), result.x) <= 1e-10
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+def test_the_same_input_gives_the_same_bits(threads):
+    for A, b in (gallery.gradient_2d(170), gallery.spline_fit(30_000, 70)):
+        first, again = (so.lstsq(A, b, threads=threads) for _ in range(2))
+        assert np.array_equal(first.x, again.x) and first.plan.steps == again.plan.steps
+
+
+def peak_memory(call):
+    tracemalloc.start()
+    try:
+        return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("limit", [1.2e7, 2e7, 4e7])
+def test_auto_keeps_within_the_memory_limit(limit):
+    A, b = gallery.gradient_2d(200)
+    result, peak = peak_memory(lambda: so.lstsq(A, b, memory_limit=limit))
+    assert result.converged and optimality(A, b, result.x) <= 1e-10 and peak <= limit
+    assert limit > 1.5e7 or (result.preconditioner == "jacobi" and "12 MB" in str(result.plan))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "cholesky"}, {"method": "qr"}, {"method": "lsmr", "preconditioner": "ichol"}],
+)
+def test_a_named_method_that_cannot_fit_is_refused_with_its_estimate(options, backends):
+    A, b = gallery.random_tall(40_000, 20_000)
+
+    def refused():
+        with pytest.raises(MemoryError, match=r"needs (at least|about) [\d.]+ [MG]B.*memory_limit"):
+            so.lstsq(A, b, memory_limit=1e8, **options)
+
+    assert peak_memory(refused)[1] < 1e8
+
+
+def test_fill_that_cannot_fit_is_found_by_counting():
+    A = gallery.poisson_3d(40)
+    with pytest.raises(MemoryError, match='"cholesky" needs'):
+        so.solve(A, np.ones(64_000), method="cholesky", memory_limit=1.2e8)
+    with pytest.raises(MemoryError, match="leanest route"):
+        so.solve(A, np.ones(64_000), memory_limit=1000)
+
+
+def test_a_failed_allocation_leads_to_another_route(monkeypatch):
+    def fail(self, shifts):
+        raise MemoryError
+
+    monkeypatch.setattr(Cholesky, "factorize", fail)
+    A, b = random_sparse(300, 200, 0.01), np.ones(300)
+    result = so.lstsq(A, b)
+    assert result.converged and optimality(A, b, result.x) <= 1e-10
+    assert "Could not use" in str(result.plan) and "out of memory" in str(result.plan)
+    spd = sparse.csr_array(A.T @ A)
+    assert residual(spd, b[:200], so.solve(spd, b[:200]).x) <= 1e-10
+    with pytest.raises(MemoryError):
+        so.lstsq(A, b, method="cholesky")
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "memory.max": "500000000",
+            "memory.current": "300000000",
+            "memory.stat": "inactive_file 50000000",
+        },
+        {"memory.limit_in_bytes": "350000000", "memory.usage_in_bytes": "100000000"},
+    ],
+    ids=["v2", "v1"],
+)
+def test_the_containers_limit_bounds_available_memory(files, tmp_path, monkeypatch):
+    for name, text in files.items():
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(_machine, "_control_groups", lambda controller: [tmp_path])
+    assert _machine.available_memory() == 2.5e8

@@ -1,0 +1,80 @@
+"""Other people's matrices, from the folder that SPARSEOPT_MATRICES names."""
+
+import functools
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from truth import (
+    LSTSQ_METHODS,
+    assert_truthful,
+    dense,
+    may_not_converge,
+    optimality,
+    read,
+    read_vector,
+    residual,
+    rng,
+)
+
+import sparseopt as so
+
+FOLDER = Path(os.environ.get("SPARSEOPT_MATRICES") or "no such folder")
+
+
+def each_in(kind, skip=()):
+    names = sorted(path.name.removesuffix(".mtx.gz") for path in (FOLDER / kind).glob("*.mtx.gz"))
+    names = [name for name in names if not name.endswith(("_b", "_x")) and name not in skip]
+    return pytest.mark.parametrize("name", names)
+
+
+@functools.cache
+def problem(kind, name):
+    A, given = read(FOLDER / kind / f"{name}.mtx.gz"), FOLDER / kind / f"{name}_b.mtx.gz"
+    if kind == "spd":
+        return A, A @ rng().standard_normal(A.shape[0])
+    return A, read_vector(given) if given.exists() else np.ones(A.shape[0])
+
+
+@each_in("lsq")
+def test_the_default_call_solves_every_problem(name, backends):
+    A, b = problem("lsq", name)
+    result = so.lstsq(A, b)
+    assert result.converged and optimality(A, b, result.x) <= 1e-8
+    assert_truthful(result, A, b)
+
+
+@each_in("lsq")
+@pytest.mark.parametrize("method", LSTSQ_METHODS[1:])
+def test_every_method_is_truthful(name, method):
+    A, b = problem("lsq", name)
+    try:
+        with may_not_converge():
+            result = so.lstsq(A, b, method=method, maxiter=300, memory_limit=2e8)
+    except MemoryError:
+        pytest.skip("too large for a quick test")
+    assert_truthful(result, A, b)
+    assert result.converged or method not in ("cholesky", "qr")
+    assert result.optimality == pytest.approx(optimality(A, b, result.x), rel=0.5, abs=1e-10)
+
+
+@each_in("spd")
+@pytest.mark.parametrize(
+    "route", [{}, {"method": "cholesky"}, {"method": "cg", "preconditioner": "ichol"}], ids=str
+)
+def test_symmetric_systems(name, route):
+    A, b = problem("spd", name)
+    result = so.solve(A, b, **route)
+    assert result.converged and residual(A, b, result.x) <= 1e-10
+
+
+@each_in("nist")
+def test_certified_regressions_are_within_a_digit_of_scaled_lapack(name):
+    A, b = problem("nist", name)
+    certified = read_vector(FOLDER / "nist" / f"{name}_x.mtx.gz")
+    norms = np.linalg.norm(dense(A), axis=0)
+    lapack = np.linalg.lstsq(dense(A) / norms, b, rcond=None)[0] / norms
+    result = so.lstsq(A, b)
+    ours, theirs = (abs(x / certified - 1).max() for x in (result.x, lapack))
+    assert result.converged and ours <= 10 * max(theirs, 1e-15)  # 15 digits are certified
