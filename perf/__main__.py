@@ -1,7 +1,7 @@
 """Run every benchmark and gather the reports in OUT/report.md.
 
 Each part also runs alone, with the same options: python -m perf.solutions, perf.steps,
-perf.dispatch, perf.contention, perf.scaling and perf.crossover.
+perf.dispatch, perf.contention, perf.scaling, perf.crossover and perf.cost_model.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import sys
 
 from perf import options
 
-PARTS = ("solutions", "steps", "dispatch", "contention", "scaling", "crossover")
+PARTS = ("solutions", "steps", "dispatch", "contention", "scaling", "crossover", "cost_model")
 
 
 def main() -> int:

@@ -14,21 +14,21 @@ from .._preconditioners.normal_inverse import dense_row_memory
 from .._problems.sources import BYTES_PER_FORMED_ENTRY
 
 PRODUCT_PER_NONZERO = 0.7
-VECTORS_PER_UNKNOWN = 2.0
-FORM_PER_PAIR = 2.0
+VECTORS_PER_UNKNOWN = 2.5
+FORM_PER_PAIR = 2.5
 FORM_PER_ENTRY = 14.0
 ORDER_PER_ENTRY = 55.0
 ORDER_PER_UNKNOWN = 200.0
 ORDER_PER_VISIT = 4.5
-DISSECT_PER_UNKNOWN = 6500.0
-DISSECT_PER_ENTRY = 300.0
-BAND_PER_ENTRY = 4.5
-BAND_PER_FLOP = 0.035
-SOLVE_PER_ENTRY = 1.3
-TRIANGULAR_PER_ENTRY = 1.8
+DISSECT_PER_UNKNOWN = 4500.0
+DISSECT_PER_ENTRY = 350.0
+BAND_PER_ENTRY = 6.0
+BAND_PER_FLOP = 0.025
+SOLVE_PER_ENTRY = 1.1
+TRIANGULAR_PER_ENTRY = 2.0
 RANDOMIZED_PER_ENTRY = 80.0
-THRESHOLD_PER_ENTRY = 130.0
-DENSE_QR_PER_FLOP = 0.1
+THRESHOLD_PER_ENTRY = 90.0
+DENSE_QR_PER_FLOP = 0.07
 STEP_OVERHEAD = 300.0
 ROUTE_OVERHEAD = 1e5
 
@@ -40,9 +40,9 @@ class FactorCost(NamedTuple):
 
 
 FACTOR = {
-    "built-in": FactorCost(9.0, 0.028, 12),
-    "CHOLMOD": FactorCost(35.0, 0.032, 14),
-    "SuperLU": FactorCost(70.0, 0.4, 52),  # L and U, and the copy through which SciPy shows them
+    "built-in": FactorCost(12.0, 0.02, 12),
+    "CHOLMOD": FactorCost(32.0, 0.02, 14),
+    "SuperLU": FactorCost(85.0, 0.15, 52),  # L and U, and the copy through which SciPy shows them
 }
 
 # Steps that a well-conditioned problem takes with Jacobi, and any Laplacian with approximate
