@@ -28,6 +28,7 @@ REGROUP_SUMS = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
 KERNEL_FLAGS = {
     "vector_kernels": REGROUP_SUMS,
     "simd_kernels": REGROUP_SUMS,
+    "basis_kernels": REGROUP_SUMS,
     # Emulated gathers cost more than they save on short rows.
     "csr_kernels": ["-fno-tree-vectorize"],
 }

@@ -12,7 +12,10 @@ cdef double LARGEST_RISE = 1e16
 
 
 cdef class CG(Iteration):
-    """Solves A x = r for symmetric positive semidefinite A, overwriting r."""
+    """Solves A x = r for symmetric positive semidefinite A, overwriting r.
+
+    Unless `guarded`, it goes on through negative curvature and an indefinite preconditioner.
+    """
 
     cdef void* r
     cdef void* p
@@ -22,10 +25,11 @@ cdef class CG(Iteration):
     cdef Sums r_sums
     cdef readonly object direction
 
-    def __init__(self, Operator A, Operator M, r, Diagonal weights=None):
+    def __init__(self, Operator A, Operator M, r, Diagonal weights=None, bint guarded=True):
         if weights is None and isinstance(M, Diagonal):
             weights = M
         super().__init__(A, M, weights, r.itemsize == 4)
+        self.guarded = guarded
         self.direction = new_vector(self.space)
         self.r = self.adopt(r, self.space)
         self.p = self.adopt(self.direction, self.space)
@@ -47,7 +51,7 @@ cdef class CG(Iteration):
         cdef Sums sums
         cdef double rho, beta = 0.0
         self.A.apply(self.space.single, self.q, 1.0, self.p, 0.0, &sums)
-        if not (sums.dot > 0 and isfinite(self.rho / sums.dot)):
+        if not ((sums.dot > 0 or not self.guarded) and isfinite(self.rho / sums.dot)):
             self.stop = BAD_CURVATURE if isfinite(sums.dot) else DIVERGED
             return 0
         self.alpha = self.rho / sums.dot
@@ -55,7 +59,7 @@ cdef class CG(Iteration):
         self.precondition(self.z, self.r, self.r_sums.squares, self.r_sums.dot, &rho)
         if self.stop == RUNNING:
             beta = rho / self.rho
-            if rho > LARGEST_RISE * self.least_rho:
+            if self.guarded and rho > LARGEST_RISE * self.least_rho:
                 self.stop = DIVERGED
         advance(
             self.space, self.solution, self.alpha, self.p,

@@ -18,6 +18,7 @@ cdef class Iteration:
     cdef const void* weights   # 1 / ||column||^2, for the norm of the gradient
     cdef Space space
     cdef list owned
+    cdef bint guarded  # whether r'Mr < 0 stops the run
     cdef void* solution
     cdef readonly object x
     cdef readonly double residual, gradient

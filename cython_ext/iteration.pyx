@@ -1,6 +1,6 @@
 """The compiled loop that every iterative method runs in. A method supplies start and step."""
 
-from libc.math cimport INFINITY, isfinite
+from libc.math cimport INFINITY, fabs, isfinite
 
 from .arrays cimport address, doubles
 from .kernel_calls cimport Sums
@@ -32,7 +32,7 @@ cdef class Iteration:
             self.weights = weights.data[single]
         self.x = new_vector(self.space)
         self.solution = address(self.x)
-        self.gradient = INFINITY
+        self.gradient, self.guarded = INFINITY, True
 
     cdef void* allocate(self, Space space) except? NULL:
         return self.adopt(new_vector(space), space)
@@ -59,7 +59,7 @@ cdef class Iteration:
             self.stop = EXHAUSTED
         elif not isfinite(squares):
             self.stop = DIVERGED
-        elif not 0 < product[0] < INFINITY:
+        elif not 0 < (product[0] if self.guarded else fabs(product[0])) < INFINITY:
             self.stop = BAD_PRECONDITIONER
         return 0
 
@@ -74,6 +74,10 @@ cdef class Iteration:
             or self.gradient <= self.gradient_goal
             or self.gradient <= self.rtol * self.residual
         )
+
+    def iterate(self):
+        """The current x, which the next step may overwrite."""
+        return self.x
 
     def run(self, Py_ssize_t limit):
         """Take up to `limit` steps. Returns the two estimates after each, as rows."""

@@ -11,6 +11,7 @@ cdef enum VectorOperation:
     SCALE
     ADVANCE
     ADVANCE_TWICE
+    ADVANCE_THREE_TERMS
     DOT
 
 cdef struct VectorCall:
@@ -24,6 +25,19 @@ cdef struct VectorCall:
     void* second_direction
 
 ctypedef Sums (*VectorKernel)(const VectorCall* call, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil
+
+
+cdef struct BasisCall:  # w -= V coefficients, if given; then dots += [V'w, w'w], if given
+    bint single
+    int count
+    Py_ssize_t stride
+    const void* basis
+    const double* coefficients
+    void* w
+
+ctypedef void (*BasisKernel)(
+    const BasisCall* call, double* dots, Py_ssize_t lo, Py_ssize_t hi
+) noexcept nogil
 
 
 cdef enum:

@@ -2,18 +2,12 @@
 
 from libc.math cimport fabs, hypot
 
-from .bidiagonal cimport Bidiagonalisation, Rotation, rotation
+from .bidiagonal cimport rotation
 from .iteration cimport EXHAUSTED
 from .vectors cimport advance_twice, scale
 
 
 cdef class LSMR(Bidiagonalisation):
-    cdef void* h
-    cdef void* h_bar
-    cdef double alpha_bar, zeta, zeta_bar, rho
-    cdef Rotation bar
-    cdef double beta_ddot, beta_dot, rho_dot, tau_tilde, theta_tilde  # for ||r|| alone
-
     def __init__(self, A, M, r, s, weights):
         super().__init__(A, M, r, s, weights)
         self.h, self.h_bar = self.allocate(self.space), self.allocate(self.space)
@@ -35,7 +29,7 @@ cdef class LSMR(Bidiagonalisation):
             self.stop = EXHAUSTED
             return 0
         zeta = bar.c * self.zeta_bar
-        advance_twice(
+        self.x_squares = advance_twice(
             self.space, self.solution, zeta / (q.r * bar.r),
             self.h_bar, -theta_bar * q.r / (self.rho * self.bar.r),
             self.h, self.v_scale, self.v, -theta / q.r,

@@ -2,15 +2,12 @@
 
 from libc.math cimport fabs
 
-from .bidiagonal cimport Bidiagonalisation, Rotation, rotation
+from .bidiagonal cimport Rotation, rotation
 from .iteration cimport EXHAUSTED
 from .vectors cimport advance, scale
 
 
 cdef class LSQR(Bidiagonalisation):
-    cdef void* w
-    cdef double rho_bar, phi_bar
-
     def __init__(self, A, M, r, s, weights):
         super().__init__(A, M, r, s, weights)
         self.w = self.allocate(self.space)
@@ -25,9 +22,12 @@ cdef class LSQR(Bidiagonalisation):
         if q.r == 0:
             self.stop = EXHAUSTED
             return 0
+        self.rho, self.theta, self.phi = q.r, q.s * self.alpha, q.c * self.phi_bar
+        if self.variance != NULL:
+            scale(self.space, self.variance, 1 / (q.r * q.r), self.w, self.w, 1.0)
         advance(
-            self.space, self.solution, q.c * self.phi_bar / q.r, self.w,
-            self.v_scale, NULL, self.v, -q.s * self.alpha / q.r,
+            self.space, self.solution, self.phi / q.r, self.w,
+            self.v_scale, NULL, self.v, -self.theta / q.r,
         )
         self.rho_bar = -q.c * self.alpha
         self.phi_bar *= q.s

@@ -237,3 +237,50 @@ cdef class Normal(Operator):
         self.factor.sweep(single, y, self.middle, a, x, 0.0, sums)
         sums.dot = sums.squares / a
         return 0
+
+
+cdef class Shifted(Operator):
+    """A - shift I."""
+
+    cdef Operator inner
+    cdef double shift
+
+    def __init__(self, Operator inner not None, double shift):
+        super().__init__(inner.rows, inner.cols, inner.threads, inner.takes_single)
+        self.inner, self.shift = inner, shift
+
+    def use_precision(self, bint single):
+        self.inner.use_precision(single)
+
+    def expect_many_products(self):
+        self.inner.expect_many_products()
+
+    cdef int apply(
+        self, bint single, void* y, double a, const void* x, double b, Sums* sums
+    ) except -1 nogil:
+        self.inner.apply(single, y, a, x, b, sums)
+        sums[0] = scale(self.domain(single), y, -a * self.shift, NULL, x, 1.0)
+        return 0
+
+
+cdef class LeftPreconditioned(Operator):
+    """M A, for a = 1 and b = 0."""
+
+    cdef Operator M, A
+    cdef object scratch
+    cdef void* middle
+
+    def __init__(self, Operator M not None, Operator A not None):
+        super().__init__(A.rows, A.cols, A.threads, A.takes_single and M.takes_single)
+        self.M, self.A, self.scratch = M, A, new_vector(A.image(False))
+        self.middle = address(self.scratch)
+
+    def use_precision(self, bint single):
+        self.M.use_precision(single)
+        self.A.use_precision(single)
+
+    cdef int apply(
+        self, bint single, void* y, double _a, const void* x, double _b, Sums* sums
+    ) except -1 nogil:
+        self.A.apply(single, self.middle, 1.0, x, 0.0, sums)
+        return self.M.apply(single, y, 1.0, self.middle, 0.0, sums)

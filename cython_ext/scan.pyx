@@ -67,6 +67,8 @@ cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) no
                 continue
             if start > first:
                 descents -= j[start] <= j[start - 1]
+            if job.out == NULL:
+                continue
             found.longest_row = max(found.longest_row, end - start)
             if not job.square:
                 found.bandwidth = max(found.bandwidth, <int64_t> (j[end - 1] - j[start]))
@@ -110,6 +112,22 @@ cdef void scan_part(void* context, int part) noexcept nogil:
         scan_rows(job, part, <const int32_t*> job.columns, <const double*> job.values)
 
 
+cdef int describe(Job* job, matrix, bint square, int threads) except -1:
+    """Returns the number of parts. Until `out` is set, the job reads indices alone."""
+    cdef Py_ssize_t rows = matrix.shape[0]
+    job.offsets, job.cols = longs(matrix.offsets), matrix.shape[1]
+    job.square, job.out = square, NULL
+    job.columns, job.long_columns = address(matrix.columns), matrix.columns.itemsize == 8
+    job.values, job.single_values = address(matrix.values), matrix.values.itemsize == 4
+    return parts_for(job.offsets[rows] + rows, threads)
+
+
+cdef void run(Job* job, Py_ssize_t rows, int parts) noexcept:
+    with nogil:
+        split_rows(job.offsets, rows, parts, job.bounds)
+        run_parts(scan_part, job, parts)
+
+
 cdef class Scan:
     """Facts about a matrix whose offsets are already known to be sound.
 
@@ -130,19 +148,13 @@ cdef class Scan:
     def __init__(self, matrix, bint square, int threads):
         cdef Job job
         cdef Py_ssize_t rows = matrix.shape[0]
-        cdef int part, parts
+        cdef int part, parts = describe(&job, matrix, square, threads)
         cdef uint64_t asymmetry = 0
-        job.offsets, job.cols, job.square = longs(matrix.offsets), matrix.shape[1], square
-        job.columns, job.long_columns = address(matrix.columns), matrix.columns.itemsize == 8
-        job.values, job.single_values = address(matrix.values), matrix.values.itemsize == 4
-        parts = parts_for(job.offsets[rows] + rows, threads)
         if not square:  # each part has its own n sums: keep them smaller than A
             parts = max(1, min(parts, job.offsets[rows] // (job.cols + 1)))
         sums = np.zeros((1 if square else parts, job.cols))
         job.out = doubles(sums)
-        with nogil:
-            split_rows(job.offsets, rows, parts, job.bounds)
-            run_parts(scan_part, &job, parts)
+        run(&job, rows, parts)
         self.diagonal = sums[0] if len(sums) == 1 else sums.sum(axis=0)
         for part in range(parts):
             self.out_of_range |= job.findings[part].out_of_range
@@ -154,6 +166,18 @@ cdef class Scan:
             self.magnitude += job.findings[part].magnitude
             asymmetry += job.findings[part].asymmetry
         self.exactly_symmetric = asymmetry == 0
+
+
+def inspect_columns(matrix, int threads):
+    """Whether the indices are in range, and whether every row is sorted and free of duplicates."""
+    cdef Job job
+    cdef int part, parts = describe(&job, matrix, True, threads)
+    cdef bint out_of_range = False, unsorted = False
+    run(&job, matrix.shape[0], parts)
+    for part in range(parts):
+        out_of_range |= job.findings[part].out_of_range
+        unsorted |= job.findings[part].unsorted
+    return not out_of_range, not unsorted
 
 
 def offsets_rise(offsets):

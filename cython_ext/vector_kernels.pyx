@@ -4,7 +4,7 @@ from cpython.pycapsule cimport PyCapsule_New
 from cython cimport floating
 
 from .kernel_calls cimport (
-    ADVANCE, ADVANCE_TWICE, COMBINE, SCALE, Sums, VectorCall, VectorKernel
+    ADVANCE, ADVANCE_THREE_TERMS, ADVANCE_TWICE, COMBINE, SCALE, Sums, VectorCall, VectorKernel
 )
 
 
@@ -70,6 +70,21 @@ cdef Sums advance_twice(
     return Sums(squares, 0.0)
 
 
+cdef Sums advance_three_terms(
+    Py_ssize_t n, floating* x, floating a, floating* p, floating b,
+    floating c, const floating* z, floating d, const floating* q,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef floating step, moved
+    cdef double squares = 0.0
+    for i in range(n):
+        step = c * z[i] + b * p[i] + d * q[i]
+        moved = x[i] + a * step
+        p[i], x[i] = step, moved
+        squares += <double> moved * moved
+    return Sums(squares, 0.0)
+
+
 cdef Sums dot(Py_ssize_t n, const floating* y, const floating* w, const floating* x) noexcept nogil:
     cdef Py_ssize_t i
     cdef double total = 0.0
@@ -97,6 +112,11 @@ cdef Sums run_typed(
         return advance_twice(
             n, target, a, <floating*> call.second_direction + lo, <floating> call.d,
             <floating*> call.direction + lo, c, source, b,
+        )
+    if call.operation == ADVANCE_THREE_TERMS:
+        return advance_three_terms(
+            n, target, a, <floating*> call.direction + lo, b, c, source,
+            <floating> call.d, <const floating*> call.second_direction + lo,
         )
     return dot(n, <const floating*> target, w, source)
 

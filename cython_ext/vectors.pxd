@@ -22,6 +22,9 @@ cdef void advance(
 cdef double advance_twice(
     Space space, void* x, double a, void* q, double d, void* p, double c, const void* z, double b
 ) noexcept nogil
+cdef double advance_three_terms(
+    Space space, void* x, double a, void* p, double b, double c, const void* z, double d, void* q
+) noexcept nogil
 cdef double dot(Space space, const void* x, const void* w, const void* y) noexcept nogil
 
 

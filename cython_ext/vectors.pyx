@@ -7,7 +7,9 @@ cimport numpy as cnp
 from cpython.pycapsule cimport PyCapsule_GetPointer
 
 from .arrays cimport address
-from .kernel_calls cimport ADVANCE, ADVANCE_TWICE, COMBINE, DOT, SCALE, VectorCall, VectorKernel
+from .kernel_calls cimport (
+    ADVANCE, ADVANCE_THREE_TERMS, ADVANCE_TWICE, COMBINE, DOT, SCALE, VectorCall, VectorKernel
+)
 from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts
 
 from .cpu import kernel_capsule
@@ -98,6 +100,15 @@ cdef double advance_twice(
 ) noexcept nogil:
     """q = p + d q, x += a q, then p = c z + b p. Returns x'x."""
     return run(space, VectorCall(ADVANCE_TWICE, space.single, a, b, c, d, z, NULL, x, p, q)).squares
+
+
+cdef double advance_three_terms(
+    Space space, void* x, double a, void* p, double b, double c, const void* z, double d, void* q
+) noexcept nogil:
+    """p = b p + c z + d q, then x += a p. Returns x'x."""
+    return run(
+        space, VectorCall(ADVANCE_THREE_TERMS, space.single, a, b, c, d, z, NULL, x, p, q)
+    ).squares
 
 
 cdef double dot(Space space, const void* x, const void* w, const void* y) noexcept nogil:

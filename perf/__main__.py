@@ -1,7 +1,8 @@
 """Run every benchmark and gather the reports in OUT/report.md.
 
 Each part also runs alone, with the same options: python -m perf.solutions, perf.steps,
-perf.dispatch, perf.contention, perf.scaling, perf.crossover and perf.cost_model.
+perf.dispatch, perf.contention, perf.scaling, perf.crossover, perf.swap and
+perf.cost_model.
 """
 
 from __future__ import annotations
@@ -11,7 +12,16 @@ import sys
 
 from perf import options
 
-PARTS = ("solutions", "steps", "dispatch", "contention", "scaling", "crossover", "cost_model")
+PARTS = (
+    "solutions",
+    "steps",
+    "dispatch",
+    "contention",
+    "scaling",
+    "crossover",
+    "swap",
+    "cost_model",
+)
 
 
 def main() -> int:

@@ -10,7 +10,7 @@ from ._result import Plan, Result
 from ._solver import Solver
 from ._types import Callback, MatrixLike
 
-_METHODS = ("auto", "cholesky", "cg")
+_METHODS = ("auto", "cholesky", "lu", "cg", "minres", "gmres")
 
 
 class _SystemSolver(Solver):
@@ -32,7 +32,8 @@ class _SystemSolver(Solver):
             raise TypeError('preconditioner="jacobi" needs the diagonal of A, not a LinearOperator')
 
     def _problem(self, A: Compressed | matrices.Functions, single: bool) -> SquareProblem:
-        return SquareProblem(A, self.resources, single=single)
+        is_free = self.method == "auto" and self._preconditioner == "auto"
+        return SquareProblem(A, self.resources, single=single, may_negate=is_free)
 
     def _dispatcher(self, problem: SquareProblem, M: Preconditioner) -> Dispatcher:
         return SquareDispatcher(problem, self.method, M)
@@ -52,14 +53,16 @@ def solve(
     threads: int | None = None,
     callback: Callback | None = None,
 ) -> Result:
-    """Solve ``A x = b`` for symmetric (or Hermitian) positive definite A.
+    """Solve ``A x = b`` for square A.
 
-    A singular, semidefinite system is solved if it has a solution, and is reported as
-    `Status.INCONSISTENT` if not.
+    A singular system is solved if it has a solution, and is reported as `Status.INCONSISTENT`
+    if not.
 
     Parameters
     ----------
-    method : {"auto", "cholesky", "cg"}
+    method : {"auto", "cholesky", "lu", "cg", "minres", "gmres"}
+        "cholesky" and "cg" need A symmetric (or Hermitian) and positive semidefinite, as does
+        the "ichol" preconditioner. "minres" needs it symmetric.
     preconditioner : {"auto", "jacobi", "ichol", None}, matrix or LinearOperator
         A matrix or operator applies an approximate inverse of `A`.
     rtol, atol : float
@@ -71,7 +74,7 @@ def solve(
     Raises
     ------
     numpy.linalg.LinAlgError
-        If `A` proves to be unsymmetric or indefinite.
+        If `A` proves not to suit a named method.
     """
     stopping = Stopping().overridden(rtol, atol, maxiter, callback)
     resources = arguments.resources(threads, memory_limit)

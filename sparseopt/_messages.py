@@ -1,6 +1,7 @@
 """The cause and the remedy for each way in which a solve can end."""
 
 from ._driver.run import Run
+from ._problems.square import SquareProblem
 from ._result import Status
 
 ILL_CONDITIONED = (
@@ -38,9 +39,14 @@ def explain(status: Status, run: Run) -> str:
         return (
             f"Stalled at {short}: float32 cannot hold a better answer. Use float64, or raise rtol."
         )
+    if isinstance(run.problem, SquareProblem):
+        return (
+            f"Stalled at {short}: A is singular, or too ill-conditioned for this route. Try"
+            ' method="auto" or lstsq(A, b), or raise rtol.'
+        )
     return (
         f"Stalled at {short}: rounding errors stop further progress, as A is too ill-conditioned"
-        ' for this route. Try lstsq with method="qr" or with damp, or raise rtol.'
+        ' for this route. Try method="qr" or damp, or raise rtol.'
     )
 
 

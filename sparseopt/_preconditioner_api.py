@@ -51,7 +51,9 @@ def _problem(
         raise ValueError("normal=False needs a square A and no damp")
     if not isinstance(A, Compressed):
         raise TypeError("A must be a matrix: the diagonal of a LinearOperator is not known")
-    return SquareProblem(A, resources)
+    problem = SquareProblem(A, resources)
+    problem.require_definite()
+    return problem
 
 
 def _rescaled(inverse: VectorMap, problem: Problem, sign: int) -> VectorMap:
@@ -198,6 +200,10 @@ def read_preconditioner(value: MatrixLike, size: int) -> str | matrices.Input | 
     return given
 
 
+def compiled_if_ours(value: object) -> Operator | None:
+    return value._build() if isinstance(value, _Preconditioner) else None
+
+
 def compiled_preconditioner(
     given: str | matrices.Input | None, problem: Problem, as_complex: bool
 ) -> str | Operator | None:
@@ -207,8 +213,8 @@ def compiled_preconditioner(
         raise TypeError("preconditioner is complex, but A and b are real")
     M = matrices.real_form("preconditioner", given, as_complex=as_complex)
     operator: Operator
-    if isinstance(given.content, _Preconditioner) and not as_complex:
-        operator = given.content._build()
+    if not as_complex and (ours := compiled_if_ours(given.content)):
+        operator = ours
     elif isinstance(M, Compressed):
         M, _ = matrices.scanned("preconditioner", M, square=True, threads=problem.threads)
         matrices.require_finite("preconditioner", M)

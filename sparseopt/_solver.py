@@ -19,6 +19,7 @@ from ._problems.base import Problem
 from ._result import ConvergenceWarning, Plan, Result, Status
 from ._types import Array, MatrixLike, Vector
 
+_DIRECT_METHODS = ("cholesky", "qr", "lu")
 DEFAULT_RTOL = {False: 1e-10, True: 1e-5}  # by whether the answer is in single precision
 
 
@@ -36,10 +37,10 @@ class Solver(abc.ABC):
         self.A, self.method, self.stopping, self.resources = A, method, stopping, resources
         self._preconditioner = read_preconditioner(preconditioner, A.shape[1])
         name = self._preconditioner if isinstance(self._preconditioner, str) else None
-        if method in ("cholesky", "qr") and name != "auto" and preconditioner is not None:
+        if method in _DIRECT_METHODS and name != "auto" and preconditioner is not None:
             raise ValueError(f'method="{method}" takes no preconditioner')
         if not isinstance(A.content, Compressed):
-            if method in ("cholesky", "qr"):
+            if method in _DIRECT_METHODS:
                 raise TypeError(f'method="{method}" needs the entries of A, not a LinearOperator')
             if name == "ichol":
                 raise TypeError(
@@ -100,7 +101,7 @@ class Solver(abc.ABC):
         stop: Stopping,
     ) -> Result:
         problem = dispatcher.problem
-        units = Units(b, dtype, problem.exponents)
+        units = Units(b, dtype, problem.exponents, negated=problem.negated)
         default_maxiter = max(1000, min(20 * min(problem.shape), 200_000))
         maxiter = default_maxiter if stop.maxiter is None else stop.maxiter
         monitor = Monitor(maxiter, stop.callback, units.x_for_caller)

@@ -1,4 +1,4 @@
-"""Symmetric positive (semi)definite systems."""
+"""Symmetric positive (semi)definite systems; test_general_systems.py has the others."""
 
 import numpy as np
 import pytest

@@ -5,16 +5,18 @@ constants.
 """
 
 import enum
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._direct import band, dense_qr
+from .._direct import band, dense_qr, lu
 from .._preconditioners.normal_inverse import dense_row_memory
 from .._problems.sources import BYTES_PER_FORMED_ENTRY
 
 PRODUCT_PER_NONZERO = 0.7
 VECTORS_PER_UNKNOWN = 2.5
+BASIS_PER_UNKNOWN = 12.0  # two passes over half of GMRES's basis
 FORM_PER_PAIR = 2.5
 FORM_PER_ENTRY = 14.0
 ORDER_PER_ENTRY = 55.0
@@ -61,6 +63,8 @@ class Kind(enum.StrEnum):
     SPARSE = "sparse Cholesky"
     DENSE_QR = "dense QR"
     SPARSE_QR = "sparse QR"
+    BAND_LU = "band or dense LU"
+    SPARSE_LU = "sparse LU"
 
 
 class Estimates(NamedTuple):
@@ -86,6 +90,7 @@ class Estimates(NamedTuple):
     may_dissect: bool = False
     backend: str = "built-in"
     has_spqr: bool = True
+    strong_diagonal: bool = True  # so that LU seldom pivots away from the order
 
 
 class Option(NamedTuple):
@@ -102,6 +107,10 @@ def step_work(e: Estimates) -> float:
     """One Jacobi-preconditioned step."""
     visits = (1.7 if e.least_squares else 1.0) * (e.nonzeros + e.rows)
     return STEP_OVERHEAD + _threaded(PRODUCT_PER_NONZERO * visits + VECTORS_PER_UNKNOWN * e.cols, e)
+
+
+def gmres_step_work(e: Estimates) -> float:
+    return step_work(e) + _threaded(BASIS_PER_UNKNOWN * e.cols, e)
 
 
 def incomplete_step_work(e: Estimates) -> float:
@@ -158,15 +167,25 @@ def _dissection_work(e: Estimates) -> float:
     return DISSECT_PER_UNKNOWN * e.size + DISSECT_PER_ENTRY * e.entries
 
 
-def worth_dissecting(e: Estimates) -> bool:
-    saving = (1 - DISSECTED_SHARE) * FACTOR[e.backend].per_flop * e.factor_flops
+def factor_cost(e: Estimates, kind: Kind) -> FactorCost:
+    if kind is not Kind.SPARSE_LU:
+        return FACTOR[e.backend]
+    # Pivoting off the diagonal fills as A'A does: a few times what A + A' predicts.
+    cost, growth = FACTOR["SuperLU"], 1 if e.strong_diagonal else 3
+    return FactorCost(growth * cost.per_entry, growth**2 * cost.per_flop, growth * 32)
+
+
+def worth_dissecting(e: Estimates, kind: Kind) -> bool:
+    if kind is Kind.SPARSE_LU and not e.strong_diagonal:
+        return False
+    saving = (1 - DISSECTED_SHARE) * factor_cost(e, kind).per_flop * e.factor_flops
     has_separators = e.factor_entries < 0.15 * e.size**2
     return e.may_dissect and has_separators and saving > _dissection_work(e)
 
 
-def _sparse(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
+def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tuple[float, float]:
     work, memory = _preparation(e)
-    cost, entries = FACTOR[e.backend], _likely_entries(e)
+    cost, entries = factor_cost(e, kind), _likely_entries(e)
     memory += cost.bytes_per_entry * max(e.factor_entries, entries) + 24 * entries + 150 * e.size
     per_entry = cost.per_entry + SOLVE_PER_ENTRY * _solves(e)
     work += 1.5 * ROUTE_OVERHEAD + 5 * entries
@@ -178,9 +197,16 @@ def _sparse(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
         guess = order_work(e) + per_entry * fill * entries
         return work + max(guess + cost.per_flop * 2 * e.mesh_width**3, 2 * e.dearer_than), memory
     arithmetic = cost.per_flop * e.factor_flops
-    if worth_dissecting(e):
+    if worth_dissecting(e, kind):
         arithmetic = DISSECTED_SHARE * arithmetic + _dissection_work(e)
     return work + per_entry * e.factor_entries + arithmetic, memory
+
+
+def _band_lu(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
+    entries = lu.band_entries(e.size, e.bandwidth)
+    work = ROUTE_OVERHEAD + 30.0 * e.nonzeros + BAND_PER_ENTRY * entries
+    memory = vector_memory(e.rows, e.cols, e.nonzeros) + 40.0 * e.nonzeros + 8 * entries
+    return work + BAND_PER_FLOP * lu.band_flops(e.size, e.bandwidth), memory
 
 
 def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
@@ -221,6 +247,8 @@ _MODELS: dict[Kind, Callable[[Estimates, float], tuple[float, float]]] = {
     Kind.INCOMPLETE: _incomplete,
     Kind.DENSE_QR: _dense_qr,
     Kind.SPARSE_QR: _sparse_qr,
+    Kind.BAND_LU: _band_lu,
+    Kind.SPARSE_LU: functools.partial(_sparse, kind=Kind.SPARSE_LU),
 }
 
 

@@ -57,8 +57,15 @@ class Dispatcher(abc.ABC):
     def _iterative(self, M: Operator | None, label: str | None, reason: str) -> Route:
         return self.planner.announce(Iterative(self._recurrence, M, label), reason)
 
+    @property
+    def _factorizations(self) -> Sequence[Kind]:
+        return CHOLESKY
+
+    def _jacobi(self) -> Operator | None:
+        return self.problem.jacobi
+
     def _diagonal_route(self, reason: str) -> Route:
-        jacobi = self.problem.jacobi
+        jacobi = self._jacobi()
         return self._iterative(jacobi, None if jacobi is None else "jacobi", reason)
 
     def _first_route(self, preconditioner: Preconditioner) -> Route:
@@ -70,7 +77,7 @@ class Dispatcher(abc.ABC):
         if preconditioner == "ichol":
             return self.planner.require((Kind.INCOMPLETE,), self._build, "ichol")
         if preconditioner == "jacobi":
-            return self._iterative(self.problem.jacobi, "jacobi", "as asked")
+            return self._iterative(self._jacobi(), "jacobi", "as asked")
         if self.planner.survey is None:
             return self._diagonal_route("only products with A are available")
         if self.method != "auto":
@@ -84,7 +91,9 @@ class Dispatcher(abc.ABC):
     def _opening(self, survey: Survey) -> Route | None:
         """A direct route that is cheap enough to take without trying an iteration."""
         budget = policy.opening_budget(costs.step_work(survey.estimates))
-        return self._choose(CHOLESKY, "it costs less than a short iteration would", budget)
+        return self._choose(
+            self._factorizations, "it costs less than a short iteration would", budget
+        )
 
     def solve(self, run: Run) -> Status:
         while True:
@@ -117,6 +126,8 @@ class Dispatcher(abc.ABC):
     def _step_work(self, survey: Survey) -> float:
         if not isinstance(self.route, Iterative):
             return costs.factor_step_work(survey.estimates)
+        if self.route.recurrence == "gmres":
+            return costs.gmres_step_work(survey.estimates)
         if self.route.preconditioner == "ichol":
             return costs.incomplete_step_work(survey.estimates)
         return costs.step_work(survey.estimates)

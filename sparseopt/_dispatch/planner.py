@@ -12,7 +12,7 @@ from .._result import Plan
 from .._routes.base import Route
 from . import costs, policy
 from .costs import Kind
-from .policy import CHOLESKY, Action
+from .policy import CHOLESKY, LU, Action
 from .survey import Survey
 
 Builder = Callable[[Kind, Survey], Route]
@@ -21,7 +21,7 @@ Builder = Callable[[Kind, Survey], Route]
 class Planner:
     def __init__(self, problem: Problem, *, library_only: bool) -> None:
         self._memory, self._problem = problem.resources.memory, problem
-        nonzeros = 0 if problem.matrix is None else problem.matrix.nnz
+        nonzeros = problem.nonzeros
         lean = costs.vector_memory(problem.operator.rows, problem.operator.cols, nonzeros)
         self._memory.require(lean, "Even the leanest route")
         self.survey = None if problem.matrix is None else Survey(problem, library_only=library_only)
@@ -57,6 +57,10 @@ class Planner:
                 shown.update(factor_entries=e.factor_entries, factor_flops=e.factor_flops)
         return Plan(route.method, route.preconditioner, route.backend, tuple(self._steps), shown)
 
+    def forget_factor(self) -> None:
+        if self._problem.source is not None and self._problem.source.cholesky is not None:
+            self._problem.source.cholesky.backend = self._problem.source.cholesky.shift = None
+
     def remaining(self, kinds: Iterable[Kind]) -> list[Kind]:
         return [kind for kind in kinds if kind not in self.spent] if self.survey else []
 
@@ -67,8 +71,7 @@ class Planner:
         survey = self.survey
         if survey is None:
             return None
-        if Kind.SPARSE_QR in kinds:
-            survey.look_for_spqr()
+        survey.prepare_for(kinds)
         while decision := policy.decide(
             survey.estimates,
             self.remaining(kinds),
@@ -89,11 +92,12 @@ class Planner:
             except NotPositiveDefinite:
                 raise
             except (MemoryError, LinAlgError) as error:
-                self.spent.add(kind)
+                # Where one LU finds A singular, so will the other.
+                self.spent.update(LU if kind in LU and isinstance(error, LinAlgError) else (kind,))
                 self._refusal = error.with_traceback(None)
                 self.note(f"Could not use {kind.value}: {str(error) or 'out of memory'}.")
                 continue
-            self.spent.update(CHOLESKY if kind in CHOLESKY else (kind,))
+            self.spent.update(CHOLESKY if kind in CHOLESKY else LU if kind in LU else (kind,))
             self.last_work = decision.option.work
             return self.announce(route, reason)
         return None
@@ -103,6 +107,8 @@ class Planner:
         route = self.choose(kinds, build, "as asked")
         if route is not None:
             return route
+        if isinstance(self._refusal, LinAlgError):
+            raise self._refusal
         assert self.survey is not None
         need = min(costs.option(kind, self.survey.estimates).memory for kind in kinds)
         self._memory.require(need, f'"{name}"', at_least=True)

@@ -10,6 +10,7 @@ from .costs import Estimates, Kind, Option
 
 CHOLESKY = (Kind.BAND, Kind.SPARSE)
 QR = (Kind.DENSE_QR, Kind.SPARSE_QR)
+LU = (Kind.BAND_LU, Kind.SPARSE_LU)
 FASTER_ROUTES = (*CHOLESKY, Kind.INCOMPLETE)
 
 # Work this small goes unnoticed, so it buys the more reliable route.
@@ -59,17 +60,19 @@ def decide(
 
 def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
     kind = best.kind
-    if kind is Kind.DENSE_QR or (kind is Kind.BAND and best.work < 2 * NEGLIGIBLE_WORK):
+    if kind in (Kind.DENSE_QR, Kind.BAND_LU) or (
+        kind is Kind.BAND and best.work < 2 * NEGLIGIBLE_WORK
+    ):
         return Action.BUILD
     if not estimates.formed:
         return Action.FORM
-    must_order = kind in (Kind.SPARSE, Kind.SPARSE_QR) and not estimates.ordered
+    must_order = kind in (Kind.SPARSE, Kind.SPARSE_QR, Kind.SPARSE_LU) and not estimates.ordered
     may_regret = must_order and rival < math.inf and estimates.size >= _CLASSIFY_FROM
     if estimates.laplacian_like is None and (kind is Kind.INCOMPLETE or may_regret):
         return Action.CLASSIFY
     if must_order:
         return Action.ORDER
-    if kind is Kind.SPARSE and costs.worth_dissecting(estimates):
+    if kind in (Kind.SPARSE, Kind.SPARSE_LU) and costs.worth_dissecting(estimates, kind):
         return Action.DISSECT
     return Action.BUILD
 

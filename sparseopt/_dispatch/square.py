@@ -1,25 +1,117 @@
-"""What is particular to square systems."""
+"""What is particular to square systems: guessing that A is definite, and recovering if not."""
 
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .._direct.lu import BandLU, SparseLU
+from .._driver.run import Run
+from .._ext.operators import Operator
+from .._ext.vectors import inner
+from .._problems.probing import MissingAdjoint
+from .._problems.square import NotPositiveDefinite, SquareProblem
+from .._result import Status
 from .._routes.base import Route
-from .._routes.cholesky import SquareCholesky
-from .._routes.iterative import incomplete_route
+from .._routes.iterative import Iterative, incomplete_route
+from .._routes.square import cholesky_route, lu_route
+from .closest_fit import ClosestFit
 from .costs import Kind
-from .dispatcher import Dispatcher
-from .policy import CHOLESKY
+from .dispatcher import Dispatcher, Preconditioner
+from .policy import CHOLESKY, FASTER_ROUTES, LU
 from .survey import Survey
 
 
 class SquareDispatcher(Dispatcher):
-    direct_methods = {"cholesky": CHOLESKY}  # noqa: RUF012
+    problem: SquareProblem
+    direct_methods = {"cholesky": CHOLESKY, "lu": LU}  # noqa: RUF012
+
+    def __init__(self, problem: SquareProblem, method: str, preconditioner: Preconditioner) -> None:
+        if method in ("cg", "cholesky") or preconditioner == "ichol":
+            problem.require_definite()
+        if method == "minres" and not problem.symmetric:
+            raise LinAlgError('A is not symmetric, as method="minres" needs; use "gmres" or "auto"')
+        self._needs_gmres = not problem.symmetric or (
+            method == "auto"
+            and isinstance(preconditioner, Operator)
+            and not _is_symmetric(preconditioner)
+        )
+        self._preconditioner = preconditioner
+        super().__init__(problem, method, preconditioner)
 
     @property
     def _recurrence(self) -> str:
-        return "cg"
+        if self.method != "auto":
+            return self.method
+        return "gmres" if self._needs_gmres else "minres" if self.problem.not_definite else "cg"
+
+    @property
+    def _factorizations(self) -> Sequence[Kind]:
+        return LU if self.problem.not_definite else CHOLESKY
+
+    def _rivals(self) -> Sequence[Kind]:
+        if not self.problem.not_definite:
+            return super()._rivals()
+        return LU if super()._rivals() is FASTER_ROUTES else ()
+
+    def _jacobi(self) -> Operator | None:
+        return self.problem.signed_jacobi() if self._recurrence == "gmres" else self.problem.jacobi
 
     def _build(self, kind: Kind, survey: Survey) -> Route:
+        problem = self.problem
+        assert problem.matrix is not None
         if kind is Kind.INCOMPLETE:
-            return incomplete_route(self.problem, "cg", bool(survey.estimates.laplacian_like))
-        return SquareCholesky(self.problem, survey.cholesky)
+            return incomplete_route(
+                problem, self._recurrence, bool(survey.estimates.laplacian_like)
+            )
+        if kind in CHOLESKY:
+            return cholesky_route(survey.cholesky, problem.single)
+        if kind is Kind.BAND_LU:
+            return lu_route(BandLU(problem.matrix, survey.estimates.bandwidth, problem.threads))
+        analysis = survey.cholesky.analysis
+        keeps_diagonal = analysis is not None and problem.has_strong_diagonal
+        return lu_route(
+            SparseLU(problem.matrix, analysis.order if analysis and keeps_diagonal else None)
+        )
+
+    def _first_route(self, preconditioner: Preconditioner) -> Route:
+        try:
+            return super()._first_route(preconditioner)
+        except NotPositiveDefinite as error:
+            return self._as_indefinite(error)
+
+    def solve(self, run: Run) -> Status:
+        try:
+            return super().solve(run)
+        except NotPositiveDefinite as error:
+            self.route = self._as_indefinite(error)
+        return super().solve(run)
+
+    def _as_indefinite(self, error: NotPositiveDefinite) -> Route:
+        if self.method != "auto" or self.problem.not_definite:
+            raise error
+        self.problem.not_definite = error.evidence
+        self.planner.note(f"A proved indefinite: {error.evidence}.")
+        self.planner.forget_factor()
+        return super()._first_route(
+            "auto" if self._preconditioner == "ichol" else self._preconditioner
+        )
 
     def _after_failure(self, reason: str) -> Route | None:
-        return self._choose(CHOLESKY, reason)
+        route = self._choose(self._factorizations, reason)
+        if route is not None or isinstance(self.route, ClosestFit):
+            return route
+        if getattr(self.route, "recurrence", None) == "cg":
+            jacobi = self.problem.jacobi
+            steadier = Iterative("minres", jacobi, None if jacobi is None else "jacobi")
+            return self.planner.announce(steadier, reason)
+        try:
+            return self.planner.announce(ClosestFit(self.problem), reason)
+        except (MemoryError, MissingAdjoint):
+            return None
+
+
+def _is_symmetric(M: Operator) -> bool:
+    u, v = np.random.default_rng(0).standard_normal((2, M.cols))
+    Mu, Mv = M.multiply(u), M.multiply(v)
+    return abs(inner(v, Mu) - inner(u, Mv)) <= 1e-5 * np.sqrt(inner(Mu, Mu) + inner(Mv, Mv))

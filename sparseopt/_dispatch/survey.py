@@ -1,6 +1,7 @@
 """Finds out about a problem what the policy asks for, and no more."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from .._matrix import Compressed
 from .._preconditioners.incomplete import is_laplacian_like
 from .._problems.base import Problem
 from .._problems.least_squares import LeastSquaresProblem
+from .._problems.square import SquareProblem
 from . import costs
 from .costs import Estimates, Kind
 from .policy import Action, Decision
@@ -74,8 +76,14 @@ class Survey:
         """Whether one has been paid for, perhaps by the transposed problem."""
         return self._source.cholesky is not None and self._source.cholesky.shift is not None
 
-    def look_for_spqr(self) -> None:
-        self.estimates = self.estimates._replace(has_spqr=has_spqr())
+    def prepare_for(self, kinds: Iterable[Kind]) -> None:
+        """Learn the facts that only some routes' costs depend on."""
+        if Kind.SPARSE_QR in kinds:
+            self.estimates = self.estimates._replace(has_spqr=has_spqr())
+        if Kind.SPARSE_LU in kinds and isinstance(self._problem, SquareProblem):
+            self.estimates = self.estimates._replace(
+                strong_diagonal=self._problem.has_strong_diagonal
+            )
 
     def learn(self, decision: Decision) -> str:
         """Carry out an action other than BUILD. Returns a line for the plan, or nothing."""
@@ -103,9 +111,11 @@ class Survey:
 
     def _order(self, decision: Decision) -> bool:
         known, memory = self.estimates, self._problem.resources.memory
-        budget = decision.rival_work if decision.option.kind is Kind.SPARSE else math.inf
+        budget = math.inf if decision.option.kind is Kind.SPARSE_QR else decision.rival_work
         # Beyond these, even nested dissection could not bring the factor within reach.
-        flops = budget / costs.FACTOR[known.backend].per_flop / costs.DISSECTED_SHARE
+        flops = (
+            budget / costs.factor_cost(known, decision.option.kind).per_flop / costs.DISSECTED_SHARE
+        )
         entries = math.inf if memory.fits(7.0 * known.size**2) else memory.limit / 8
         work = math.inf
         if (

@@ -13,7 +13,7 @@ import numpy as np
 from .._ext.cg import CG, NormalCG
 from .._ext.iteration import Stop
 from .._ext.operators import Operator
-from .._problems.base import Check
+from .._problems.base import Check, held
 from .._result import Status
 from .._types import EPS, Array, Vector
 from .postmortem import proves_inconsistent
@@ -59,7 +59,7 @@ class Krylov:
         problem = run.problem
         self._single = problem.suits_single and (M is None or M.takes_single)
         work = problem.operator.rows + problem.operator.cols + getattr(M, "nonzeros", 0)
-        work += problem.matrix.nnz if problem.matrix is not None else 0
+        work += problem.nonzeros
         self._slice = max(1, min(_LONGEST_SLICE, int(_WORK_PER_SLICE / (work + 1))))
         if run.monitor.callback is not None:
             self._slice = 1
@@ -100,9 +100,8 @@ class Krylov:
                     run.best = end  # each step lowered the method's own measure of the error
                 return run.monitor.interruption()
             finished = stop in (Stop.GOAL_REACHED, Stop.EXHAUSTED)
-            if (not finished or problem.eps * end.size > 1e-8 * run.b_norm) and proves_inconsistent(
-                run, *suspects
-            ):
+            suspicious = stop != Stop.GOAL_REACHED or problem.eps * end.size > 1e-8 * run.b_norm
+            if suspicious and proves_inconsistent(run, suspects, by_cg=self._method == "cg"):
                 return Status.INCONSISTENT
             rounded = problem.at_rounding_level(end, run.b_norm, trusted=False)
             if rounded and self._noise(end):
@@ -143,10 +142,9 @@ class Krylov:
             iteration.gradient_goal = floor
 
         def x() -> Vector:
+            step = iteration.iterate()
             with np.errstate(over="ignore", invalid="ignore"):
-                return origin.x + (
-                    iteration.x.astype(np.float64) * unit if self._single else iteration.x
-                )
+                return origin.x + (step.astype(np.float64) * unit if self._single else step)
 
         # On the way to a tighter aim, secure an answer that keeps the promise.
         target = run.aim if run.converged or run.aim > 0.1 * run.rtol else run.rtol
@@ -182,9 +180,13 @@ class Krylov:
             if confirming or not gap < min(100, 0.7 * last_gap):
                 break
             tolerance, last_gap = tolerance * 0.5 / gap, gap
-        return iteration.stop, [iteration.x, iteration.direction] if isinstance(
-            iteration, CG
-        ) else []
+        suspects = [iteration.iterate()]
+        if isinstance(iteration, CG):
+            suspects.append(iteration.direction)
+        elif iteration.stop == Stop.EXHAUSTED and self._method in ("minres", "gmres"):
+            r = held(run.resume(check).residual)
+            suspects.append(r if self._M is None else self._M.multiply(r))
+        return iteration.stop, suspects
 
     def _noise(self, check: Check) -> float:
         """Once the promise is kept, the gradient below which a large residual can tell no more."""

@@ -44,4 +44,10 @@ def refine(run: Run, correction: Callable[[Check], Vector], least_steps: int = 1
         before = after
     if status:
         return status
-    return Status.INCONSISTENT if proves_inconsistent(run, after.x - before.x) else Status.STALLED
+    with np.errstate(invalid="ignore"):
+        last_move = after.x - before.x
+    return (
+        Status.INCONSISTENT
+        if proves_inconsistent(run, [last_move], by_cg=False)
+        else Status.STALLED
+    )

@@ -5,7 +5,12 @@ from .operators import Diagonal, Operator
 class CG(Iteration):
     direction: Array
     def __init__(
-        self, A: Operator, M: Operator | None, r: Array, weights: Diagonal | None = None
+        self,
+        A: Operator,
+        M: Operator | None,
+        r: Array,
+        weights: Diagonal | None = None,
+        guarded: bool = True,
     ) -> None: ...
 
 class NormalCG(CG):

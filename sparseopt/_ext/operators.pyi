@@ -33,3 +33,9 @@ class Damped(Operator):
 
 class Normal(Operator):
     def __init__(self, factor: Operator) -> None: ...
+
+class Shifted(Operator):
+    def __init__(self, inner: Operator, shift: float) -> None: ...
+
+class LeftPreconditioned(Operator):
+    def __init__(self, M: Operator, A: Operator) -> None: ...

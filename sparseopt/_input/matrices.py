@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._ext.scan import Scan
+from .._ext.scan import Scan, inspect_columns
 from .._matrix import LARGEST_INT32, Compressed
 from .._types import Array, MatrixLike, VectorMap
 from . import arguments, sparse_formats
@@ -122,6 +122,14 @@ def scanned(
         matrix = sparse_formats.sorted_and_summed(matrix)
         scan = Scan(matrix, square, threads)
     return matrix, scan
+
+
+def ready_for_products(name: str, matrix: Compressed, threads: int) -> Compressed:
+    """As `scanned`, where no facts are needed."""
+    in_range, is_sorted = inspect_columns(matrix, threads)
+    if not in_range:
+        sparse_formats.require_in_range(f"{name}.indices", matrix.columns, matrix.shape[1])
+    return matrix if is_sorted else sparse_formats.sorted_and_summed(matrix)
 
 
 def diagonal(name: str, matrix: Compressed) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._ext.scan import offsets_rise
+from .._ext.scan import Scan, offsets_rise
 from .._matrix import Compressed
 from .._types import Array
 from .arguments import contiguous, floating_type
@@ -55,6 +55,10 @@ def to_rows(name: str, matrix: Any) -> Compressed:
         return compressed_lines(name, matrix)
     if matrix.format == "csc":
         transpose = compressed_lines(name, matrix)
+        if matrix.shape[0] == matrix.shape[1] and transpose.values.dtype.kind == "f":
+            scan = Scan(transpose, True, 1)
+            if scan.exactly_symmetric and not scan.out_of_range:
+                return transpose
         require_in_range(f"{name}.indices", transpose.columns, matrix.shape[0])
         return transpose.transposed()
     if matrix.format == "bsr":

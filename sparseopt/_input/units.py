@@ -15,7 +15,14 @@ from .._types import Array, Vector
 
 
 class Units:
-    def __init__(self, b: Array, dtype: np.dtype[Any], column_exponents: Array | int) -> None:
+    def __init__(
+        self,
+        b: Array,
+        dtype: np.dtype[Any],
+        column_exponents: Array | int,
+        *,
+        negated: bool = False,
+    ) -> None:
         self._complex = dtype.kind == "c"
         self._single = dtype.char in "fF"
         self._shape = (-1, *b.shape[1:])
@@ -23,6 +30,9 @@ class Units:
         is_safe = SAFE_RANGE**-2 < inner(real, real) < SAFE_RANGE**2
         self._b_exponent = 0 if is_safe else binary_exponent(largest_magnitude(real))
         self.b = np.ldexp(real, -self._b_exponent) if self._b_exponent else real
+        self._sign = -1.0 if negated else 1.0  # -A x = -b
+        if negated:
+            self.b = -self.b
         self._x_exponents = self._b_exponent - column_exponents
         self._rescaled = isinstance(self._x_exponents, np.ndarray) or self._x_exponents != 0
 
@@ -55,6 +65,7 @@ class Units:
         return None
 
     def direction(self, unit: Vector) -> Array:
+        unit = self._sign * unit
         return self._shaped(unit.astype(np.float32) if self._single else unit)
 
     def norm_for_caller(self, norm: float) -> float:

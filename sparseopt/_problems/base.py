@@ -43,6 +43,7 @@ class Problem(abc.ABC):
     jacobi: Diagonal | None
     squared_scale: Vector  # D^2
     exponents: Array | int = 0  # the caller's column j is this one times 2^exponents[j]
+    negated = False  # whether it is also minus the caller's
     suits_single: bool = False  # whether recurrences may use float32 vectors
 
     def __init__(self, resources: Resources, single: bool) -> None:
@@ -50,6 +51,10 @@ class Problem(abc.ABC):
         self.threads = resources.threads
         self.single = single  # whether x is returned in float32
         self.eps = EPS_SINGLE if single else EPS
+
+    @property
+    def nonzeros(self) -> int:
+        return 0 if self.matrix is None else self.matrix.nnz
 
     def norm(self, vector: Array, weights: Array | None = None) -> float:
         return math.sqrt(inner(vector, vector, weights, self.threads))

@@ -12,6 +12,10 @@ from .base import largest_magnitude
 _PROBES = 16
 
 
+class MissingAdjoint(TypeError):
+    pass
+
+
 def _product(function: VectorMap, x: Array, single: bool) -> Vector:
     y = np.asarray(function(x.astype(np.float32 if single else np.float64)), np.float64)
     if not np.isfinite(y).all():
@@ -26,7 +30,7 @@ def is_adjoint(A: Functions, adjoint: VectorMap) -> tuple[bool, float]:
     try:
         back = _product(adjoint, u, A.single)
     except NotImplementedError:
-        raise TypeError("A needs rmatvec: least squares multiplies by its transpose") from None
+        raise MissingAdjoint("A needs rmatvec: least squares multiplies by its transpose") from None
     image = _product(A.forward, v, A.single)
     size = max(largest_magnitude(image), largest_magnitude(back))
     if size == 0:

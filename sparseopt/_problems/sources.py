@@ -49,7 +49,7 @@ class Source(abc.ABC):
 
 
 class Given(Source):
-    """The matrix of a symmetric system itself."""
+    """The matrix of a square system itself; of an unsymmetric one, only the pattern is of use."""
 
     def __init__(self, matrix: Compressed, scan: Scan) -> None:
         self._matrix, self._scan = matrix, scan
@@ -60,7 +60,13 @@ class Given(Source):
         matrix = self._matrix.standard()
         if not self._scan.exactly_symmetric:
             whole = matrix.to_scipy()
-            matrix = Compressed.from_scipy((whole + whole.T) / 2).standard()
+            # Unlike a sum of matrices, this keeps the places where a_ij and a_ji cancel.
+            entries = whole.tocoo()
+            both = np.concatenate([entries.coords, entries.coords[::-1]], axis=1)
+            halves = sparse.csr_array(
+                (np.tile(entries.data / 2, 2), tuple(both)), shape=whole.shape
+            )
+            matrix = Compressed.from_scipy(halves).standard()
         diagonal = self._scan.diagonal
         return Symmetric(matrix, np.where(diagonal > 0, diagonal, 1.0), upper_only=False)
 

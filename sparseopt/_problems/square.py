@@ -1,5 +1,6 @@
-"""A x = b for symmetric positive semidefinite A."""
+"""A x = b for square A."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -8,7 +9,9 @@ from numpy.linalg import LinAlgError
 
 from .._ext.cg import CG
 from .._ext.csr import CsrOperator
+from .._ext.gmres import GMRES
 from .._ext.iteration import Iteration
+from .._ext.minres import MINRES
 from .._ext.operators import Diagonal, Operator, PythonOperator
 from .._ext.scan import Scan
 from .._ext.vectors import inner
@@ -20,74 +23,146 @@ from . import probing
 from .base import SAFE_RANGE_SINGLE, Check, Problem, binary_exponent, largest_magnitude, take
 from .sources import Given
 
+_GMRES_LENGTH = 30
+_FULL_GMRES_UP_TO = 300  # unknowns
+
+# A diagonal entry this far below the norm of its column is no guide to that column's scale.
+_WEAK_DIAGONAL = 1e-2
+
 
 class NotPositiveDefinite(LinAlgError):
     def __init__(self, evidence: str) -> None:
         super().__init__(
-            f"A is not symmetric positive definite: {evidence}. lstsq(A, b) takes any matrix."
+            f'A is not symmetric positive definite: {evidence}. solve with method="auto" takes'
+            " any square matrix."
         )
+        self.evidence = evidence
 
 
 class SquareProblem(Problem):
+    """With `may_negate`, a matrix whose diagonal is all negative is solved as its negative."""
+
     def __init__(
-        self, A: Compressed | Functions, resources: Resources, *, single: bool = False
+        self,
+        A: Compressed | Functions,
+        resources: Resources,
+        *,
+        single: bool = False,
+        may_negate: bool = False,
     ) -> None:
         super().__init__(resources, single)
         self.shape = A.shape
         self.matrix = self.source = self.jacobi = None
+        self.functions: Functions | None = None
+        self.symmetric = True
+        self.not_definite = ""  # the evidence, once there is some
         if isinstance(A, Compressed):
-            self._adopt_matrix(A)
+            self._adopt_matrix(A, may_negate)
         else:
             self._adopt_functions(A)
+        if not self.symmetric:
+            self.not_definite = "it differs from its transpose"
 
-    def _adopt_matrix(self, A: Compressed) -> None:
+    def _adopt_matrix(self, A: Compressed, may_negate: bool) -> None:
         A, scan = scanned("A", A, square=True, threads=self.threads)
         if not math.isfinite(scan.magnitude) or binary_exponent(scan.magnitude):
             require_finite("A", A)
             self.exponents = math.frexp(largest_magnitude(A.values))[1]
             A = replace(A, values=np.ldexp(A.values, -self.exponents, dtype=np.float64))
             scan = Scan(A, True, self.threads)
-        diagonal = scan.diagonal
-        smallest, largest = diagonal.min(initial=math.inf), diagonal.max(initial=0.0)
-        if smallest <= 0:
-            _require_semidefinite_diagonal(A, diagonal)
-            diagonal = np.where(diagonal > 0, diagonal, largest or 1.0)
-        if not scan.exactly_symmetric:
-            _require_symmetric_to_rounding(A, diagonal)
-        self.matrix, self.source = A, Given(A, scan)
-        self.diagonal, self.squared_scale = diagonal, diagonal * diagonal
-        self.jacobi = Diagonal(1 / diagonal, self.threads)
-        self.operator = CsrOperator(A, self.threads, symmetric=True)
+        smallest, largest = (
+            scan.diagonal.min(initial=math.inf),
+            scan.diagonal.max(initial=-math.inf),
+        )
+        if may_negate and -math.inf < largest < 0:
+            A, self.negated, smallest, largest = (
+                replace(A, values=-A.values),
+                True,
+                -largest,
+                -smallest,
+            )
+            scan = Scan(A, True, self.threads)
+        self.matrix, self._scan = A, scan
+        self.operator = CsrOperator(A, self.threads, symmetric=scan.exactly_symmetric)
+        if smallest > 0:
+            self._set_scale(scan.diagonal)
+        else:
+            self.not_definite = _evidence_on_diagonal(scan.diagonal, self._column_norms)
+            self._set_scale(np.abs(self._pivots))
+        self.symmetric = scan.exactly_symmetric or self._is_symmetric_to_rounding()
+        if not self.symmetric:
+            self._set_scale(np.abs(self._pivots))
+        self.source = Given(A, scan)
         self.suits_single = (
             self.single
             and self.operator.takes_single
-            and 1 / SAFE_RANGE_SINGLE < smallest <= largest < SAFE_RANGE_SINGLE
+            and self.scale.min(initial=1) > 1 / SAFE_RANGE_SINGLE
+            and self.scale.max(initial=1) < SAFE_RANGE_SINGLE
+        )
+
+    @functools.cached_property
+    def _column_norms(self) -> Vector:
+        assert self.matrix is not None
+        return np.sqrt(Scan(self.matrix, False, self.threads).diagonal)
+
+    @functools.cached_property
+    def _pivots(self) -> Vector:
+        """The diagonal where it is strong; elsewhere the column's norm."""
+        diagonal, norms = self._scan.diagonal, self._column_norms
+        norms = np.where(norms > 0, norms, norms.max(initial=0.0) or 1.0)
+        return np.where(np.abs(diagonal) >= _WEAK_DIAGONAL * norms, diagonal, norms)
+
+    @functools.cached_property
+    def has_strong_diagonal(self) -> bool:
+        return bool(np.array_equal(self._pivots, self._scan.diagonal))
+
+    def _set_scale(self, scale: Vector) -> None:
+        self.scale, self.squared_scale = scale, scale * scale
+        self.jacobi = Diagonal(1 / scale, self.threads)
+
+    def signed_jacobi(self) -> Diagonal | None:
+        """For GMRES, which needs no positive preconditioner."""
+        return None if self.matrix is None else Diagonal(1 / self._pivots, self.threads)
+
+    def _is_symmetric_to_rounding(self) -> bool:
+        root = np.sqrt(self.scale)
+        v = np.random.default_rng(0).uniform(-1, 1, len(root)) / root
+        image = self.operator.multiply(v) / root
+        gap = largest_magnitude(image - self.operator.multiply_adjoint(v) / root)
+        return gap <= (1e-5 if self.operator.takes_single else 1e-11) * max(
+            largest_magnitude(image), 1
         )
 
     def _adopt_functions(self, A: Functions) -> None:
-        symmetric, size = probing.is_adjoint(A, A.forward)
-        if not symmetric:
-            raise NotPositiveDefinite("u'(A v) differs from v'(A u)")
+        self.symmetric, size = probing.is_adjoint(A, A.forward)
         self.exponents = exponent = binary_exponent(size)
-        forward = A.forward
         if exponent:
-            size = math.ldexp(size, -exponent)
-            forward = lambda x: np.ldexp(A.forward(x), -exponent, dtype=np.float64)  # noqa: E731
+            size, given = math.ldexp(size, -exponent), A
+            A = Functions(
+                A.shape,
+                lambda x: np.ldexp(given.forward(x), -exponent, dtype=np.float64),
+                lambda y: np.ldexp(given.adjoint(y), -exponent, dtype=np.float64),
+                single=False,
+            )
+        self.functions = replace(A, adjoint=A.forward) if self.symmetric else A
         # A typical entry of A v is a few times smaller than the largest.
-        self.diagonal = np.full(A.shape[0], size / 4 or 1.0)
-        self.squared_scale = self.diagonal**2
-        self.operator = PythonOperator(A.shape, forward, None, A.single)
+        self.scale = np.full(A.shape[0], size / 4 or 1.0)
+        self.squared_scale = self.scale**2
+        self.operator = PythonOperator(A.shape, A.forward, None, A.single)
         self.suits_single = (
-            self.single
-            and A.single
-            and not exponent
-            and 1 / SAFE_RANGE_SINGLE < size < SAFE_RANGE_SINGLE
+            self.single and A.single and 1 / SAFE_RANGE_SINGLE < size < SAFE_RANGE_SINGLE
         )
+
+    def require_definite(self) -> None:
+        """Raise if A is already known not to be symmetric positive semidefinite."""
+        if self.not_definite:
+            raise NotPositiveDefinite(self.not_definite)
 
     def check(self, x: Vector | None, b: Vector, b_norm: float) -> Check:
         if x is None:
+            optimality = 1.0 if b_norm else 0.0
             return Check(
-                np.zeros(len(b)), b.copy(), None, b_norm, b_norm, math.inf, 0.0, float(b_norm > 0)
+                np.zeros(len(b)), b.copy(), None, b_norm, b_norm, math.inf, 0.0, optimality
             )
         r = self.operator.multiply(x, b.copy(), -1.0, 1.0)
         r_norm = self.norm(r)
@@ -113,47 +188,47 @@ class SquareProblem(Problem):
     def start(
         self, method: str, M: Operator | None, check: Check, unit: float, single: bool
     ) -> Iteration:
-        return CG(self.operator, M, take(check.residual, unit, single))
+        r = take(check.residual, unit, single)
+        if method == "cg":
+            return CG(self.operator, M, r)
+        if method == "minres":
+            return MINRES(self.operator, M, r)
+        length = len(r) if len(r) <= _FULL_GMRES_UP_TO else _GMRES_LENGTH
+        while length > 4 and not self.resources.memory.fits(
+            r.nbytes * (length + 20) + 12.0 * self.nonzeros
+        ):
+            length = 2 * length // 3
+        return GMRES(self.operator, M, r, length)
 
-    def null_direction(self, suspect: Array, b: Vector, tolerance: float) -> Vector | None:
-        """`suspect` as a unit vector d, if A d = 0 to working precision and d'b > `tolerance`.
+    def null_direction(
+        self, suspect: Array, b: Vector, tolerance: float, *, by_cg: bool
+    ) -> Vector | None:
+        """`suspect` as a unit vector d, if A'd = 0 to working precision and d'b > `tolerance`.
 
-        Raises if it shows that A is indefinite instead.
+        CG finds only d'A d = 0, which is enough if A is semidefinite; this raises if it is not.
         """
         largest = largest_magnitude(suspect)
-        if not 0 < largest < math.inf:
+        if not (self.symmetric and 0 < largest < math.inf):
             return None
         d = np.asarray(suspect, np.float64) / largest
         d /= self.norm(d)
-        image, natural = self.operator.multiply(d), inner(d, d, self.diagonal)
+        image, natural = self.operator.multiply(d), inner(d, d, self.scale)
         curvature = inner(d, image) / natural
-        stretch = math.sqrt(inner(image, image / self.diagonal) / natural)
+        stretch = math.sqrt(inner(image, image / self.scale) / natural)
         # A semidefinite matrix with a unit diagonal has ||A d||^2 <= n d'A d.
-        if curvature <= 100 * self.eps and stretch**2 > len(d) * (curvature + 100 * self.eps):
+        flat = 100 * self.eps
+        if by_cg and curvature <= flat and stretch**2 > len(d) * (curvature + flat):
             raise NotPositiveDefinite("d'A d <= 0 for a direction d that the iteration met")
+        is_null = curvature <= 30 * self.eps if by_cg else stretch <= 1e3 * self.eps
         along = inner(d, b)
-        if curvature > 30 * self.eps or abs(along) <= tolerance + 10 * stretch * self.norm(b):
+        if not is_null or abs(along) <= tolerance + 10 * stretch * self.norm(b):
             return None
         return math.copysign(1.0, along) * d
 
 
-def _require_semidefinite_diagonal(A: Compressed, diagonal: Vector) -> None:
-    row = int(np.argmin(diagonal))
-    if diagonal[row] < 0:
-        raise NotPositiveDefinite(f"diagonal entry {row} is negative")
-    zeros = np.flatnonzero(diagonal == 0)
-    occupied = A.to_scipy()[zeros].nonzero()[0]
-    if len(occupied):
-        raise NotPositiveDefinite(
-            f"diagonal entry {zeros[occupied[0]]} is zero, and its row is not"
-        )
-
-
-def _require_symmetric_to_rounding(A: Compressed, diagonal: Vector) -> None:
-    whole, root = A.to_scipy(), np.sqrt(diagonal)
-    gap = (whole - whole.T).tocoo()
-    relative = np.abs(gap.data) / root[gap.row] / root[gap.col]
-    if relative.max(initial=0.0) > (1e-5 if A.values.itemsize == 4 else 1e-10):
-        worst = int(np.argmax(relative))
-        i, j = gap.row[worst], gap.col[worst]
-        raise NotPositiveDefinite(f"A[{i}, {j}] differs from A[{j}, {i}]")
+def _evidence_on_diagonal(diagonal: Vector, column_norms: Vector) -> str:
+    rows = np.flatnonzero((diagonal <= 0) & (column_norms > 0))
+    if not len(rows):
+        return ""
+    what = "negative" if diagonal[rows[0]] else "zero, and its column is not"
+    return f"diagonal entry {rows[0]} is {what}"

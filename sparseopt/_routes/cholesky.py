@@ -1,4 +1,4 @@
-"""Cholesky of A or of the normal equations, refined against A."""
+"""Cholesky of the normal equations, refined against A."""
 
 import numpy as np
 
@@ -9,9 +9,8 @@ from .._driver.refine import refine
 from .._driver.run import Run
 from .._messages import ILL_CONDITIONED
 from .._preconditioners import normal_inverse
-from .._problems.base import Problem, held
+from .._problems.base import held
 from .._problems.least_squares import LeastSquaresProblem
-from .._problems.square import NotPositiveDefinite
 from .._result import Status
 from .._types import VectorMap
 from .base import Route, as_operator, whole_inverse
@@ -19,27 +18,9 @@ from .base import Route, as_operator, whole_inverse
 # Shifts of the unit diagonal, tried in turn until a factor exists. The normal equations are often
 # singular, so theirs start just above rounding error. Applying the inverse twice, as a minimum norm
 # needs, squares the noise that a small shift lets in; so does a long Krylov run.
-_SQUARE_SHIFTS = (0.0, 1e-14, 1e-12, 1e-10)
 _NORMAL_SHIFTS = (2e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
 _QUIET_SHIFTS = _NORMAL_SHIFTS[2:]
 _SINGLE_SHIFTS = _NORMAL_SHIFTS[3:]
-
-
-class SquareCholesky(Route):
-    method = "cholesky"
-
-    def __init__(self, problem: Problem, cholesky: Cholesky) -> None:
-        if not cholesky.factorize(_SQUARE_SHIFTS + (1e-8, 1e-6) * problem.single):
-            raise NotPositiveDefinite("its Cholesky factorization met a negative pivot")
-        self._cholesky, self.backend = cholesky, cholesky.backend_name
-        self.description = f"Cholesky by {self.backend}"
-
-    def attempt(self, run: Run, watch: Watch | None) -> Status | None:
-        solve, steps = self._cholesky.solve, 2 if self._cholesky.shift else 1
-        status = refine(run, lambda check: solve(held(check.residual)), steps)
-        if status is not Status.STALLED:
-            return status
-        return Krylov(run, "cg", as_operator(len(run.b), solve), patience(200)).solve() or status
 
 
 class NormalCholesky(Route):

@@ -1,0 +1,1 @@
+"""SciPy's signatures and conventions, translated to the engine."""

@@ -1,0 +1,50 @@
+"""The last resort for a square system: least squares, which solves it or proves nothing can."""
+
+import numpy as np
+
+from .._driver.krylov import Watch
+from .._driver.run import Run
+from .._problems.base import held
+from .._problems.least_squares import LeastSquaresProblem
+from .._problems.square import SquareProblem
+from .._result import Status
+from .._routes.base import Route
+from .least_squares import LeastSquaresDispatcher
+
+
+class ClosestFit(Route):
+    description = "least squares, which any matrix allows"
+
+    def __init__(self, problem: SquareProblem) -> None:
+        A = problem.matrix or problem.functions
+        assert A is not None
+        fit = LeastSquaresProblem(A, 0.0, problem.resources, single=problem.single)
+        self._dispatcher = LeastSquaresDispatcher(fit, "auto", "auto", min_norm=False)
+        self._adopt_labels()
+
+    def _adopt_labels(self) -> None:
+        route = self._dispatcher.route
+        self.method, self.preconditioner, self.backend = (
+            route.method,
+            route.preconditioner,
+            route.backend,
+        )
+
+    def attempt(self, run: Run, watch: Watch | None) -> Status | None:
+        fit = self._dispatcher.problem
+        # A gradient this small, beside a residual that is not, leaves no doubt of a null vector.
+        inner = Run(fit, run.b, min(run.rtol, 1e-5 if fit.single else 1e-11), run.monitor)
+        run.monitor.standing = run.best
+        inner.start_from(None)
+        status = self._dispatcher.solve(inner) if inner.best.optimality else Status.CONVERGED
+        run.monitor.standing = None
+        self._adopt_labels()
+        check = run.move_to(np.ldexp(inner.best.x, -fit.exponents))
+        if run.converged or status is not Status.CONVERGED:
+            return status
+        if run.problem.at_rounding_level(check, run.b_norm, trusted=True):
+            return run.accept_at_rounding_level(check)
+        if inner.best.gradient_norm > (1e-4 if fit.single else 1e-6) * inner.best.residual_norm:
+            return Status.STALLED
+        run.best, run.certificate = check, held(check.residual) / check.residual_norm
+        return Status.INCONSISTENT

@@ -1,0 +1,47 @@
+"""A factor of a square matrix: refined against A and, if that stalls, used as a preconditioner."""
+
+from .._direct.cholesky import Cholesky
+from .._direct.lu import LU
+from .._driver.krylov import Krylov, Watch, patience
+from .._driver.refine import refine
+from .._driver.run import Run
+from .._problems.base import held
+from .._problems.square import NotPositiveDefinite
+from .._result import Status
+from .._types import VectorMap
+from .base import Route, as_operator
+
+# Shifts of the unit diagonal, tried in turn, so that a semidefinite matrix has a factor too.
+_SHIFTS = (0.0, 1e-14, 1e-12, 1e-10)
+_SINGLE_SHIFTS = (*_SHIFTS, 1e-8, 1e-6)
+
+
+class Factored(Route):
+    def __init__(self, method: str, backend: str, solve: VectorMap, least_steps: int) -> None:
+        self.method, self.backend, self.solve, self._least_steps = (
+            method,
+            backend,
+            solve,
+            least_steps,
+        )
+        self.description = f"{'LU' if method == 'lu' else 'Cholesky'} by {backend}"
+
+    def attempt(self, run: Run, watch: Watch | None) -> Status | None:
+        status = refine(run, lambda check: self.solve(held(check.residual)), self._least_steps)
+        if status is not Status.STALLED:
+            return status
+        recurrence, steps = ("gmres", 30) if self.method == "lu" else ("cg", 200)
+        return (
+            Krylov(run, recurrence, as_operator(len(run.b), self.solve), patience(steps)).solve()
+            or status
+        )
+
+
+def cholesky_route(cholesky: Cholesky, single: bool) -> Factored:
+    if not cholesky.factorize(_SINGLE_SHIFTS if single else _SHIFTS):
+        raise NotPositiveDefinite("its Cholesky factorization met a negative pivot")
+    return Factored("cholesky", cholesky.backend_name, cholesky.solve, 2 if cholesky.shift else 1)
+
+
+def lu_route(factor: LU) -> Factored:
+    return Factored("lu", factor.name, factor.solve, 1)

@@ -1,0 +1,34 @@
+"""A pytest plugin that puts our functions in SciPy's place before SciPy's tests import them."""
+
+import importlib
+import types
+
+import scipy.sparse.linalg
+
+import sparseopt.linalg
+from sparseopt._compat import direct, least_squares, square
+
+NAMES = ["cg", "minres", "gmres", "lsqr", "lsmr", "spsolve", "factorized"]
+
+# We must still reach the originals, for the input that we hand over.
+originals = types.SimpleNamespace(
+    **{
+        name: getattr(scipy.sparse.linalg, name)
+        for name in [*NAMES, "aslinearoperator", "LinearOperator"]
+    }
+)
+for module in (direct, least_squares, square):
+    module.scipy_linalg = originals
+direct.CHOLESKY_FROM = 0  # SciPy's examples are tiny
+
+for package in ("", "._isolve", "._dsolve"):
+    module = importlib.import_module(f"scipy.sparse.linalg{package}")
+    for name in NAMES:
+        if callable(getattr(module, name, None)):
+            setattr(module, name, getattr(sparseopt.linalg, name))
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        used = [getattr(item.module, name) for name in NAMES if hasattr(item.module, name)]
+        assert used and all(each.__module__.startswith("sparseopt") for each in used), item.nodeid
