@@ -21,7 +21,8 @@ cdef class CG(Iteration):
     cdef void* p
     cdef void* q
     cdef void* z  # M r; NULL where M is folded into the updates
-    cdef double rho, least_rho, alpha
+    cdef readonly double rho, alpha  # r'Mr, and the last step
+    cdef double least_rho
     cdef Sums r_sums
     cdef readonly object direction
 

@@ -322,11 +322,8 @@ cdef tuple enlist(Domain* domain, vertices, uint64_t seed):
     return arrays
 
 
-def rows_not_dominant(symmetric, diagonal, ignored):
-    """How many rows have off-diagonal magnitudes, outside `ignored`, above their diagonal.
-
-    Data stored to five digits may exceed it by that much.
-    """
+def rows_not_dominant(symmetric, diagonal, ignored, double slack):
+    """How many rows have off-diagonal magnitudes, outside `ignored`, above their diagonal."""
     cdef Compressed A = view(symmetric)
     cdef const uint8_t* skip = <const uint8_t*> address(ignored)
     cdef const double* d = doubles(diagonal)
@@ -339,5 +336,5 @@ def rows_not_dominant(symmetric, diagonal, ignored):
                 total = 0.0
                 for k in range(A.offsets[i], A.offsets[i + 1]):
                     total += fabs(A.values[k]) * (A.columns[k] != i and not skip[A.columns[k]])
-                count += total > 1.0001 * d[i]
+                count += total > (1 + slack) * d[i]
     return count

@@ -1,8 +1,6 @@
 """Run every benchmark and gather the reports in OUT/report.md.
 
-Each part also runs alone, with the same options: python -m perf.solutions, perf.steps,
-perf.dispatch, perf.contention, perf.scaling, perf.crossover, perf.swap and
-perf.cost_model.
+Each of PARTS also runs alone, with the same options: python -m perf.solutions, and so on.
 """
 
 from __future__ import annotations
@@ -20,6 +18,8 @@ PARTS = (
     "scaling",
     "crossover",
     "swap",
+    "bounded",
+    "logistic",
     "cost_model",
 )
 

@@ -4,7 +4,9 @@ from ._config import show_config
 from ._diagnose import diagnose
 from ._least_squares import LeastSquares, lstsq
 from ._linear_system import LinearSystem, solve
+from ._minimize import minimize
 from ._preconditioner_api import ichol, jacobi
+from ._quadratic import minimize_quadratic
 from ._result import ConvergenceWarning, Result, Status
 
 __version__ = "0.1.0"
@@ -19,6 +21,8 @@ __all__ = [
     "ichol",
     "jacobi",
     "lstsq",
+    "minimize",
+    "minimize_quadratic",
     "show_config",
     "solve",
 ]

@@ -90,8 +90,8 @@ def diagnose(A: MatrixLike, b: MatrixLike, x: MatrixLike) -> Diagnosis:
     The estimates cost several solves with `A` and its transpose.
     """
     given = matrices.read("A", A)
-    b = arguments.vector("b", b, given.shape[0], "rows").ravel()
-    x = arguments.vector("x", x, given.shape[1], "columns").ravel()
+    b = arguments.vector("b", b, given.shape[0], "rows of A").ravel()
+    x = arguments.vector("x", x, given.shape[1], "columns of A").ravel()
     optimality, residual_norm = _measure(given, b, x)
 
     double = np.promote_types(given.dtype, np.float64)

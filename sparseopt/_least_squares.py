@@ -1,11 +1,13 @@
 """`lstsq` and `LeastSquares`."""
 
 from . import _messages
+from ._bounded.solver import WholeOfBounded
 from ._dispatch.dispatcher import Dispatcher, Preconditioner
 from ._dispatch.least_squares import LeastSquaresDispatcher
 from ._driver.run import Run
 from ._input import arguments, matrices
 from ._input.arguments import Stopping
+from ._input.bounds import read_bounds
 from ._matrix import Compressed
 from ._minimum_norm import MinimumNorm
 from ._problems.least_squares import LeastSquaresProblem
@@ -21,6 +23,7 @@ class _LeastSquaresSolver(Solver):
         self,
         A: matrices.Input,
         damp: float,
+        bounds: MatrixLike,
         min_norm: bool | None,
         method: str,
         preconditioner: MatrixLike,
@@ -32,13 +35,20 @@ class _LeastSquaresSolver(Solver):
         )
         self._damp = arguments.nonnegative("damp", damp)
         min_norm = arguments.optional_flag("min_norm", min_norm)
-        self._min_norm = A.shape[0] < A.shape[1] if min_norm is None else min_norm
+        self.bounds = read_bounds(bounds, A.shape[1])
+        if self.bounds and min_norm:
+            raise ValueError("min_norm=True cannot be combined with bounds; use a small damp")
+        self._min_norm = (
+            A.shape[0] < A.shape[1] and not self.bounds if min_norm is None else min_norm
+        )
         self._projections: dict[Dispatcher, MinimumNorm] = {}
 
     def _problem(self, A: Compressed | matrices.Functions, single: bool) -> LeastSquaresProblem:
         return LeastSquaresProblem(A, self._damp, self.resources, single=single)
 
     def _dispatcher(self, problem: LeastSquaresProblem, M: Preconditioner) -> Dispatcher:
+        if self.bounds:
+            return WholeOfBounded(problem, self.method, M)
         dispatcher = LeastSquaresDispatcher(problem, self.method, M, self._min_norm)
         if self._min_norm:
             self._projections[dispatcher] = MinimumNorm(dispatcher)
@@ -57,7 +67,11 @@ class _LeastSquaresSolver(Solver):
                 return status, _messages.not_minimum_norm(status)
         message = _messages.explain(status, run)
         deficient = dispatcher.route.full_rank is False or not run.problem.squared_scale.all()
-        if status is Status.CONVERGED and deficient and not self._min_norm and not self._damp:
+        if (
+            status is Status.CONVERGED
+            and deficient
+            and not (self._min_norm or self._damp or self.bounds)
+        ):
             message += (
                 " A is rank deficient: A x is unique but x is not; min_norm=True gives the x of"
                 " least norm."
@@ -70,6 +84,7 @@ def lstsq(
     b: MatrixLike,
     *,
     damp: float = 0.0,
+    bounds: MatrixLike = None,
     min_norm: bool | None = None,
     x0: MatrixLike = None,
     method: str = "auto",
@@ -90,6 +105,10 @@ def lstsq(
         A vector with one entry for each row of `A`.
     damp : float
         The ridge term; it always pulls towards zero.
+    bounds : (lo, hi), optional
+        Scalars or vectors, with ``lo <= x <= hi`` exactly; infinite values and ``lo == hi`` are
+        allowed. The projected gradient then takes the place of ``A'r``, and `method` and
+        `preconditioner` apply to the free variables.
     min_norm : bool, optional
         Where the minimiser is not unique, return the one of least norm. By default true for
         wide `A`; otherwise any minimiser of moderate norm is returned.
@@ -118,7 +137,7 @@ def lstsq(
     stopping = Stopping().overridden(rtol, None, maxiter, callback)
     resources = arguments.resources(threads, memory_limit)
     solver = _LeastSquaresSolver(
-        matrices.read("A", A), damp, min_norm, method, preconditioner, stopping, resources
+        matrices.read("A", A), damp, bounds, min_norm, method, preconditioner, stopping, resources
     )
     return solver.solve(b, x0, stopping)
 
@@ -134,6 +153,7 @@ class LeastSquares:
         A: MatrixLike,
         *,
         damp: float = 0.0,
+        bounds: MatrixLike = None,
         min_norm: bool | None = None,
         method: str = "auto",
         preconditioner: MatrixLike = "auto",
@@ -146,7 +166,7 @@ class LeastSquares:
         resources = arguments.resources(threads, memory_limit)
         given = matrices.read("A", A, copy=True)
         self._solver = _LeastSquaresSolver(
-            given, damp, min_norm, method, preconditioner, stopping, resources
+            given, damp, bounds, min_norm, method, preconditioner, stopping, resources
         )
         self._solver.dispatcher(given.dtype)
 

@@ -27,9 +27,7 @@ class _SystemSolver(Solver):
         super().__init__(
             A, arguments.choice("method", method, _METHODS), preconditioner, stopping, resources
         )
-        is_jacobi = isinstance(preconditioner, str) and preconditioner == "jacobi"
-        if is_jacobi and not isinstance(A.content, Compressed):
-            raise TypeError('preconditioner="jacobi" needs the diagonal of A, not a LinearOperator')
+        self.require_diagonal_for_jacobi()
 
     def _problem(self, A: Compressed | matrices.Functions, single: bool) -> SquareProblem:
         is_free = self.method == "auto" and self._preconditioner == "auto"

@@ -79,6 +79,9 @@ class Symmetric:
             self.stored = Compressed(self.stored.shape, *rearrange.mirror(self.stored))
         return self.stored
 
+    def with_diagonal(self, diagonal: Vector) -> "Symmetric":
+        return Symmetric(self.full, diagonal, upper_only=False)
+
     def triangle(self, order: Array) -> Compressed:
         """One triangle, permuted, sorted, and scaled to a unit diagonal."""
         return Compressed(

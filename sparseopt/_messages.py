@@ -8,6 +8,19 @@ ILL_CONDITIONED = (
     "A is ill-conditioned, so x is less accurate than its residual suggests;"
     ' method="qr" is the most accurate route.'
 )
+NEGATIVE_CURVATURE = (
+    "The quadratic has no minimum: Q is indefinite, and d'Q d < 0 for the direction d in"
+    " `certificate`. solve(Q, -q) finds a stationary point."
+)
+FALLS_ALONG_NULL_DIRECTION = (
+    "The quadratic has no minimum: Q d = 0 to working precision and q'd < 0 for the direction d in"
+    " `certificate`. Add bounds or a ridge term."
+)
+CONVEXITY_UNKNOWN = (
+    "x is a stationary point, but Q could not be shown to be positive semidefinite, so it may be a"
+    ' saddle. If Q is known to be, method="cg" skips that test.'
+)
+STEP_TOO_LONG = "The iterates diverged: a fixed step must be below 2 / (the largest eigenvalue)."
 
 
 def explain(status: Status, run: Run) -> str:

@@ -20,6 +20,7 @@ class Status(enum.Enum):
     STOPPED = "stopped by the callback"
     BREAKDOWN = "broke down"
     INCONSISTENT = "has no solution"
+    UNBOUNDED = "has no minimum"
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,7 +54,8 @@ class Result:
     iterations
         Krylov and refinement steps, over all routes.
     residual_norm
-        ``||b - A x||``, without the damping term.
+        ``||b - A x||``, without the damping term; for a quadratic, the norm of the
+        (projected) gradient.
     optimality
         The quantity that the accuracy rule holds against `rtol`.
     history
@@ -61,7 +63,8 @@ class Result:
     plan
         What was chosen and why.
     certificate
-        For an inconsistent system, a unit vector d with ``A'd = 0`` and ``d'b > 0``.
+        For an inconsistent system, a unit vector d with ``A'd = 0`` and ``d'b > 0``. For an
+        unbounded quadratic, one with ``d'Q d < 0``, or with ``Q d = 0`` and ``q'd < 0``.
     """
 
     x: Array

@@ -148,16 +148,18 @@ def spline_fit(points: int, knots: int, *, seed: int = 0) -> _Problem:
     return _canonical(sp.vstack([fit, bend], format="csr")), b
 
 
-def tomography(side: int, *, seed: int = 0) -> _Problem:
+def tomography(side: int, *, angles: int | None = None, seed: int = 0) -> _Problem:
     """Reconstruct a ``side`` by ``side`` image of unit pixels from parallel-beam line integrals.
 
-    An entry is the length of a ray inside a pixel, so ``A`` is ``2 side**2`` by ``side**2`` with
-    about ``side`` entries a row. Row ``k side + j`` is the line ``x cos(t) + y sin(t) = s`` about
-    the centre of the image, with ``t = pi (k + 1/2) / (2 side)`` and ``s = j - (side - 1) / 2``.
+    An entry is the length of a ray inside a pixel, so ``A`` is ``angles * side`` by ``side**2``
+    with about ``side`` entries a row; `angles` is ``2 side`` by default. Row ``k side + j`` is the
+    line ``x cos(t) + y sin(t) = s`` about the centre of the image, with
+    ``t = pi (k + 1/2) / angles`` and ``s = j - (side - 1) / 2``.
     """
     side = _size("side", side, 2)
-    angles = np.pi * (np.arange(2 * side) + 0.5) / (2 * side)
-    A = _canonical(sp.vstack([_projection(side, angle) for angle in angles], format="csr"))
+    count = 2 * side if angles is None else _size("angles", angles, 1)
+    views = [_projection(side, np.pi * (k + 0.5) / count) for k in range(count)]
+    A = _canonical(sp.vstack(views, format="csr"))
     x, y = (np.indices((side, side)).reshape(2, -1) + 0.5) / side - 0.5
     image = 1.0 * (np.hypot(x, 1.2 * y) < 0.45) - 0.5 * (np.hypot(x - 0.1, y + 0.1) < 0.15)
     return _observe(A, np.random.default_rng(seed), image)

@@ -12,6 +12,7 @@ from truth import (
     dense,
     may_not_converge,
     optimality,
+    projected_optimality,
     read,
     read_vector,
     residual,
@@ -78,3 +79,10 @@ def test_certified_regressions_are_within_a_digit_of_scaled_lapack(name):
     result = so.lstsq(A, b)
     ours, theirs = (abs(x / certified - 1).max() for x in (result.x, lapack))
     assert result.converged and ours <= 10 * max(theirs, 1e-15)  # 15 digits are certified
+
+
+@each_in("lsq", skip=["Maragal_6"])  # which takes minutes
+def test_non_negative_least_squares(name):
+    A, b = problem("lsq", name)
+    result = so.lstsq(A, b, bounds=(0, np.inf))
+    assert result.converged and projected_optimality(A, b, result.x, 0, np.inf) <= 1e-8

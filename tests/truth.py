@@ -55,6 +55,20 @@ def optimality(A, b, x, damp=0.0):
     return accuracy(A, b, x, damp)[0]
 
 
+def projected(descent, x, lo, hi):
+    """Minus the gradient, less what presses against a bound. x must be feasible."""
+    assert np.all((lo <= x) & (x <= hi))
+    return np.where(((x == lo) & (descent < 0)) | ((x == hi) & (descent > 0)), 0, descent)
+
+
+def projected_optimality(A, b, x, lo, hi, damp=0.0):
+    A = sparse.csr_array(A).astype(float)
+    r, lengths = b - A @ x, np.sqrt(A.power(2).sum(axis=0) + damp**2)
+    gradient = projected(A.T @ r - damp**2 * x, x, lo, hi) / np.where(lengths > 0, lengths, 1)
+    r_norm = np.hypot(norm(r), damp * norm(x))
+    return min(norm(gradient) / r_norm, r_norm / norm(b) if b.any() else np.inf) if r_norm else 0.0
+
+
 def assert_truthful(result, A, b, damp=0.0, rtol=None):
     """`converged` implies the accuracy rule, on an x that is not blown up."""
     if result.converged:

@@ -29,4 +29,4 @@ portable)
     exit 2
     ;;
 esac
-"$python" -m pytest -q tests/test_{kernels,setup_kernels,cholesky,krylov,preconditioners,input}.py
+"$python" -m pytest -q tests/test_{kernels,setup_kernels,cholesky,krylov,preconditioners,input,general_systems,quadratic}.py

@@ -14,14 +14,14 @@ class BuiltIn:
     uses_blas_threads = False
 
     def __init__(self, matrix: Symmetric, analysis: Analysis, threads: int) -> None:
-        self._matrix = matrix
+        self.matrix = matrix
         self._panels = Panels(matrix.full, analysis, threads)
         self._values = np.empty(self._panels.stored)
 
     def factorize(self, shift: float) -> bool:
-        matrix = self._matrix
+        matrix = self.matrix
         return panel_factor.factorize(self._panels, matrix.full, matrix.scale, shift, self._values)
 
     def solve(self, b: Array) -> Array:
         solve = panel_solve.solve if b.ndim == 1 else panel_solve_many.solve
-        return solve(self._panels, self._values, self._matrix.scale, b)
+        return solve(self._panels, self._values, self.matrix.scale, b)

@@ -56,7 +56,7 @@ class Cholesky:
 
     def prepare(self, backend: str) -> None:
         """Do the symbolic work of "LAPACK", "CHOLMOD", "SuperLU" or "built-in"."""
-        self.backend = self.shift = None
+        self.backend, self.shift, self._backend_kind = None, None, backend
         if backend == "LAPACK":
             self._flops = band.flops(self.matrix.size, self._bandwidth)
             self._entries = band.entries(self.matrix.size, self._bandwidth)
@@ -71,6 +71,14 @@ class Cholesky:
             self.backend = superlu.SymmetricLU(self.matrix, analysis)
         else:
             self.backend = BuiltIn(self.matrix, analysis, self._threads)
+
+    def renew(self, matrix: Symmetric) -> None:
+        """Take new values on the same pattern, keeping the analysis."""
+        self.matrix, self.shift = matrix, None
+        if isinstance(self.backend, BuiltIn):
+            self.backend.matrix = matrix
+        else:
+            self.prepare(self._backend_kind)
 
     @property
     def backend_name(self) -> str:

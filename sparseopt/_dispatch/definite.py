@@ -1,7 +1,8 @@
-"""A bare Cholesky factor, for callers that have another way with every other matrix."""
+"""Bare Cholesky factors, for callers that do their own iterating or have another way."""
 
 import math
 import threading
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -9,11 +10,12 @@ from numpy.linalg import LinAlgError
 from .._direct import cholmod
 from .._input import arguments, matrices
 from .._matrix import Compressed
-from .._problems.base import SAFE_RANGE, largest_magnitude
+from .._problems.base import SAFE_RANGE, Problem, largest_magnitude
+from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
-from .._routes.base import Route
+from .._routes.base import Route, whole_inverse
 from .._routes.square import Factored
-from .._types import Array, MatrixLike, VectorMap
+from .._types import Array, MatrixLike, Vector, VectorMap
 from .costs import Kind
 from .planner import Planner
 from .policy import CHOLESKY
@@ -68,3 +70,59 @@ def definite_factor(A: MatrixLike, *, copy: bool = False) -> VectorMap | None:
             return unlocked(b)
 
     return solve
+
+
+def _prepared(_kind: Kind, survey: Survey) -> Route:
+    return Factored("cholesky", survey.cholesky.backend_name, survey.cholesky.solve, 1)
+
+
+class RepeatedCholesky:
+    """Factors a problem's Hessian plus a changing diagonal, on one analysis."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._planner: Planner | None = None
+        self.description = ""
+
+    def prepare(self, budget: float = math.inf) -> bool:
+        """Whether a factorization fits, and takes no more work than `budget`."""
+        problem = self._problem
+        if self._planner is None:
+            if isinstance(problem, LeastSquaresProblem):
+                problem.uses_dual = False  # a diagonal on the unknowns needs A'A itself
+            assert problem.source is not None
+            problem.source.cholesky = None  # its factor is another route's
+            self._planner = Planner(problem, library_only=False)
+        if not self.description and (
+            route := self._planner.choose(CHOLESKY, _prepared, "", budget)
+        ):
+            assert self._planner.survey is not None
+            self._cholesky, self.description = self._planner.survey.cholesky, route.description
+        return bool(self.description)
+
+    def renew(self, problem: Problem) -> bool:
+        """Take the values of a problem with the same pattern. False if its pattern differs."""
+        assert problem.source is not None and self._problem.source is not None
+        old, new = self._problem.source.form().full, problem.source.form().full
+        if not (
+            np.array_equal(old.offsets, new.offsets) and np.array_equal(old.columns, new.columns)
+        ):
+            return False
+        if self.description:
+            self._problem = problem
+        return bool(self.description)
+
+    def factor(
+        self, extra: Vector, shifts: Sequence[float] = (0.0, 1e-12, 1e-9, 1e-6)
+    ) -> VectorMap | None:
+        """The inverse of the Hessian + diag(extra), if some shift makes that definite."""
+        problem, source = self._problem, self._problem.source
+        assert source is not None
+        matrix = source.form()
+        diagonal = extra + (
+            problem.diagonal if isinstance(problem, SquareProblem) else matrix.diagonal
+        )
+        self._cholesky.renew(matrix.with_diagonal(diagonal))
+        if not self._cholesky.factorize(shifts):
+            return None
+        return whole_inverse(source, self._cholesky.solve, batched=True)

@@ -26,7 +26,7 @@ class Dispatcher(abc.ABC):
     direct_methods: dict[str, Sequence[Kind]]
 
     def __init__(self, problem: Problem, method: str, preconditioner: Preconditioner) -> None:
-        self.problem, self.method = problem, method
+        self.problem, self.method, self.preconditioner = problem, method, preconditioner
         self.planner = Planner(problem, library_only=method == "cholesky")
         self._escalations: Sequence[Kind] = ()  # routes that a slow one may be left for
         self.route = self._first_route(preconditioner)

@@ -36,7 +36,6 @@ class SquareDispatcher(Dispatcher):
             and isinstance(preconditioner, Operator)
             and not _is_symmetric(preconditioner)
         )
-        self._preconditioner = preconditioner
         super().__init__(problem, method, preconditioner)
 
     @property
@@ -94,7 +93,7 @@ class SquareDispatcher(Dispatcher):
         self.planner.note(f"A proved indefinite: {error.evidence}.")
         self.planner.forget_factor()
         return super()._first_route(
-            "auto" if self._preconditioner == "ichol" else self._preconditioner
+            "auto" if self.preconditioner == "ichol" else self.preconditioner
         )
 
     def _after_failure(self, reason: str) -> Route | None:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._ext.cg import CG, NormalCG
+from .._ext.gradient import Descent
 from .._ext.iteration import Stop
 from .._ext.operators import Operator
 from .._problems.base import Check, held
@@ -27,6 +28,7 @@ _WORK_PER_SLICE = 4e7
 _LONGEST_SLICE = 4096
 
 _REPACK_STEPS = 20
+_FOR_ANY_SPECTRUM = ("minres", "gmres")
 
 
 @dataclass
@@ -101,7 +103,9 @@ class Krylov:
                 return run.monitor.interruption()
             finished = stop in (Stop.GOAL_REACHED, Stop.EXHAUSTED)
             suspicious = stop != Stop.GOAL_REACHED or problem.eps * end.size > 1e-8 * run.b_norm
-            if suspicious and proves_inconsistent(run, suspects, by_cg=self._method == "cg"):
+            if suspicious and proves_inconsistent(
+                run, suspects, by_cg=self._method not in _FOR_ANY_SPECTRUM
+            ):
                 return Status.INCONSISTENT
             rounded = problem.at_rounding_level(end, run.b_norm, trusted=False)
             if rounded and self._noise(end):
@@ -148,7 +152,8 @@ class Krylov:
 
         # On the way to a tighter aim, secure an answer that keeps the promise.
         target = run.aim if run.converged or run.aim > 0.1 * run.rtol else run.rtol
-        tolerance, last_gap = 0.95 * target, math.inf
+        margin = 0.95 if origin.gradient_norm < math.inf else 1.0  # for a gradient's noise
+        tolerance, last_gap = margin * target, math.inf
         while True:
             head_for(tolerance)
             pause = min(self._next_look, self._next_repack)
@@ -181,9 +186,9 @@ class Krylov:
                 break
             tolerance, last_gap = tolerance * 0.5 / gap, gap
         suspects = [iteration.iterate()]
-        if isinstance(iteration, CG):
+        if isinstance(iteration, CG | Descent):
             suspects.append(iteration.direction)
-        elif iteration.stop == Stop.EXHAUSTED and self._method in ("minres", "gmres"):
+        elif iteration.stop == Stop.EXHAUSTED and self._method in _FOR_ANY_SPECTRUM:
             r = held(run.resume(check).residual)
             suspects.append(r if self._M is None else self._M.multiply(r))
         return iteration.stop, suspects

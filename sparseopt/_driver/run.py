@@ -44,6 +44,12 @@ class Monitor:
                 answer = True
             self.stopped = isinstance(answer, bool | np.bool_) and bool(answer)
 
+    def skip(self, optimality: Vector) -> None:
+        """Note steps that have no iterate to show."""
+        if len(optimality):
+            self.steps += len(optimality)
+            self.history.append(optimality)
+
     def correct_last(self, optimality: float) -> None:
         if self.standing is None and self.history:
             self.history[-1][-1] = optimality
@@ -91,13 +97,16 @@ class Run:
             self.start_from(None)
 
     def _check(self, x: Vector | None) -> Check:
-        if x is not None and self._representable is not None:
-            rounded = self._representable(x)
-            if np.isfinite(x).all():
-                vanished = bool(x.any() and not rounded.any())
-                self.overflowed = vanished or not np.isfinite(rounded).all()
-            x = rounded
-        return self.problem.check(x, self.b, self.b_norm)
+        return self.problem.check(x if x is None else self.representable(x), self.b, self.b_norm)
+
+    def representable(self, x: Vector) -> Vector:
+        if self._representable is None:
+            return x
+        rounded = self._representable(x)
+        if np.isfinite(x).all():
+            vanished = bool(x.any() and not rounded.any())
+            self.overflowed = vanished or not np.isfinite(rounded).all()
+        return rounded
 
     def move_to(self, x: Vector) -> Check:
         self.current.residual = self.current.gradient = None

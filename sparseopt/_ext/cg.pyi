@@ -4,6 +4,8 @@ from .operators import Diagonal, Operator
 
 class CG(Iteration):
     direction: Array
+    rho: float
+    alpha: float
     def __init__(
         self,
         A: Operator,

@@ -35,6 +35,12 @@ def nonnegative(name: str, value: Any, *, finite: bool = True) -> float:
     return number
 
 
+def positive(name: str, value: Any) -> float:
+    if not (number := nonnegative(name, value)):
+        raise ValueError(f"{name} must be positive; got {value!r}")
+    return number
+
+
 def integer(name: str, value: Any, least: int) -> int:
     value = _scalar(value)
     whole = isinstance(value, float) and value.is_integer()
@@ -83,7 +89,7 @@ def vector(name: str, value: Any, length: int, of: str) -> Array:
     array = dense(name, value.toarray() if hasattr(value, "toarray") else value)
     if array.shape not in ((length,), (length, 1)):
         raise ValueError(
-            f"{name} must be a vector with one entry for each of the {length} {of} of A;"
+            f"{name} must be a vector with one entry for each of the {length} {of};"
             f" got shape {array.shape}"
         )
     parts = array.reshape(-1).view(array.real.dtype)

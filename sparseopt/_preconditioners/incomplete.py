@@ -48,7 +48,8 @@ def is_laplacian_like(matrix: Symmetric) -> bool:
     """Whether the matrix is large and, hubs apart, diagonally dominant in nearly every row."""
     if matrix.size < _RANDOMIZED_FROM or 2 * matrix.entries >= 2**31:
         return False
-    exceptions = randomized.rows_not_dominant(matrix.full, matrix.diagonal, _hubs(matrix))
+    # Data stored to five digits may miss dominance by that much.
+    exceptions = randomized.rows_not_dominant(matrix.full, matrix.diagonal, _hubs(matrix), 1e-4)
     return exceptions <= 10
 
 

@@ -32,6 +32,8 @@ _EVEN_COLUMNS = 1e3
 class LeastSquaresProblem(Problem):
     """`twin` is the undamped problem of the transposed matrix, whose factor this may share."""
 
+    shuns_null_noise = False  # whether x must not stray along null directions
+
     def __init__(
         self,
         A: Compressed | Functions,

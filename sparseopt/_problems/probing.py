@@ -16,22 +16,22 @@ class MissingAdjoint(TypeError):
     pass
 
 
-def _product(function: VectorMap, x: Array, single: bool) -> Vector:
+def _product(function: VectorMap, x: Array, single: bool, name: str = "A") -> Vector:
     y = np.asarray(function(x.astype(np.float32 if single else np.float64)), np.float64)
     if not np.isfinite(y).all():
-        raise ValueError("A must be finite; a product with it gave NaN or infinity")
+        raise ValueError(f"{name} must be finite; a product with it gave NaN or infinity")
     return y.copy()
 
 
-def is_adjoint(A: Functions, adjoint: VectorMap) -> tuple[bool, float]:
+def is_adjoint(A: Functions, adjoint: VectorMap, name: str = "A") -> tuple[bool, float]:
     """Whether u'(A v) = (adjoint u)'v for random u and v; and the size of the entries of A v."""
     random = np.random.default_rng(0)
     u, v = random.standard_normal(A.shape[0]), random.standard_normal(A.shape[1])
     try:
-        back = _product(adjoint, u, A.single)
+        back = _product(adjoint, u, A.single, name)
     except NotImplementedError:
         raise MissingAdjoint("A needs rmatvec: least squares multiplies by its transpose") from None
-    image = _product(A.forward, v, A.single)
+    image = _product(A.forward, v, A.single, name)
     size = max(largest_magnitude(image), largest_magnitude(back))
     if size == 0:
         return True, 0.0

@@ -31,16 +31,18 @@ _WEAK_DIAGONAL = 1e-2
 
 
 class NotPositiveDefinite(LinAlgError):
-    def __init__(self, evidence: str) -> None:
+    def __init__(self, evidence: str, direction: Vector | None = None) -> None:
         super().__init__(
             f'A is not symmetric positive definite: {evidence}. solve with method="auto" takes'
             " any square matrix."
         )
-        self.evidence = evidence
+        self.evidence, self.direction = evidence, direction  # a unit d with d'A d < 0
 
 
 class SquareProblem(Problem):
     """With `may_negate`, a matrix whose diagonal is all negative is solved as its negative."""
+
+    name = "A"
 
     def __init__(
         self,
@@ -64,9 +66,9 @@ class SquareProblem(Problem):
             self.not_definite = "it differs from its transpose"
 
     def _adopt_matrix(self, A: Compressed, may_negate: bool) -> None:
-        A, scan = scanned("A", A, square=True, threads=self.threads)
+        A, scan = scanned(self.name, A, square=True, threads=self.threads)
         if not math.isfinite(scan.magnitude) or binary_exponent(scan.magnitude):
-            require_finite("A", A)
+            require_finite(self.name, A)
             self.exponents = math.frexp(largest_magnitude(A.values))[1]
             A = replace(A, values=np.ldexp(A.values, -self.exponents, dtype=np.float64))
             scan = Scan(A, True, self.threads)
@@ -134,7 +136,7 @@ class SquareProblem(Problem):
         )
 
     def _adopt_functions(self, A: Functions) -> None:
-        self.symmetric, size = probing.is_adjoint(A, A.forward)
+        self.symmetric, size = probing.is_adjoint(A, A.forward, self.name)
         self.exponents = exponent = binary_exponent(size)
         if exponent:
             size, given = math.ldexp(size, -exponent), A
@@ -156,7 +158,31 @@ class SquareProblem(Problem):
     def require_definite(self) -> None:
         """Raise if A is already known not to be symmetric positive semidefinite."""
         if self.not_definite:
-            raise NotPositiveDefinite(self.not_definite)
+            raise NotPositiveDefinite(self.not_definite, self._direction_from_diagonal())
+
+    def _direction_from_diagonal(self) -> Vector | None:
+        if self.matrix is None or not self.symmetric:
+            return None
+        suspects = np.flatnonzero((self.diagonal <= 0) & (self._column_norms > 0))
+        return (
+            self._most_negative_near(np.eye(1, self.shape[0], suspects[0])[0])
+            if len(suspects)
+            else None
+        )
+
+    def _most_negative_near(self, d: Vector) -> Vector:
+        """The unit vector of least curvature in the plane of d and its scaled image."""
+        root = np.sqrt(self.scale)
+        plane = (
+            np.linalg.qr(np.column_stack([d * root, self.operator.multiply(d) / root]))[0].T / root
+        )
+        curvatures = plane @ np.array([self.operator.multiply(v.copy()) for v in plane]).T
+        best = np.linalg.eigh(curvatures)[1][:, 0] @ plane
+        return best / self.norm(best)
+
+    @property
+    def diagonal(self) -> Vector:
+        return self._scan.diagonal
 
     def check(self, x: Vector | None, b: Vector, b_norm: float) -> Check:
         if x is None:
@@ -218,7 +244,9 @@ class SquareProblem(Problem):
         # A semidefinite matrix with a unit diagonal has ||A d||^2 <= n d'A d.
         flat = 100 * self.eps
         if by_cg and curvature <= flat and stretch**2 > len(d) * (curvature + flat):
-            raise NotPositiveDefinite("d'A d <= 0 for a direction d that the iteration met")
+            raise NotPositiveDefinite(
+                "the iteration met a direction of negative curvature", self._most_negative_near(d)
+            )
         is_null = curvature <= 30 * self.eps if by_cg else stretch <= 1e3 * self.eps
         along = inner(d, b)
         if not is_null or abs(along) <= tolerance + 10 * stretch * self.norm(b):

@@ -33,7 +33,12 @@ class NormalCholesky(Route):
         self._tall = tall = problem.dual[0] if problem.uses_dual else problem
         assert tall.gram is not None
         self._gram = tall.gram
-        quiet = min_norm or problem.uses_dual or self._gram.dense_rows is not None
+        quiet = (
+            min_norm
+            or problem.shuns_null_noise
+            or problem.uses_dual
+            or self._gram.dense_rows is not None
+        )
         shifts = _SINGLE_SHIFTS if problem.single else _QUIET_SHIFTS if quiet else _NORMAL_SHIFTS
         inverse = self._factorize(shifts)
         self.backend = cholesky.backend_name

@@ -1,12 +1,15 @@
 """A pytest plugin that puts our functions in SciPy's place before SciPy's tests import them."""
 
 import importlib
+import os
 import types
 
+import scipy.optimize
 import scipy.sparse.linalg
 
 import sparseopt.linalg
-from sparseopt._compat import direct, least_squares, square
+import sparseopt.optimize
+from sparseopt._compat import bounded, direct, least_squares, square
 
 NAMES = ["cg", "minres", "gmres", "lsqr", "lsmr", "spsolve", "factorized"]
 
@@ -26,6 +29,15 @@ for package in ("", "._isolve", "._dsolve"):
     for name in NAMES:
         if callable(getattr(module, name, None)):
             setattr(module, name, getattr(sparseopt.linalg, name))
+
+bounded.scipy = types.SimpleNamespace(optimize=types.SimpleNamespace(**vars(scipy.optimize)))
+scipy.optimize.lsq_linear, scipy.optimize.nnls = (
+    sparseopt.optimize.lsq_linear,
+    sparseopt.optimize.nnls,
+)
+if os.environ.get("WITHOUT_LAWSON_HANSON"):
+    bounded.LAWSON_HANSON_UP_TO = 0
+NAMES += sparseopt.optimize.__all__
 
 
 def pytest_collection_modifyitems(items):

@@ -1,0 +1,1 @@
+"""Convex problems with bounds: find the active set, then solve on the free variables."""

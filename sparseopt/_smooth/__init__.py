@@ -1,0 +1,1 @@
+"""Smooth minimisation: a direction, a step length, and one loop."""
