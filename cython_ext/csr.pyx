@@ -29,9 +29,10 @@ cdef CsrKernel by_simd = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("simd_k
 cdef int64_t REPACKING_PAYS_FROM = 1500  # nonzeros
 
 # Pairing x with z pays where the columns that a block touches overflow the inner caches, and each
-# is used often enough to repay the copy.
+# is used often enough to repay the copy. Long rows evict their own lines too soon.
 cdef int64_t PAIRING_FROM_COLUMNS = 16384
 cdef int64_t PAIRING_FROM_USES = 8
+cdef int64_t PAIRING_UP_TO_LENGTH = 64
 
 cdef struct Part:
     Py_ssize_t first_column, end_column  # the columns that its rows touch
@@ -186,6 +187,7 @@ cdef class CsrOperator(Operator):
         return (
             2 * scattered > count and self.cols >= PAIRING_FROM_COLUMNS
             and self.offsets[self.rows] >= PAIRING_FROM_USES * self.spans
+            and self.offsets[self.rows] <= PAIRING_UP_TO_LENGTH * self.rows
         )
 
     def store_transpose(self, CsrOperator transpose not None):

@@ -30,7 +30,7 @@ cdef struct Job:
 
 cdef int64_t arena_bytes(const int64_t* offsets, Py_ssize_t rows) noexcept nogil:
     """Enough for the blocks before row `rows`: at most 1.5 padded float64 for each entry."""
-    return 12 * offsets[rows] // 64 * 64 + (rows + BLOCK_ROWS - 1) // BLOCK_ROWS * 768
+    return 12 * offsets[rows] // 64 * 64 + (rows + BLOCK_ROWS - 1) // BLOCK_ROWS * 1280
 
 
 cdef inline void* take(char** arena, int64_t bytes) noexcept nogil:

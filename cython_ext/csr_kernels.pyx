@@ -66,6 +66,16 @@ cdef inline Py_ssize_t at(const column_t* j, int64_t k, const product_t* _produc
         return j[k]
 
 
+cdef inline void add_four(
+    floating* z, Py_ssize_t c0, Py_ssize_t c1, Py_ssize_t c2, Py_ssize_t c3,
+    const value_t* v, int64_t k, floating a,
+) noexcept nogil:
+    """The columns of a row are distinct."""
+    cdef floating z0 = z[c0] + times(v, k, a), z1 = z[c1] + times(v, k + 1, a)
+    cdef floating z2 = z[c2] + times(v, k + 2, a), z3 = z[c3] + times(v, k + 3, a)
+    z[c0], z[c1], z[c2], z[c3] = z0, z1, z2, z3
+
+
 cdef void row_loop(
     Span* span, const column_t* j, const value_t* v, floating* z,
     const product_t* p, const width_t* _width,
@@ -77,7 +87,7 @@ cdef void row_loop(
     cdef floating a = <floating> span.call.a, b = <floating> span.call.b, total, other
     cdef bint accumulate = b != 0
     cdef double squares = 0.0, dot = 0.0
-    cdef Py_ssize_t i, base = 0
+    cdef Py_ssize_t i, c0, c1, c2, c3, c4, c5, c6, c7, base = 0
     cdef int64_t k, start, end = offsets[span.lo], last = offsets[span.hi]
     if column_t is uint16_t:
         base = span.block.first_column
@@ -126,10 +136,22 @@ cdef void row_loop(
             if partner != NULL:
                 dot += <double> total * partner[i]
         elif width_t is AnyWidth:
+            # Columns are read in groups; scatter.pxd says why.
             k = start
-            while k + 1 < end:
-                z[at(j, k, p)] += times(v, k, total)
-                z[at(j, k + 1, p)] += times(v, k + 1, total)
+            while k + 7 < end:
+                c0, c1, c2, c3 = at(j, k, p), at(j, k + 1, p), at(j, k + 2, p), at(j, k + 3, p)
+                c4, c5, c6, c7 = at(j, k + 4, p), at(j, k + 5, p), at(j, k + 6, p), at(j, k + 7, p)
+                add_four(z, c0, c1, c2, c3, v, k, total)
+                add_four(z, c4, c5, c6, c7, v, k + 4, total)
+                k += 8
+            if k + 3 < end:
+                c0, c1, c2, c3 = at(j, k, p), at(j, k + 1, p), at(j, k + 2, p), at(j, k + 3, p)
+                add_four(z, c0, c1, c2, c3, v, k, total)
+                k += 4
+            if k + 1 < end:
+                c0, c1 = at(j, k, p), at(j, k + 1, p)
+                z[c0] += times(v, k, total)
+                z[c1] += times(v, k + 1, total)
                 k += 2
             if k < end:
                 z[at(j, k, p)] += times(v, k, total)

@@ -5,6 +5,7 @@ from libc.string cimport memcpy
 
 from .arrays cimport Compressed, doubles, ints, longs, prefetch, view
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
+from .scatter cimport subtract_at
 
 import numpy as np
 
@@ -74,7 +75,7 @@ cdef int64_t form_row(
     cdef const int32_t* a_columns = job.A.columns
     cdef const double* a_values = job.A.values
     cdef const int64_t* entries = job.entries
-    cdef int64_t e, k, start, length = 1
+    cdef int64_t e, k, start, tail, length = 1
     cdef int32_t column, stamp = j + 1
     cdef double weight, diagonal = 0.0
     for e in range(job.column_starts[j], job.column_starts[j + 1]):
@@ -85,9 +86,10 @@ cdef int64_t form_row(
         start = entries[e] >> TAIL_BITS
         weight = a_values[start]
         diagonal += weight * weight
-        for k in range(start + 1, start + (entries[e] & TAIL_MASK)):
+        tail = (entries[e] & TAIL_MASK) - 1
+        subtract_at(sums, a_columns + start + 1, tail, -weight, a_values + start + 1)
+        for k in range(start + 1, start + 1 + tail):
             column = a_columns[k]
-            sums[column] += weight * a_values[k]
             if seen[column] != stamp:
                 seen[column] = stamp
                 columns[length] = column

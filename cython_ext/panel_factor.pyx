@@ -15,6 +15,7 @@ from scipy.linalg.cython_lapack cimport dpotrf
 from .arrays cimport Compressed, doubles, ints, view
 from .panels cimport WIDEST_PANEL, Layout, Panel, Panels, Update, update_work
 from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts
+from .scatter cimport subtract_at, subtract_columns_at
 
 import numpy as np
 
@@ -47,31 +48,19 @@ cdef void subtract_narrow(
     int32_t height, int32_t count, int32_t width,
 ) noexcept nogil:
     """target[place, place[:count]] -= a a[:count]', on and below the diagonal."""
-    cdef int32_t i, j
-    cdef double w0, w1, w2, w3
+    cdef int32_t j
     cdef double* column
-    cdef const double* b
-    cdef const double* c
-    cdef const double* d
     while width > 0:
-        b, c, d = a + lda, a + 2 * lda, a + 3 * lda
         for j in range(count):
-            column, w0 = target + place[j] * stride, a[j]
+            column = target + place[j] * stride
             if width == 1:
-                for i in range(j, height):
-                    column[place[i]] -= w0 * a[i]
+                subtract_at(column, place + j, height - j, a[j], a + j)
             elif width == 2:
-                w1 = b[j]
-                for i in range(j, height):
-                    column[place[i]] -= w0 * a[i] + w1 * b[i]
+                subtract_columns_at(column, place + j, height - j, a + j, lda, a + j, lda, 2)
             elif width == 3:
-                w1, w2 = b[j], c[j]
-                for i in range(j, height):
-                    column[place[i]] -= w0 * a[i] + w1 * b[i] + w2 * c[i]
+                subtract_columns_at(column, place + j, height - j, a + j, lda, a + j, lda, 3)
             else:
-                w1, w2, w3 = b[j], c[j], d[j]
-                for i in range(j, height):
-                    column[place[i]] -= (w0 * a[i] + w1 * b[i]) + (w2 * c[i] + w3 * d[i])
+                subtract_columns_at(column, place + j, height - j, a + j, lda, a + j, lda, 4)
         a += 4 * lda
         width -= 4
 
@@ -99,8 +88,8 @@ cdef void subtract_wide(
         dgemm("N", "T", &rows, &count, &width, &one, a + top, &lda, a, &lda, &zero, product, &rows)
         for j in range(count):
             column, found = target + <int64_t> place[j] * stride, product + j * rows - top
-            for i in range(max(j, top), top + rows):
-                column[place[i]] -= found[i]
+            i = max(j, top)
+            subtract_at(column, place + i, top + rows - i, 1.0, found + i)
         top += rows
 
 

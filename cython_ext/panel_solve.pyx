@@ -7,6 +7,7 @@ from scipy.linalg.cython_blas cimport dgemv, dtrsv
 from .arrays cimport doubles
 from .panels cimport Layout, Panel, Panels
 from .parallel cimport run_parts
+from .scatter cimport subtract_at, subtract_columns_at
 
 import numpy as np
 
@@ -29,29 +30,23 @@ cdef inline void forward(
 ) noexcept nogil:
     """Finish the panel's own unknowns in x, and subtract their effect from `sums`."""
     cdef int i, j, width = panel.width, height = panel.height, below = height - width, step = 1
-    cdef double first, second, one = 1, zero = 0
-    cdef const double* other
+    cdef double first, one = 1, zero = 0
     x += panel.first
     if width > 3 and <int64_t> width * height >= BLAS_FROM:
         dtrsv("L", "N", "N", &width, block, &height, x, &step)
         if below:
             dgemv("N", &below, &width, &one, block + width, &height, x, &step, &zero, dense, &step)
-        for i in range(below):
-            sums[rows[width + i]] -= dense[i]
+        subtract_at(sums, rows + width, below, 1.0, dense)
         return
     for j in range(width):
         first = x[j] = x[j] / block[j + <int64_t> j * height]
         for i in range(j + 1, width):
             x[i] -= first * block[i + <int64_t> j * height]
     for j in range(0, width - 1, 2):
-        first, second, other = x[j], x[j + 1], block + height
-        for i in range(width, height):
-            sums[rows[i]] -= first * block[i] + second * other[i]
+        subtract_columns_at(sums, rows + width, below, x + j, 1, block + width, height, 2)
         block += 2 * <int64_t> height
     if width % 2:
-        first = x[width - 1]
-        for i in range(width, height):
-            sums[rows[i]] -= first * block[i]
+        subtract_at(sums, rows + width, below, x[width - 1], block + width)
 
 
 cdef inline void backward(

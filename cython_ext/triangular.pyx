@@ -7,6 +7,7 @@ from .arrays cimport address, doubles, ints
 from .kernel_calls cimport Sums
 from .operators cimport Operator
 from .parallel cimport MAX_PARTS, run_parts
+from .scatter cimport subtract_at
 from .vectors cimport scale
 
 cdef struct Segment:  # consecutive columns of L, in the matrix's own numbering
@@ -28,12 +29,11 @@ cdef double forward(const Segment* L, const floating* values, double* z) noexcep
     """z = D^-1 L^-1 z. Returns this segment's share of r'(L D L')^-1 r."""
     cdef const int32_t* rows = L.rows
     cdef Py_ssize_t column
-    cdef int32_t k, length
+    cdef int32_t length
     cdef double value, scaled, energy = 0.0
     for column in range(L.columns):
         value, length = z[L.pivots[column]], L.lengths[column]
-        for k in range(length):
-            z[rows[k]] -= values[k] * value
+        subtract_at(z, rows, length, value, values)
         scaled = value * L.inverse_d[column]
         z[L.pivots[column]] = scaled
         energy += scaled * value
