@@ -29,6 +29,7 @@ KERNEL_FLAGS = {
     "vector_kernels": REGROUP_SUMS,
     "simd_kernels": REGROUP_SUMS,
     "basis_kernels": REGROUP_SUMS,
+    "box_kernels": REGROUP_SUMS,
     # Emulated gathers cost more than they save on short rows.
     "csr_kernels": ["-fno-tree-vectorize"],
 }
@@ -62,6 +63,11 @@ def stage_sources() -> list[Path]:
 
 class BuildKernels(build_ext):
     """Choose flags for the compiler at hand."""
+
+    def run(self) -> None:
+        if self.inplace:  # so that editable installs reuse what is already compiled
+            self.build_lib = "build/in-place"
+        super().run()
 
     def build_extensions(self) -> None:
         self.parallel = JOBS

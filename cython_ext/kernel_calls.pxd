@@ -41,8 +41,35 @@ ctypedef void (*BasisKernel)(
 
 
 cdef enum:
+    PAIRS = 3  # steps s, and changes y of the gradient, that projected L-BFGS remembers
+
+cdef struct BoxCall:
+    bint proposing
+    int pairs
+    double length, gamma
+    double[PAIRS] a, c
+    double* s[PAIRS]
+    double* y[PAIRS]
+    double* x
+    double* trial
+    double* g
+    const double* lo
+    const double* hi
+    const double* weights
+
+cdef struct BoxSums:  # w is the weights; all but `sy`, with the newest y, are over free variables
+    double gg, gwg, slope, size, changes
+    double[PAIRS] sg, sy, ywg
+    double[PAIRS][PAIRS] ywy
+
+ctypedef void (*BoxKernel)(
+    const BoxCall* call, BoxSums* sums, Py_ssize_t lo, Py_ssize_t hi
+) noexcept nogil
+
+
+cdef enum:
     BLOCK_ROWS = 256
-    MOST_DIAGONALS = 32
+    MOST_DIAGONALS = 128
 
 cdef enum Arrangement:
     ROWS          # plain CSR

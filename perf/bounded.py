@@ -17,17 +17,17 @@ from perf.child import in_child, thread_pools
 from perf.problems import Matrix, Vector
 from sparseopt import gallery
 
-IMAGING_TOLERANCE = 1e-4
+IMAGING_SECONDS = 30.0
 FOLDER_TOLERANCE = 1e-8
 TIME_LIMIT = 60.0
 
 METHOD = f"""\
-Seconds to x >= 0 whose projected gradient, with unit columns and relative to the residual, is at
-most {IMAGING_TOLERANCE:g} on the imaging problems and {FOLDER_TOLERANCE:g} on the real matrices;
-the benchmark recomputes it. SciPy's solvers get unit columns and one BLAS thread. L-BFGS-B is
-stopped at the first evaluation that meets the tolerance, with the better of 5 and 10 pairs;
-`lsq_linear` gets short inner solves, and is stopped at L-BFGS-B's time.
-The limit is {TIME_LIMIT:g} s."""
+Seconds to an x >= 0 with a given projected gradient, with unit columns and relative to the
+residual; the benchmark recomputes it. On the real matrices that is {FOLDER_TOLERANCE:g}, within
+{TIME_LIMIT:g} s. On the imaging problems it is the least that L-BFGS-B with 5 pairs reaches in
+{IMAGING_SECONDS:g} s. SciPy's solvers get unit columns and one BLAS thread. L-BFGS-B is stopped at
+the first evaluation that meets the tolerance, with the better of 5 and 10 pairs; `lsq_linear` gets
+short inner solves, and is stopped at L-BFGS-B's time."""
 
 Solver = Callable[[Matrix, Vector], Vector]
 
@@ -58,30 +58,39 @@ class Reached(Exception):
     pass
 
 
-def lbfgsb(A: Matrix, b: Vector, pairs: int) -> Vector:
+def lbfgsb(A: Matrix, b: Vector, pairs: int, is_done: Callable[[float], bool]) -> Vector:
     unit, norms = unit_columns(A)
 
     def objective(y: Vector) -> tuple[float, Vector]:
         r = unit @ y - b
         gradient = unit.T @ r
-        if projected(y, gradient, r, b) <= IMAGING_TOLERANCE:
+        if is_done(projected(y, gradient, r, b)):
             raise Reached(y / norms)
         return r @ r / 2, gradient
 
+    settings = {"maxcor": pairs, "ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
+    start, box = np.zeros(len(norms)), optimize.Bounds(0, np.inf)
     try:
-        settings = {"maxcor": pairs, "ftol": 0, "gtol": 0, "maxiter": 10**6, "maxfun": 10**6}
-        box = optimize.Bounds(0, np.inf)
         found = optimize.minimize(
-            objective,
-            np.zeros(len(norms)),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=box,
-            options=settings,
+            objective, start, jac=True, method="L-BFGS-B", bounds=box, options=settings
         )
     except Reached as reached:
         return reached.args[0]
     return found.x / norms
+
+
+def pace(A: Matrix, b: Vector, limit: float) -> tuple[float, float]:
+    """The least projected gradient that L-BFGS-B reaches within `limit` seconds, and when."""
+    seen: list[tuple[float, float]] = []
+    start = time.perf_counter()
+
+    def is_late(reached: float) -> bool:
+        seen.append((reached, time.perf_counter() - start))
+        return seen[-1][1] > limit
+
+    with thread_pools().limit(limits=1, user_api="blas"):
+        lbfgsb(A, b, 5, is_late)
+    return min(seen)
 
 
 def trust_region(A: Matrix, b: Vector) -> Vector:
@@ -130,6 +139,16 @@ def shown(value: float, cap: float) -> str:
     return f"{value:.3g}" if value < math.inf else f"not within {cap:.3g}"
 
 
+def race(A: Matrix, b: Vector, limit: float) -> tuple[list[str], float]:
+    tolerance, best = pace(A, b, limit)
+    longer = functools.partial(lbfgsb, pairs=10, is_done=lambda reached: reached <= tolerance)
+    best = min(best, seconds(longer, A, b, tolerance, best))
+    reflective = seconds(trust_region, A, b, tolerance, best)
+    mine = seconds(ours(tolerance), A, b, tolerance, TIME_LIMIT)
+    cells = [f"{tolerance:.1e}", shown(mine, TIME_LIMIT), f"{best:.3g}", shown(reflective, best)]
+    return cells, min(best, reflective) / mine
+
+
 def main() -> None:
     args = options.parser(__doc__).parse_args()
     side = round(500 * math.sqrt(options.scale(args)))
@@ -141,24 +160,7 @@ def main() -> None:
     for name, make in imaging.items():
         if options.wanted(args, f"imaging/{name}"):
             A, b = make()
-            mine, best = (
-                seconds(ours(IMAGING_TOLERANCE), A, b, IMAGING_TOLERANCE, TIME_LIMIT),
-                TIME_LIMIT,
-            )
-            quasi_newton = math.inf
-            for pairs in (5, 10):
-                quasi_newton = min(
-                    quasi_newton,
-                    seconds(functools.partial(lbfgsb, pairs=pairs), A, b, IMAGING_TOLERANCE, best),
-                )
-                best = min(best, quasi_newton)
-            reflective = seconds(trust_region, A, b, IMAGING_TOLERANCE, best)
-            ratios[name] = min(best, reflective) / mine  # a lower bound if neither finished
-            cells = [
-                shown(mine, TIME_LIMIT),
-                shown(quasi_newton, TIME_LIMIT),
-                shown(reflective, best),
-            ]
+            cells, ratios[name] = race(A, b, IMAGING_SECONDS * options.scale(args))
             lines.append([name, "{} x {}".format(*A.shape), *cells, report.times(ratios[name])])
     blocks = [
         METHOD,
@@ -167,7 +169,10 @@ def main() -> None:
         ),
     ]
     blocks.append(
-        report.table(["Problem", "Size", "sparseopt", "L-BFGS-B", "lsq_linear", "Speed-up"], lines)
+        report.table(
+            ["Problem", "Size", "Tolerance", "sparseopt", "L-BFGS-B", "lsq_linear", "Speed-up"],
+            lines,
+        )
     )
 
     real = {

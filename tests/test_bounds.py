@@ -9,7 +9,7 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from truth import (
     LSTSQ_METHODS,
     dense,
@@ -261,3 +261,12 @@ def test_scipys_results(form):
     for key in ("x", "fun", "cost", "active_mask"):
         np.testing.assert_allclose(mine[key], scipys[key], atol=1e-9)
     assert optimize.lsq_linear(form(A), B, (-0.1, 0.3), max_iter=1).status == 0
+
+
+def test_a_changing_active_set_costs_about_one_product_a_step():
+    A, b = gallery.tomography(40, angles=8)
+    products = []
+    counted = LinearOperator(A.shape, lambda v: products.append(1) or A @ v, A.T.dot, dtype=float)
+    result = so.lstsq(counted, b, bounds=(0, np.inf), rtol=1e-3)
+    assert projected_optimality(A, b, result.x, 0, np.inf) <= 2e-3
+    assert len(products) <= result.iterations + 12 <= 150

@@ -14,6 +14,9 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from .._types import EPS, Array, Vector
 
+# Updates that shrink the residual this far leave a gradient that will soon be noise.
+CANCELLATION = 1e-5
+
 
 class BoxModel:
     """Holds a feasible x and g, minus its gradient. Moves update g; `verify` recomputes it."""
@@ -62,22 +65,24 @@ class BoxModel:
             return 0.0, 0.0
         if not self.least_squares:
             return slope, slope / (b_norm or getattr(self, "_scale", slope))
-        r_norm = max(self._r_norm, 1e-300)
+        r_norm = max(self.residual_norm, 1e-300)
         return slope, min(slope / r_norm, r_norm / b_norm if b_norm else math.inf)
 
     def estimate(self) -> float:
         return self._optimality()[1]
 
     def needs_verifying(self) -> bool:
-        """If x may be done, or the updates have cancelled so far that g would soon be noise."""
-        return self.estimate() <= self.run.rtol or self._r_norm < 1e-5 * self.check.residual_norm
+        return (
+            self.estimate() <= self.run.rtol
+            or self.residual_norm < CANCELLATION * self.check.residual_norm
+        )
 
     def verify(self) -> Check:
         """Measure x from scratch, and make it the run's answer: every move lowers the objective."""
         run = self.run
         self.x = self.box.clip(run.representable(self.x))
         self.check = check = run.problem.check(self.x, run.b, run.b_norm or 1.0)
-        self.g, self._r_norm = (
+        self.g, self.residual_norm = (
             held(check.gradient if self.least_squares else check.residual),
             check.residual_norm,
         )
@@ -111,14 +116,16 @@ class BoxModel:
         if not (promised > 0 and fall >= share * promised):
             return 0.0
         self.x, self.g = x, self.g - change
-        self._r_norm = math.sqrt(max(self._r_norm**2 - 2 * fall, 1e-14 * self._r_norm**2))
+        self.residual_norm = math.sqrt(
+            max(self.residual_norm**2 - 2 * fall, 1e-14 * self.residual_norm**2)
+        )
         return fall
 
     def is_no_worse(self, x: Vector) -> bool:
         """Whether f(x) exceeds the current f by no more than a millionth of the problem's size."""
         step = x - self.x
         rise = self.dot(step, self.hessian.multiply(step)) / 2 - self.dot(self.g, step)
-        size = self._r_norm**2 if self.least_squares else abs(self.dot(self.x, self.run.b))
+        size = self.residual_norm**2 if self.least_squares else abs(self.dot(self.x, self.run.b))
         return rise <= 1e-6 * size
 
     def breakpoints(self, direction: Vector) -> Vector:

@@ -1,4 +1,4 @@
-"""Puts the three tools in order: gradient projection, solves on a face, and the interior point."""
+"""Puts the tools in order: projected L-BFGS and gradients, solves on a face, the interior point."""
 
 import math
 
@@ -19,6 +19,7 @@ from .face import FaceSolver
 from .interior_point import InteriorPoint
 from .model import BoxModel
 from .projection import GradientProjection
+from .quasi_newton import QuasiNewton
 
 # An interior-point run takes about this many factorizations.
 _FACTORIZATIONS = 25
@@ -45,6 +46,7 @@ class _Search:
         self._whole, self._run, self._planner = whole, run, whole.planner
         self._model = BoxModel(run, box, x0)
         self._projection = GradientProjection(self._model)
+        self._quasi_newton = QuasiNewton(self._model)
         self._faces = FaceSolver(whole, self._model)
         survey = self._planner.survey
         may_factor = whole.method in ("cholesky", "qr") or (
@@ -53,7 +55,7 @@ class _Search:
         self._cholesky = RepeatedCholesky(run.problem) if survey and may_factor else None
         self._step_work = costs.step_work(survey.estimates) if survey else 0.0
         self._spent = self._next_look = 0.0
-        self._interior_runs = 0
+        self._interior_runs = self._settled_rounds = 0
         run.monitor.history.append(np.array([run.best.optimality]))
 
     def _record(self, steps: int) -> None:
@@ -67,34 +69,48 @@ class _Search:
         return Status.CONVERGED if self._model.is_accurate() else self._run.monitor.interruption()
 
     def solve(self) -> Status:
-        model, settled_rounds = self._model, 0
-        self._planner.note(
-            "Chose gradient projection with CG, to find the variables at their bounds."
-        )
+        self._planner.note("Chose projected L-BFGS, to find the variables at their bounds.")
         status = self._ending()
         while status is None:
-            before = model.interior()
-            fall = self._projection.release()
-            steps, kept_clear = self._projection.burst()
-            self._record(steps)
-            if steps > 8:
-                self._run.problem.operator.expect_many_products()
-            self._spent += (
-                _ROUND_OVERHEAD
-                + _VECTOR_WORK_PER_ROUND * len(before)
-                + (steps + 5) * self._step_work
-            )
-            is_settled = not fall or (kept_clear and model.is_on(before))
-            # Bursts cannot finish what needed an interior point.
-            settled_rounds = settled_rounds + 1 if is_settled or self._interior_runs else 0
-            if settled_rounds >= 2 or model.needs_verifying() or self._run.monitor.interruption():
-                model.verify()
-                status = self._ending()
-            if status is None and settled_rounds >= 2:
-                status, settled_rounds = self._solve_faces(3), 0
+            is_changing = False
+            if not (self._settled_rounds or self._interior_runs):
+                steps, is_changing = self._quasi_newton.advance()
+                self._charge(steps)
+                status = self._review()
+            if status is None and not is_changing:
+                status = self._project()
             if status is Status.STALLED or (status is None and self._interior_point_is_due()):
                 status = self._by_interior_point() or status
         return status
+
+    def _charge(self, steps: int) -> None:
+        if steps >= 8:
+            self._run.problem.operator.expect_many_products()
+        vectors = _VECTOR_WORK_PER_ROUND * len(self._model.x)
+        self._spent += _ROUND_OVERHEAD + vectors + steps * self._step_work
+
+    def _review(self) -> Status | None:
+        if not (self._model.needs_verifying() or self._run.monitor.interruption()):
+            return None
+        self._model.verify()
+        return self._ending()
+
+    def _project(self) -> Status | None:
+        """A gradient step and a burst of CG. After two that keep the face, it is solved on."""
+        model = self._model
+        before = model.interior()
+        fall = self._projection.release()
+        steps, kept_clear = self._projection.burst()
+        self._record(steps)
+        self._charge(steps + 5)
+        is_settled = not fall or (kept_clear and model.is_on(before))
+        # Bursts cannot finish what needed an interior point.
+        self._settled_rounds = self._settled_rounds + 1 if is_settled or self._interior_runs else 0
+        if self._settled_rounds < 2:
+            return self._review()
+        self._settled_rounds = 0
+        model.verify()
+        return self._ending() or self._solve_faces(3)
 
     def _solve_faces(self, most: int) -> Status | None:
         """Active-set steps from a verified x. None if `most` of them left work to do."""
