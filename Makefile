@@ -3,13 +3,18 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN = $(VENV)/bin
 
+# The packages of an extra, without building sparseopt again.
+install_extra = $(BIN)/python -c 'import tomllib; project = tomllib.load(open("pyproject.toml", "rb")); \
+	print(*project["project"]["optional-dependencies"]["$(1)"], sep="\n")' | \
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -r /dev/stdin
+
 .PHONY: demo test lint perf test-bounds test-portable test-install setup build clean
 
 demo: build
 	$(BIN)/python -m sparseopt._demo
 
 test: build
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 setup: $(VENV)/.ready
 
@@ -22,14 +27,14 @@ build: setup
 	$(BIN)/python setup.py --quiet build_ext --inplace
 
 lint: setup
-	$(BIN)/python -m pip install --quiet --editable '.[lint]' --no-build-isolation
+	$(call install_extra,lint)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint cython_ext/*.pyx cython_ext/*.pxd
 	$(BIN)/mypy
 
 perf: build
-	$(BIN)/python -m pip install --quiet --editable '.[perf]' --no-build-isolation
+	$(call install_extra,perf)
 	$(BIN)/python -m perf $(PERF_OPTIONS)
 
 test-bounds: setup

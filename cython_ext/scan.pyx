@@ -47,13 +47,47 @@ cdef bint columns_are_valid(
     return signs >= 0
 
 
+cdef inline uint64_t scrambled(uint64_t bits, uint64_t i, uint64_t j) noexcept nogil:
+    """A hash of a value and of the unordered pair i, j.
+
+    Every input bit, the sign included, must reach every output bit, or unequal terms would cancel.
+    """
+    bits ^= (i + j) * 0x9E3779B97F4A7C15ULL + i * 0xD1342543DE82EF95ULL * j
+    bits = (bits ^ (bits >> 32)) * 0xBF58476D1CE4E5B9ULL
+    bits = (bits ^ (bits >> 29)) * 0x94D049BB133111EBULL
+    return bits ^ (bits >> 32)
+
+
+cdef inline bint add_square(double* sum, double value) noexcept nogil:
+    sum[0] += value * value
+    return value * value < 1e-200 and value != 0
+
+
+cdef bint add_squares(
+    double* out, const column_t* j, const floating* v, int64_t k, int64_t end
+) noexcept nogil:
+    """Returns whether a square is tiny. Columns are read in groups; scatter.pxd says why."""
+    cdef bint tiny = False
+    cdef Py_ssize_t c0, c1, c2, c3
+    while k + 3 < end:
+        c0, c1, c2, c3 = j[k], j[k + 1], j[k + 2], j[k + 3]
+        tiny |= add_square(out + c0, v[k])
+        tiny |= add_square(out + c1, v[k + 1])
+        tiny |= add_square(out + c2, v[k + 2])
+        tiny |= add_square(out + c3, v[k + 3])
+        k += 4
+    for k in range(k, end):
+        tiny |= add_square(out + j[k], v[k])
+    return tiny
+
+
 cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) noexcept nogil:
     cdef Findings found = Findings(False, False, False, 0, 0, 0.0, 0.0, 0)
     cdef const int64_t* offsets = job.offsets
     cdef double* out = job.out if job.square else job.out + part * job.cols
     cdef Py_ssize_t i, lo = job.bounds[part], hi
     cdef int64_t k, start, end, first, descents, gap, pairs
-    cdef uint64_t bits, mixed
+    cdef uint64_t bits
     cdef double value, row_sum, diagonal
     while lo < job.bounds[part + 1]:
         hi = min(lo + 256, job.bounds[part + 1])
@@ -82,18 +116,13 @@ cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) no
                 gap = j[k] - i
                 if gap == 0:
                     diagonal = value
-                # The terms of a_ij and a_ji cancel exactly when the two are equal.
+                # The terms of a_ij and a_ji cancel when the two are equal.
                 memcpy(&bits, &value, 8)
-                mixed = (bits + <uint64_t> (j[k] + i)) * 0x9E3779B97F4A7C15ULL
-                found.asymmetry += (mixed ^ (mixed >> 32)) * <uint64_t> gap
+                found.asymmetry += scrambled(bits, i, j[k]) * <uint64_t> ((gap > 0) - (gap < 0))
             out[i] = diagonal
             found.magnitude += row_sum
         if not job.square:
-            for k in range(first, offsets[hi]):
-                value = <double> v[k] * v[k]
-                out[j[k]] += value
-                if value < 1e-200 and v[k] != 0:
-                    found.has_tiny = True
+            found.has_tiny |= add_squares(out, j, v, first, offsets[hi])
         found.pairs += 0.5 * pairs
         found.unsorted |= descents != 0
         lo = hi

@@ -30,6 +30,8 @@ class MinimumNorm:
         )
         if run.in_row_space or self._main.route.full_rank or well_damped or not run.best.size:
             return Status.CONVERGED
+        if problem.spread > 10 and not (problem.is_wide or problem.single) and self._is_unique(run):
+            return Status.CONVERGED
         self._main.planner.note("Projected x onto the range of A', for the minimum norm.")
         tolerance = 1e-3 if problem.single else max(1e-7, 100 * run.rtol)
         to_caller = np.ldexp(1.0, np.minimum(np.max(problem.exponents) - problem.exponents, 900))
@@ -50,6 +52,20 @@ class MinimumNorm:
             if moved <= tolerance * largest_magnitude(in_range):
                 return Status.CONVERGED
         return run.monitor.interruption() or Status.STALLED
+
+    def _is_unique(self, run: Run) -> bool:
+        """Whether a solve from a random start returns to x. Unlike the projection, it is as easy
+        as the first solve was, whatever the units of the columns."""
+        problem, x = self._problem, run.best.x
+        length = run.best.size / np.sqrt(len(x))
+        noise = np.random.default_rng(0).standard_normal(len(x)) * np.sqrt(problem.weights.entries)
+        noise = problem.without_idle_entries(noise)
+        again = Run(problem, run.b, min(run.aim, 1e-10), run.monitor)
+        again.keeps_iterate, run.monitor.standing = True, run.best
+        again.start_from(x + length * noise)
+        self._main.solve(again)
+        run.monitor.standing = None
+        return problem.norm(again.best.x - x, problem.squared_scale) <= 1e-5 * length
 
     def _project(self, run: Run, x: Vector) -> Vector | None:
         if self._projector is None:

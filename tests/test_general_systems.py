@@ -106,7 +106,7 @@ def test_a_large_unsymmetric_system(method, dtype):
 
 
 def test_a_tiny_pivot_is_avoided():
-    A = sparse.block_diag([np.array([[1e-30, 1], [1, 1]])] * 3000, format="csr")
+    A = sparse.block_diag([sparse.csr_array([[1e-30, 1], [1, 1]])] * 3000, format="csr")
     order = rng().permutation(6000)
     for matrix in (A[:2, :2], A, A[order][:, order]):
         x = so.solve(matrix, matrix @ np.ones(matrix.shape[0]), method="lu").x

@@ -161,7 +161,10 @@ def test_the_error_is_that_of_a_stable_method(method, condition, copies, backend
     blocks = [
         with_spectrum(12, 6, np.geomspace(1, 1 / condition, 6), seed) for seed in range(copies)
     ]
-    A, x = sparse.block_diag(blocks, format="csr"), rng().standard_normal(6 * copies)
+    A, x = (
+        sparse.block_diag([sparse.csr_array(each) for each in blocks], format="csr"),
+        rng().standard_normal(6 * copies),
+    )
     result = so.lstsq(A, A @ x, method=method)
     assert result.converged and relative_error(result.x, x) < max(1e-9, 2e-15 * condition)
 
@@ -218,3 +221,21 @@ def test_problems_whose_answer_is_zero(method, damp, A, b):
         result = so.lstsq(matrix, b, method=method, damp=damp)
         assert result.converged and np.array_equal(result.x, np.zeros(A.shape[1]))
         assert result.residual_norm == pytest.approx(np.linalg.norm(b))
+
+
+def test_cholesky_with_dependent_rows_in_mixed_units():
+    rows = random_sparse(350, 1200, 0.015)
+    stack = sparse.vstack([rows, random_sparse(60, 350, 0.03, seed=1) @ rows])
+    A = sparse.diags_array(10 ** rng().uniform(-2, 2, 410)) @ stack
+    b = A @ np.ones(1200)
+    assert relative_error(so.lstsq(A, b, method="cholesky").x, ridge(A, b)) < 1e-6
+
+
+@pytest.mark.parametrize("damp", [0, 0.1])
+@pytest.mark.parametrize("wrap", [sparse.csr_array, aslinearoperator])
+def test_a_unique_minimiser_needs_no_projection(wrap, damp):
+    A = random_sparse(1200, 400, 0.02) @ sparse.diags_array(10 ** rng().uniform(-2, 2, 400))
+    b = rng(1).standard_normal(1200)
+    result = so.lstsq(wrap(A), b, damp=damp, method="lsmr", min_norm=True)
+    assert result.iterations < 400
+    assert relative_error(result.x, ridge(A, b, damp)) < 1e-6

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from truth import LSTSQ_METHODS, SPD_ROUTES, dense, random_spd, relative_error, rng
+from truth import LSTSQ_METHODS, SPD_ROUTES, dense, label, random_spd, relative_error, rng
 
 import sparseopt as so
 
 A, B = random_spd(90, 0.02), rng(1).standard_normal(90)
 X = np.linalg.solve(dense(A), B)
 CALLS = [(so.lstsq, {"method": m}) for m in LSTSQ_METHODS] + [(so.solve, r) for r in SPD_ROUTES]
-every_call = pytest.mark.parametrize(("solver", "options"), CALLS, ids=str)
+every_call = pytest.mark.parametrize(("solver", "options"), CALLS, ids=label)
 both = pytest.mark.parametrize("solver", [so.lstsq, so.solve])
 
 

@@ -8,7 +8,7 @@ import scipy.optimize
 from scipy import sparse
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 from scipy.sparse.linalg import aslinearoperator, cg
-from truth import dense, may_not_converge, norm, random_spd, relative_error, rng
+from truth import dense, label, may_not_converge, norm, random_spd, relative_error, rng
 
 import sparseopt as so
 from sparseopt import gallery
@@ -69,7 +69,7 @@ def test_every_direction_with_every_step(method, search):
         ({"method": "nesterov"}, 3000),
         *(({"method": "cg", "beta": beta}, 1000) for beta in BETAS),
     ],
-    ids=str,
+    ids=label,
 )
 def test_rosenbrocks_valley(options, most):
     calls = {"fun": 0, "jac": 0}
@@ -245,7 +245,7 @@ def test_a_gradient_that_does_not_match_is_called_so(method, wrong):
             jac=lambda x: wrong(bowl(x)[1]),
             hess=bowl_hessian,
             method=method,
-            maxiter=500,
+            maxiter=60,
         )
     assert not result.success and result.status == 4
 

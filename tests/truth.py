@@ -1,6 +1,7 @@
 """Independent truth for the tests: nothing here calls sparseopt."""
 
 import contextlib
+import re
 import warnings
 
 import numpy as np
@@ -16,6 +17,11 @@ SPD_ROUTES = (
     {"method": "cg", "preconditioner": "jacobi"},
     {"method": "cg", "preconditioner": "ichol"},
 )
+
+
+def label(value):
+    """A test's id without addresses, which differ between the processes that share the suite."""
+    return re.sub(r" at 0x\w+", "", str(value))
 
 
 def rng(seed=0):

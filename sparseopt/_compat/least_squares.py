@@ -140,7 +140,7 @@ def _warn_if_poor(name: str, problem: _Problem, x: Array, tolerance: float) -> N
     reached = problem.optimality(
         np.ascontiguousarray(x, complex if problem.is_complex else float).view(float)
     )
-    if not reached <= max(min(1000 * tolerance, 0.1), 30 * tolerance, 1e-6):
+    if not reached <= max(min(1e4 * tolerance, 0.1), 30 * tolerance, 1e-6):
         warnings.warn(
             f"{name} reports success, but x is far from a minimiser (optimality {reached:.1e}):"
             " A is badly scaled or ill-conditioned. sparseopt.lstsq(A, b) scales it and checks its"

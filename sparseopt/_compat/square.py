@@ -152,6 +152,7 @@ def minres(
     try:
         require(is_real(rtol, shift) and not show and not check, "show and check are SciPy's")
         system = _system(A, b, x0, M)
+        require(system.b.dtype == np.float64, "the type that float32 gives depends on the release")
         limit = step_limit("maxiter", maxiter, 5 * len(system.b))
         operator = Shifted(system.A.operator, shift) if shift else system.A.operator
         # SciPy leaves the shift out of the first residual; the warning below tells of it.

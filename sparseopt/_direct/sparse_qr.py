@@ -48,9 +48,9 @@ class _ScikitFactor:
         return self._qr.solve(c, transpose=True)
 
     def project(self, b: Vector) -> Vector:
-        c = np.array(self._qr.qmult(b, method="QTX"))
+        c = np.array(self._qr.qmult(b[:, None], method="QTX"))  # it refuses a 1-D array
         c[self._cols :] = 0
-        return self._qr.qmult(c, method="QX")
+        return self._qr.qmult(c, method="QX").ravel()
 
 
 class _SparseqrFactor:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._driver.krylov import Watch
+from .._driver.postmortem import has_done_better
 from .._driver.run import Run
 from .._problems.base import held
 from .._problems.least_squares import LeastSquaresProblem
@@ -18,7 +19,9 @@ class ClosestFit(Route):
     def __init__(self, problem: SquareProblem) -> None:
         A = problem.matrix or problem.functions
         assert A is not None
-        fit = LeastSquaresProblem(A, 0.0, problem.resources, single=problem.single)
+        # Stored entries are exact in float64, where a small singular value is not taken for zero.
+        single = problem.single and problem.matrix is None
+        fit = LeastSquaresProblem(A, 0.0, problem.resources, single=single)
         self._dispatcher = LeastSquaresDispatcher(fit, "auto", "auto", min_norm=False)
         self._adopt_labels()
 
@@ -45,6 +48,8 @@ class ClosestFit(Route):
         if run.problem.at_rounding_level(check, run.b_norm, trusted=True):
             return run.accept_at_rounding_level(check)
         if inner.best.gradient_norm > (1e-4 if fit.single else 1e-6) * inner.best.residual_norm:
+            return Status.STALLED
+        if has_done_better(run, check.residual_norm):
             return Status.STALLED
         run.best, run.certificate = check, held(check.residual) / check.residual_norm
         return Status.INCONSISTENT

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from .._driver.run import Run
 from .._messages import ILL_CONDITIONED
 from .._problems.least_squares import LeastSquaresProblem
+from .._result import Status
 from .._routes.base import Route
 from .._routes.cholesky import NormalCholesky
 from .._routes.iterative import Iterative, incomplete_route
-from .._routes.qr import dense_qr_route, sparse_qr_route
+from .._routes.qr import DampedQR, dense_qr_route
 from . import policy
 from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
+from .planner import Planner
 from .policy import CHOLESKY, FASTER_ROUTES, QR
 from .survey import Survey
 
@@ -48,7 +50,7 @@ class LeastSquaresDispatcher(Dispatcher):
         if kind is Kind.DENSE_QR:
             return dense_qr_route(self.problem, self._min_norm)
         if kind is Kind.SPARSE_QR:
-            return sparse_qr_route(self.problem, survey.estimates.factor_flops)
+            return DampedQR(self.problem, survey.estimates.factor_flops)
         return NormalCholesky(self.problem, survey.cholesky, self._min_norm)
 
     def _choose(self, kinds: Sequence[Kind], reason: str, budget: float = math.inf) -> Route | None:
@@ -75,8 +77,21 @@ class LeastSquaresDispatcher(Dispatcher):
         unresolved = isinstance(self.route, NormalCholesky) and self.route.blind_below
         return QR if unresolved and self.method == "auto" else super()._rivals()
 
+    def _fall_back(self, run: Run, status: Status) -> Route | None:
+        if self.method == "cholesky" and status is Status.STALLED and self.problem.uses_dual:
+            # Dependent rows in mixed units spoil the factor of A A', but not that of A'A.
+            self.problem.uses_dual = False
+            planner, self.planner = self.planner, Planner(self.problem, library_only=True)
+            if route := self.planner.choose(CHOLESKY, self._build, "that of A A' stalled"):
+                run.prefer_zero()
+                return route
+            self.problem.uses_dual, self.planner = True, planner
+        return super()._fall_back(run, status)
+
     def _after_failure(self, reason: str) -> Route | None:
-        route = self._choose(CHOLESKY, reason) or self._choose(QR, reason)
+        was_qr = self.route.method == "qr"
+        budget = policy.other_qr_budget(self.planner.last_work) if was_qr else math.inf
+        route = self._choose(CHOLESKY, reason) or self._choose(QR, reason, budget)
         if route is None and getattr(self.route, "recurrence", None) == "normal_cg":
             return self.planner.announce(Iterative("lsmr", self.problem.jacobi, "jacobi"), reason)
         return route

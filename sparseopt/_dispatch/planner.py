@@ -26,6 +26,7 @@ class Planner:
         self._memory.require(lean, "Even the leanest route")
         self.survey = None if problem.matrix is None else Survey(problem, library_only=library_only)
         self.spent: set[Kind] = set()  # routes that were taken, or cannot be
+        self.found_singular = False  # by LU
         self.jacobi_steps = math.inf
         self.last_work = 0.0  # predicted for the last route built
         self._refusal: Exception | None = None
@@ -93,9 +94,13 @@ class Planner:
                 raise
             except (MemoryError, LinAlgError) as error:
                 # Where one LU finds A singular, so will the other.
-                self.spent.update(LU if kind in LU and isinstance(error, LinAlgError) else (kind,))
+                is_singular = kind in LU and isinstance(error, LinAlgError)
+                self.found_singular |= is_singular
+                self.spent.update(LU if is_singular else (kind,))
                 self._refusal = error.with_traceback(None)
-                self.note(f"Could not use {kind.value}: {str(error) or 'out of memory'}.")
+                self.note(
+                    f"Could not use {kind.value}: {str(error).rstrip('.') or 'out of memory'}."
+                )
                 continue
             self.spent.update(CHOLESKY if kind in CHOLESKY else LU if kind in LU else (kind,))
             self.last_work = decision.option.work

@@ -92,6 +92,11 @@ def qr_budget(cholesky_work: float) -> float:
     return max(5e7, 3 * cholesky_work)
 
 
+def other_qr_budget(qr_work: float) -> float:
+    """What dense QR may cost once sparse QR has stalled: it seldom does better."""
+    return 1e9 + 30 * qr_work
+
+
 def second_opinion_budget(spent: float) -> float:
     """What a factorization may cost to vouch for an iteration that met ill-conditioning."""
     return 1e10 + 100 * spent

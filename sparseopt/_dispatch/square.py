@@ -1,5 +1,6 @@
 """What is particular to square systems: guessing that A is definite, and recovering if not."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,7 @@ from .survey import Survey
 
 class SquareDispatcher(Dispatcher):
     problem: SquareProblem
+    _has_tried_fit = False
     direct_methods = {"cholesky": CHOLESKY, "lu": LU}  # noqa: RUF012
 
     def __init__(self, problem: SquareProblem, method: str, preconditioner: Preconditioner) -> None:
@@ -52,6 +54,19 @@ class SquareDispatcher(Dispatcher):
         if not self.problem.not_definite:
             return super()._rivals()
         return LU if super()._rivals() is FASTER_ROUTES else ()
+
+    def _choose(self, kinds: Sequence[Kind], reason: str, budget: float = math.inf) -> Route | None:
+        route = super()._choose(kinds, reason, budget)
+        if route is None and self.planner.found_singular and not self._has_tried_fit:
+            return self._closest_fit("A is singular")
+        return route
+
+    def _closest_fit(self, reason: str) -> Route | None:
+        self._has_tried_fit = True
+        try:
+            return self.planner.announce(ClosestFit(self.problem), reason)
+        except (MemoryError, MissingAdjoint):
+            return None
 
     def _jacobi(self) -> Operator | None:
         return self.problem.signed_jacobi() if self._recurrence == "gmres" else self.problem.jacobi
@@ -104,10 +119,7 @@ class SquareDispatcher(Dispatcher):
             jacobi = self.problem.jacobi
             steadier = Iterative("minres", jacobi, None if jacobi is None else "jacobi")
             return self.planner.announce(steadier, reason)
-        try:
-            return self.planner.announce(ClosestFit(self.problem), reason)
-        except (MemoryError, MissingAdjoint):
-            return None
+        return self._closest_fit(reason)
 
 
 def _is_symmetric(M: Operator) -> bool:

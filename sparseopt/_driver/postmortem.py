@@ -1,8 +1,14 @@
 """Finds out why a square system was not solved."""
 
+from .._ext.vectors import inner
 from .._problems.square import SquareProblem
 from .._types import Array
 from .run import Run
+
+
+def has_done_better(run: Run, least_residual: float) -> bool:
+    """Whether the best x refutes a claim that no residual is below `least_residual`."""
+    return run.best.residual_norm + run.problem.eps * run.best.size < 0.5 * least_residual
 
 
 def proves_inconsistent(run: Run, suspects: list[Array], *, by_cg: bool) -> bool:
@@ -10,10 +16,9 @@ def proves_inconsistent(run: Run, suspects: list[Array], *, by_cg: bool) -> bool
     if not isinstance(run.problem, SquareProblem):
         return False
     for suspect in suspects:
-        run.certificate = run.problem.null_direction(
-            suspect, run.b, run.rtol * run.b_norm, by_cg=by_cg
-        )
-        if run.certificate is not None:
+        d = run.problem.null_direction(suspect, run.b, run.rtol * run.b_norm, by_cg=by_cg)
+        if d is not None and not has_done_better(run, inner(d, run.b)):
+            run.certificate = d
             if run.best.size > 1e6 * run.b_norm:  # mostly a multiple of that vector
                 run.start_from(None)
             return True

@@ -242,7 +242,8 @@ class LeastSquaresProblem(Problem):
 
     def settled(self, before: Check, after: Check) -> bool:
         # x itself may wander along a null direction, which changes nothing.
-        return after.residual_norm >= 0.9 * before.residual_norm - 3 * self.eps * after.size
+        noise, r_norm = 3 * self.eps * after.size, before.residual_norm
+        return r_norm - after.residual_norm <= noise + min(0.1 * r_norm, 3 * noise + 1e-6 * r_norm)
 
     def prefers(self, new: Check, old: Check) -> bool:
         noise = 4 * EPS * max(new.size, old.size) + 1e-9 * old.residual_norm

@@ -247,7 +247,12 @@ class SquareProblem(Problem):
             raise NotPositiveDefinite(
                 "the iteration met a direction of negative curvature", self._most_negative_near(d)
             )
-        is_null = curvature <= 30 * self.eps if by_cg else stretch <= 1e3 * self.eps
+        # Sums are taken in float64, so float32 entries bring only their own rounding.
+        exact_sums = self.single and self.matrix is not None
+        most_curvature, most_stretch = (2, 4) if exact_sums else (30, 1e3)
+        is_null = (
+            curvature <= most_curvature * self.eps if by_cg else stretch <= most_stretch * self.eps
+        )
         along = inner(d, b)
         if not is_null or abs(along) <= tolerance + 10 * stretch * self.norm(b):
             return None

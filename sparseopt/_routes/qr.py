@@ -1,5 +1,7 @@
 """The backward-stable route for least squares."""
 
+import contextlib
+
 import numpy as np
 
 from .._blas import threads_for
@@ -11,7 +13,7 @@ from .._driver.run import Run
 from .._problems.base import held
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
-from .._types import Array
+from .._types import EPS, Array
 from .base import Route
 
 
@@ -42,10 +44,29 @@ def dense_qr_route(problem: LeastSquaresProblem, min_norm: bool) -> QR:
     return route
 
 
-def sparse_qr_route(problem: LeastSquaresProblem, cholesky_flops: float) -> QR:
-    source = problem.source
-    augmented = not has_spqr() or (source is not None and source.dense_rows is not None)
-    norms, mu = np.sqrt(problem.squared_scale), 5 * problem.null_level
-    threads = threads_for(4 * cholesky_flops, problem.threads)
-    factor = SparseQR(problem.stacked(), norms, mu, threads, augmented=augmented)
-    return QR(factor, 2, False)  # the second step removes the bias of the damping
+class DampedQR(QR):
+    """Sparse QR. Its damping hides null directions, and slows those just above them."""
+
+    def __init__(self, problem: LeastSquaresProblem, cholesky_flops: float) -> None:
+        self._problem, self._threads = problem, threads_for(4 * cholesky_flops, problem.threads)
+        self._may_sharpen = not problem.single
+        # The second step removes the bias of the damping.
+        super().__init__(self._factorize(5 * problem.null_level), 2, False)
+
+    def _factorize(self, damping: float) -> SparseQR:
+        problem, source = self._problem, self._problem.source
+        augmented = not has_spqr() or (source is not None and source.dense_rows is not None)
+        norms = np.sqrt(problem.squared_scale)
+        return SparseQR(problem.stacked(), norms, damping, self._threads, augmented=augmented)
+
+    def attempt(self, run: Run, watch: Watch | None) -> Status | None:
+        status = super().attempt(run, watch)
+        if status is not Status.STALLED or run.converged or not self._may_sharpen:
+            return status
+        self._may_sharpen, damped, stalled = False, self._factor, run.best
+        with contextlib.suppress(MemoryError, np.linalg.LinAlgError):
+            self._factor = self._factorize(10 * EPS)
+            status = super().attempt(run, watch)
+        if not (run.converged or run.problem.prefers(run.best, stalled)):
+            self._factor, run.best = damped, stalled
+        return status

@@ -13,7 +13,8 @@ from .base import Route, as_operator
 
 # Shifts of the unit diagonal, tried in turn, so that a semidefinite matrix has a factor too.
 _SHIFTS = (0.0, 1e-14, 1e-12, 1e-10)
-_SINGLE_SHIFTS = (*_SHIFTS, 1e-8, 1e-6)
+# A smaller shift would magnify the rounding of a float32 b along a null direction.
+_SINGLE_SHIFTS = (1e-8, 1e-6)
 
 
 class Factored(Route):

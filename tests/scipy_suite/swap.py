@@ -4,6 +4,7 @@ import importlib
 import os
 import types
 
+import scipy._lib._array_api
 import scipy.optimize
 import scipy.sparse.linalg
 
@@ -23,6 +24,12 @@ originals = types.SimpleNamespace(
 for module in (direct, least_squares, square):
     module.scipy_linalg = originals
 direct.CHOLESKY_FROM = 0  # SciPy's examples are tiny
+
+# From 1.18, SciPy's tests look up each function's array back ends.
+capabilities = getattr(scipy._lib._array_api, "xp_capabilities_table", {})
+for name in NAMES:
+    if getattr(originals, name) in capabilities:
+        capabilities[getattr(sparseopt.linalg, name)] = capabilities[getattr(originals, name)]
 
 for package in ("", "._isolve", "._dsolve"):
     module = importlib.import_module(f"scipy.sparse.linalg{package}")

@@ -1,0 +1,84 @@
+"""Square systems that are nearly singular, or that nearly look symmetric."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse import linalg as sla
+from truth import grid_laplacian, may_not_converge, norm, relative_error, residual, rng
+
+import sparseopt as so
+import sparseopt.linalg as ours
+from sparseopt import gallery
+from sparseopt._input import matrices
+
+
+def banded(diagonals, n, dtype=float):
+    reach = len(diagonals) // 2
+    offsets = range(-reach, reach + 1)
+    return sparse.diags_array(diagonals, offsets=offsets, shape=(n, n), dtype=dtype).tocsc()
+
+
+@pytest.mark.parametrize("speed", [0.01, 0.1, 0.5, 0.7])
+def test_a_skew_part_is_never_missed(speed):
+    for n in range(835, 935):
+        A, b = banded([-speed, 3, speed], n), np.ones(n)
+        assert residual(A, b, so.solve(A, b).x) <= 1e-10
+        assert residual(A, b, ours.spsolve(A, b)) <= 1e-13
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_change_of_any_one_bit_breaks_exact_symmetry(dtype):
+    def is_symmetric(A):
+        content = matrices.read("A", A).content
+        return matrices.scanned("A", content, square=True, threads=1)[1].exactly_symmetric
+
+    A = sparse.csr_array(gallery.poisson_2d(12), dtype=dtype) * dtype(0.3)
+    assert is_symmetric(A)
+    above = np.flatnonzero(A.tocoo().col > A.tocoo().row)
+    for bit in range(8 * A.dtype.itemsize):
+        for count in (1, 2, 16, len(above)):
+            changed = A.copy()
+            changed.data.view(f"u{A.dtype.itemsize}")[above[:count]] ^= 1 << bit
+            assert not is_symmetric(changed)
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        banded([1, -4, 6, -4, 1], 5000),
+        banded([-1, 2, -1], 3000, np.float32),
+        (sparse.diags_array(10 ** rng().uniform(-4, 4, 1225)) @ gallery.poisson_2d(35)).astype("f"),
+    ],
+    ids=["beam", "string in float32", "scaled rows in float32"],
+)
+def test_a_nonsingular_system_is_not_called_inconsistent(A):
+    b = rng().random(A.shape[0]).astype(A.dtype)
+    with may_not_converge():
+        result = so.solve(A, b)
+    assert result.status in (so.Status.CONVERGED, so.Status.STALLED)
+
+
+@pytest.mark.parametrize("n", [2000, 3000, 4000])
+@pytest.mark.parametrize("method", ["auto", "qr"])
+def test_a_singular_value_near_the_cut_is_resolved(n, method):
+    A, b = banded([1, -4, 6, -4, 1], n), np.ones(n)
+    with may_not_converge():
+        result = so.lstsq(A, b, method=method)
+    assert relative_error(result.x, sla.spsolve(A, b)) < 1e-3
+
+
+@pytest.mark.parametrize("side", [20, 35, 90])
+def test_a_consistent_singular_system_in_float32(side):
+    L = grid_laplacian(side).astype(np.float32)
+    x = rng().standard_normal(side * side).astype(np.float32)
+    result = so.solve(L, L @ x)
+    assert result.converged and norm(result.x) < 10 * norm(x)
+
+
+@pytest.mark.parametrize("n", [1225, 5001])
+def test_a_singular_skew_system_is_solved_or_proved_inconsistent(n):
+    K, x = banded([-1, 0, 1], n), rng().standard_normal(n)
+    assert residual(K, K @ x, so.solve(K, K @ x).x) <= 1e-10
+    with pytest.warns(so.ConvergenceWarning, match="inconsistent"):
+        d = so.solve(K, np.ones(n)).certificate
+    assert norm(K.T @ d) < 1e-9 < d.sum()
