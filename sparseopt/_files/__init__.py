@@ -1,0 +1,1 @@
+"""One reader a format. Each raises ValueError with the cause; `sparseopt.io` adds the file name."""
