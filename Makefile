@@ -11,10 +11,11 @@ install_extra = $(BIN)/python -c 'import tomllib; project = tomllib.load(open("p
 .PHONY: demo test lint perf test-bounds test-portable test-install setup build clean
 
 demo: build
-	$(BIN)/python -m sparseopt._demo
+	$(BIN)/python -m sparseopt demo
 
+# Idle threads that spin would slow the other test processes.
 test: build
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 setup: $(VENV)/.ready
 

@@ -29,6 +29,7 @@ KERNEL_FLAGS = {
     "vector_kernels": REGROUP_SUMS,
     "simd_kernels": REGROUP_SUMS,
     "basis_kernels": REGROUP_SUMS,
+    "batch_kernels": [],
     "box_kernels": REGROUP_SUMS,
     # Emulated gathers cost more than they save on short rows.
     "csr_kernels": ["-fno-tree-vectorize"],

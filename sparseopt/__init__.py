@@ -8,6 +8,7 @@ from ._minimize import minimize
 from ._preconditioner_api import ichol, jacobi
 from ._quadratic import minimize_quadratic
 from ._result import ConvergenceWarning, Result, Status
+from ._ridge_path import ridge_path
 
 __version__ = "0.1.0"
 
@@ -23,6 +24,7 @@ __all__ = [
     "lstsq",
     "minimize",
     "minimize_quadratic",
+    "ridge_path",
     "show_config",
     "solve",
 ]

@@ -1,4 +1,4 @@
-"""`make demo`: one call on two problems that need opposite methods, beside SciPy."""
+"""`sparseopt demo`: one call on two problems that need opposite methods, beside SciPy."""
 
 import time
 
@@ -55,7 +55,3 @@ def main(scale: float = 1.0) -> None:
     surface = gallery.spline_fit(int(1e6 * scale), max(8, int(200 * scale**0.5)))
     _compare("A surface fitted to clustered points", *surface, direct=True)
     _compare("Worker, firm and year effects", *gallery.panel(int(150_000 * scale)), direct=False)
-
-
-if __name__ == "__main__":
-    main()

@@ -30,7 +30,7 @@ class _SystemSolver(Solver):
         self.require_diagonal_for_jacobi()
 
     def _problem(self, A: Compressed | matrices.Functions, single: bool) -> SquareProblem:
-        is_free = self.method == "auto" and self._preconditioner == "auto"
+        is_free = self.method == "auto" and self.preconditioner == "auto"
         return SquareProblem(A, self.resources, single=single, may_negate=is_free)
 
     def _dispatcher(self, problem: SquareProblem, M: Preconditioner) -> Dispatcher:
@@ -50,6 +50,7 @@ def solve(
     memory_limit: float | None = None,
     threads: int | None = None,
     callback: Callback | None = None,
+    progress: bool = False,
 ) -> Result:
     """Solve ``A x = b`` for square A.
 
@@ -66,7 +67,7 @@ def solve(
     rtol, atol : float
         The goal is ``||b - A x|| <= max(rtol ||b||, atol)``. By default `rtol` is 1e-10, or 1e-5
         for float32.
-    A, b, x0, maxiter, memory_limit, threads, callback
+    A, b, x0, maxiter, memory_limit, threads, callback, progress
         As for `lstsq`.
 
     Raises
@@ -74,7 +75,7 @@ def solve(
     numpy.linalg.LinAlgError
         If `A` proves not to suit a named method.
     """
-    stopping = Stopping().overridden(rtol, atol, maxiter, callback)
+    stopping = Stopping().overridden(rtol, atol, maxiter, callback, progress)
     resources = arguments.resources(threads, memory_limit)
     solver = _SystemSolver(matrices.read("A", A), method, preconditioner, stopping, resources)
     return solver.solve(b, x0, stopping)
@@ -83,7 +84,8 @@ def solve(
 class LinearSystem:
     """`solve` prepared once: the plan and the factor or preconditioner serve every `solve`.
 
-    The arguments are those of the function. The entries of `A` are copied.
+    The arguments are those of the function. The entries of `A` are copied. `expected_solves` is the
+    number of right-hand sides to come, which counts in favour of factoring.
     """
 
     def __init__(
@@ -97,12 +99,26 @@ class LinearSystem:
         maxiter: int | None = None,
         memory_limit: float | None = None,
         threads: int | None = None,
+        expected_solves: int = 1,
     ) -> None:
         stopping = Stopping().overridden(rtol, atol, maxiter, None)
         resources = arguments.resources(threads, memory_limit)
         given = matrices.read("A", A, copy=True)
         self._solver = _SystemSolver(given, method, preconditioner, stopping, resources)
+        self._solver.expected_solves = arguments.integer("expected_solves", expected_solves, 1)
         self._solver.dispatcher(given.dtype)
+
+    def update(self, A: MatrixLike) -> None:
+        """Take new values. If the pattern is the same, the ordering and its analysis are kept.
+
+        After an error the object is as it was.
+        """
+        old = self._solver
+        given = matrices.read_replacement(A, old.A.shape)
+        new = _SystemSolver(given, old.method, old.preconditioner, old.stopping, old.resources)
+        new.expected_solves = old.expected_solves
+        new.succeed(old)
+        self._solver = new
 
     @property
     def plan(self) -> Plan:
@@ -118,7 +134,8 @@ class LinearSystem:
         atol: float | None = None,
         maxiter: int | None = None,
         callback: Callback | None = None,
+        progress: bool = False,
     ) -> Result:
-        """Solve for one right-hand side. Tolerances and `maxiter` default to the prepared ones."""
-        stopping = self._solver.stopping.overridden(rtol, atol, maxiter, callback)
+        """Solve for a vector or a matrix. Tolerances and `maxiter` default to the prepared ones."""
+        stopping = self._solver.stopping.overridden(rtol, atol, maxiter, callback, progress)
         return self._solver.solve(b, x0, stopping)

@@ -79,6 +79,13 @@ class Symmetric:
             self.stored = Compressed(self.stored.shape, *rearrange.mirror(self.stored))
         return self.stored
 
+    def has_pattern_of(self, other: "Symmetric") -> bool:
+        mine, theirs = self.full, other.full
+        return mine.columns is theirs.columns or (
+            np.array_equal(mine.offsets, theirs.offsets)
+            and np.array_equal(mine.columns, theirs.columns)
+        )
+
     def with_diagonal(self, diagonal: Vector) -> "Symmetric":
         return Symmetric(self.full, diagonal, upper_only=False)
 

@@ -186,8 +186,8 @@ def ichol(
 
 
 def read_preconditioner(value: MatrixLike, size: int) -> str | matrices.Input | None:
-    if value is None:
-        return None
+    if value is None or isinstance(value, matrices.Input):
+        return value
     if isinstance(value, str):
         return arguments.choice("preconditioner", value, ("auto", "jacobi", "ichol"))
     if callable(value) and not matrices.is_operator(value):

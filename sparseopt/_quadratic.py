@@ -105,6 +105,7 @@ def minimize_quadratic(
     memory_limit: float | None = None,
     threads: int | None = None,
     callback: Callback | None = None,
+    progress: bool = False,
 ) -> Result:
     """Minimise ``x'Q x / 2 + q'x`` for symmetric Q.
 
@@ -124,14 +125,14 @@ def minimize_quadratic(
         they refer to Q itself unless a `preconditioner` is named, and then to M Q.
     rtol, atol : float
         The goal is ``||g|| <= max(rtol ||q||, atol)`` for the (projected) gradient g.
-    x0, preconditioner, maxiter, memory_limit, threads, callback
+    x0, preconditioner, maxiter, memory_limit, threads, callback, progress
         As for `solve`.
     """
     method = arguments.choice("method", method, _METHODS)
     if step is not None and eigenvalues is not None:
         raise ValueError("pass step or eigenvalues, not both")
     rule = _step_rule(method, step, eigenvalues)
-    stopping = Stopping().overridden(rtol, atol, maxiter, callback)
+    stopping = Stopping().overridden(rtol, atol, maxiter, callback, progress)
     given = matrices.read("Q", Q)
     if given.shape[0] != given.shape[1]:
         raise ValueError(f"Q must be square; got shape {given.shape}")

@@ -3,7 +3,9 @@
 import enum
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
+from . import _plot
 from ._types import Array, Vector
 
 
@@ -54,8 +56,8 @@ class Result:
     iterations
         Krylov and refinement steps, over all routes.
     residual_norm
-        ``||b - A x||``, without the damping term; for a quadratic, the norm of the
-        (projected) gradient.
+        ``||b - A x||``, weighted, and without the damping term; for a quadratic, the norm
+        of the (projected) gradient.
     optimality
         The quantity that the accuracy rule holds against `rtol`.
     history
@@ -65,6 +67,12 @@ class Result:
     certificate
         For an inconsistent system, a unit vector d with ``A'd = 0`` and ``d'b > 0``. For an
         unbounded quadratic, one with ``d'Q d < 0``, or with ``Q d = 0`` and ``q'd < 0``.
+    routes
+        Each route that was taken, as (its first step, its name).
+    columns
+        For a matrix of right-hand sides, the result for each. Then `x` has a column for each,
+        `converged` speaks for all, `residual_norm` is the Frobenius norm, and the rest describe
+        the worst column.
     """
 
     x: Array
@@ -79,6 +87,16 @@ class Result:
     history: Vector
     plan: Plan
     certificate: Array | None = None
+    routes: tuple[tuple[int, str], ...] = ()
+    columns: tuple["Result", ...] = ()
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw `history` and the changes of route on new or given Matplotlib axes, returned."""
+        ax = _plot.new_axes() if ax is None else ax
+        histories = [column.history for column in self.columns or [self]]
+        title = f"{self.status.value.capitalize()}: optimality {self.optimality:.1e}"
+        _plot.draw(ax, histories, self.routes, title)
+        return ax
 
     def __repr__(self) -> str:
         route = self.method + (f" with {self.preconditioner}" if self.preconditioner else "")

@@ -9,20 +9,39 @@ import numpy as np
 
 from . import _messages
 from ._bounded.solver import solve_within
+from ._columns import Columns
+from ._dispatch import policy
 from ._dispatch.dispatcher import Dispatcher, Preconditioner
-from ._driver.run import Monitor, Run
+from ._driver.run import Run
 from ._input import arguments, matrices
 from ._input.arguments import Resources, Stopping
 from ._input.bounds import Bounds
-from ._input.units import Units
 from ._matrix import Compressed
 from ._preconditioner_api import compiled_preconditioner, read_preconditioner
 from ._problems.base import Problem
+from ._progress import Observer, Progress
 from ._result import ConvergenceWarning, Plan, Result, Status
+from ._task import Task
 from ._types import Array, MatrixLike, Vector
 
 _DIRECT_METHODS = ("cholesky", "qr", "lu")
 DEFAULT_RTOL = {False: 1e-10, True: 1e-5}  # by whether the answer is in single precision
+
+
+def right_sides(
+    A: matrices.Input, b: MatrixLike, x0: MatrixLike, names: tuple[str, str] = ("A", "b")
+) -> tuple[Array, Array | None, np.dtype[Any]]:
+    """b and x0 checked, and the type of the answer."""
+    name, side = names
+    b = arguments.vectors(side, b, A.shape[0], f"rows of {name}")
+    dtype = np.promote_types(A.dtype, b.dtype)
+    if x0 is not None:
+        x0 = arguments.vectors("x0", x0, A.shape[1], f"columns of {name}")
+        if x0.shape[1:] not in ((), (1,), b.shape[1:]):
+            raise ValueError(f"x0 must have one column, or one for each of {side}; got {x0.shape}")
+        if x0.dtype.kind == "c" and dtype.kind != "c":
+            raise TypeError(f"x0 is complex, but {name} and {side} are real")
+    return b, x0, dtype
 
 
 class Solver(abc.ABC):
@@ -30,6 +49,9 @@ class Solver(abc.ABC):
 
     name, right_side = "A", "b"
     bounds: Bounds | None = None
+    expected_solves = 1
+    exponent = 0  # the caller's residual is that of A and b as they are solved, times 2^exponent
+    _earlier: "tuple[dict[np.dtype[Any], Dispatcher], bool] | None" = None
 
     def __init__(
         self,
@@ -40,8 +62,8 @@ class Solver(abc.ABC):
         resources: Resources,
     ) -> None:
         self.A, self.method, self.stopping, self.resources = A, method, stopping, resources
-        self._preconditioner = read_preconditioner(preconditioner, A.shape[1])
-        name = self._preconditioner if isinstance(self._preconditioner, str) else None
+        self.preconditioner = read_preconditioner(preconditioner, A.shape[1])
+        name = self.preconditioner if isinstance(self.preconditioner, str) else None
         if method in _DIRECT_METHODS and name != "auto" and preconditioner is not None:
             raise ValueError(f'method="{method}" takes no preconditioner')
         if not isinstance(A.content, Compressed):
@@ -72,7 +94,7 @@ class Solver(abc.ABC):
         return solve_within(dispatcher, run, box, x0)
 
     def require_diagonal_for_jacobi(self) -> None:
-        if self._preconditioner == "jacobi" and not isinstance(self.A.content, Compressed):
+        if self.preconditioner == "jacobi" and not isinstance(self.A.content, Compressed):
             raise TypeError(
                 f'preconditioner="jacobi" needs the diagonal of {self.name}, not a LinearOperator'
             )
@@ -84,14 +106,40 @@ class Solver(abc.ABC):
         """A last stage, if the problem has one. Returns the status and the message."""
         return status, _messages.explain(status, run)
 
-    def dispatcher(self, dtype: np.dtype[Any]) -> Dispatcher:
-        if dtype not in self._dispatchers:
-            as_complex = dtype.kind == "c"
-            A = matrices.real_form(self.name, self.A, as_complex=as_complex)
+    def _weighted(self, b: Array) -> Array:
+        return b
+
+    def _problem_like(self, earlier: Problem) -> Problem | None:
+        """This solver's problem, made cheaply from an earlier one of the same matrix."""
+        return None
+
+    def succeed(self, earlier: "Solver", *, same_matrix: bool = False) -> None:
+        """Prepare at once, with whatever `earlier` found out that still holds."""
+        with earlier._lock:
+            self._earlier = earlier._dispatchers, same_matrix
+            self.dispatcher(np.promote_types(self.A.dtype, earlier._latest))
+            self._earlier = None
+
+    def _new_problem(self, dtype: np.dtype[Any]) -> Problem:
+        dispatchers, same_matrix = self._earlier or ({}, False)
+        earlier = dispatchers.get(dtype)
+        problem = self._problem_like(earlier.problem) if earlier and same_matrix else None
+        if problem is None:
+            A = matrices.real_form(self.name, self.A, as_complex=dtype.kind == "c")
             problem = self._problem(A, dtype.char in "fF")
-            M = compiled_preconditioner(self._preconditioner, problem, as_complex)
+        if earlier is not None:
+            earlier.hand_on(problem)
+        return problem
+
+    def dispatcher(self, dtype: np.dtype[Any], columns: int = 1) -> Dispatcher:
+        solves = max(self.expected_solves, policy.solves_in_batch(columns))
+        if dtype not in self._dispatchers:
+            problem = self._new_problem(dtype)
+            problem.expected_solves = solves
+            M = compiled_preconditioner(self.preconditioner, problem, dtype.kind == "c")
             self._dispatchers[dtype] = self._dispatcher(problem, M)
         self._latest = dtype
+        self._dispatchers[dtype].expect(solves)
         return self._dispatchers[dtype]
 
     @property
@@ -99,88 +147,57 @@ class Solver(abc.ABC):
         with self._lock:
             return self.dispatcher(self._latest).plan
 
-    def solve(self, b: MatrixLike, x0: MatrixLike, stopping: Stopping) -> Result:
+    def settled(self, stop: Stopping, dtype: np.dtype[Any]) -> Stopping:
+        """With the defaults in place."""
+        maxiter = self._default_maxiter() if stop.maxiter is None else stop.maxiter
+        rtol = DEFAULT_RTOL[dtype.char in "fF"] if stop.rtol is None else stop.rtol
+        return Stopping(rtol, stop.atol, maxiter, stop.callback, stop.progress, stop.rtol is None)
+
+    def solve(self, b: MatrixLike, x0: MatrixLike, stop: Stopping) -> Result:
         """Must be called by the public function itself, for the warning to name its caller."""
-        b = arguments.vector(self.right_side, b, self.A.shape[0], f"rows of {self.name}")
-        dtype = np.promote_types(self.A.dtype, b.dtype)
-        if x0 is not None:
-            x0 = arguments.vector("x0", x0, self.A.shape[1], f"columns of {self.name}")
-            if x0.dtype.kind == "c" and dtype.kind != "c":
-                raise TypeError(f"x0 is complex, but {self.name} and {self.right_side} are real")
+        b, x0, dtype = right_sides(self.A, b, x0, (self.name, self.right_side))
         if self.bounds is not None and dtype.kind == "c":
             raise TypeError(f"bounds need real {self.name} and {self.right_side}")
-        with self._lock:
-            result = self._solve(self.dispatcher(dtype), dtype, b, x0, stopping)
+        stop, columns = self.settled(stop, dtype), b.shape[1] if b.ndim == 2 else 1
+        with self._lock, Progress(stop.progress, stop.rtol or 0.0, columns) as progress:
+            dispatcher = self.dispatcher(dtype, columns)
+            if columns == 1:
+                task = self.task(dispatcher, dtype, b, x0, stop, progress.observer())
+                result = self.complete(dispatcher, task)
+            else:
+                if x0 is not None:
+                    x0 = np.broadcast_to(x0[:, None] if x0.ndim == 1 else x0, (len(x0), columns))
+                result = Columns(self, dispatcher, dtype, stop, progress).solve(b, x0)
         if result.status not in (Status.CONVERGED, Status.STOPPED):
             warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
         return result
 
-    def _solve(
+    def task(
         self,
         dispatcher: Dispatcher,
         dtype: np.dtype[Any],
         b: Array,
         x0: Array | None,
         stop: Stopping,
-    ) -> Result:
-        problem = dispatcher.problem
-        units = Units(b, dtype, problem.exponents, negated=problem.negated)
-        maxiter = self._default_maxiter() if stop.maxiter is None else stop.maxiter
-        monitor = Monitor(maxiter, stop.callback, units.x_for_caller)
-        rtol = DEFAULT_RTOL[problem.single] if stop.rtol is None else stop.rtol
-        run = Run(problem, units.b, rtol, monitor, units.representable)
-        if stop.atol and run.b_norm:
-            run.rtol = max(rtol, units.norm_from_caller(stop.atol) / run.b_norm)
-        run.aim = self._aim(run, stop)
-        start = None if x0 is None else units.x_from_caller(x0)
+        observer: Observer | None = None,
+    ) -> Task:
+        task = Task(dispatcher.problem, dtype, self._weighted(b), x0, stop, self.exponent)
+        task.run.aim, task.run.monitor.observer = self._aim(task.run, stop), observer
+        return task
+
+    def complete(self, dispatcher: Dispatcher, task: Task) -> Result:
+        run, units = task.run, task.units
         if self.bounds is None:
-            status = _run_from(dispatcher, run, start)
+            status = task.solve(dispatcher)
         else:
-            box = self.bounds.in_single_precision() if problem.single else self.bounds
-            monitor.present = lambda x: _feasible(units.x_for_caller(x), box)
-            status = self._solve_within(
-                dispatcher, run, Bounds(*map(units.x_from_caller, box)), start
-            )
+            box = self.bounds.in_single_precision() if run.problem.single else self.bounds
+            run.monitor.present = lambda x: _feasible(units.x_for_caller(x), box)
+            scaled = Bounds(*map(units.x_from_caller, box))
+            status = self._solve_within(dispatcher, run, scaled, task.x0)
         status, message = self._finish(dispatcher, run, status)
-        monitor.correct_last(run.best.optimality)
-        plan = dispatcher.plan
-        return Result(
-            x=monitor.present(run.best.x),
-            converged=status is Status.CONVERGED,
-            status=status,
-            message=message,
-            method=plan.method,
-            preconditioner=plan.preconditioner,
-            iterations=monitor.steps,
-            residual_norm=units.norm_for_caller(run.best.misfit),
-            optimality=run.best.optimality,
-            history=np.concatenate(monitor.history),
-            plan=plan,
-            certificate=None if run.certificate is None else units.direction(run.certificate),
-        )
+        return task.result(status, message, dispatcher.plan)
 
 
 def _feasible(x: Array, box: Bounds) -> Array:
     """Rescaling is exact unless a bound underflows; this covers that case too."""
     return box.clip(x.reshape(-1)).astype(x.dtype, copy=False).reshape(x.shape)
-
-
-def _run_from(dispatcher: Dispatcher, run: Run, x0: Vector | None) -> Status:
-    problem = dispatcher.problem
-    warm = x0 is not None and run.b_norm > 0
-    run.start_from(problem.without_idle_entries(x0) if x0 is not None and warm else None)
-    if warm and run.monitor.maxiter and not run.is_sound(run.best):
-        warm = False
-        run.start_from(None)
-    run.monitor.history.append(np.array([run.best.optimality]))
-    if not run.b_norm or (run.best.optimality == 0 and not warm):
-        return Status.CONVERGED
-    inflated = warm and not run.best.size < 1e3 * run.b_norm
-    status = dispatcher.solve(run)
-    if inflated and run.monitor.steps_left and (run.at_rounding_level or status is Status.STALLED):
-        dispatcher.planner.note(
-            "Started again from zero: x0 is so large that it may limit the accuracy."
-        )
-        run.start_from(None)
-        status = dispatcher.solve(run)
-    return status

@@ -2,10 +2,12 @@
 
 import functools
 import os
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
 from truth import (
     LSTSQ_METHODS,
     assert_truthful,
@@ -20,6 +22,7 @@ from truth import (
 )
 
 import sparseopt as so
+from sparseopt import io
 
 FOLDER = Path(os.environ.get("SPARSEOPT_MATRICES") or "no such folder")
 
@@ -86,3 +89,25 @@ def test_non_negative_least_squares(name):
     A, b = problem("lsq", name)
     result = so.lstsq(A, b, bounds=(0, np.inf))
     assert result.converged and projected_optimality(A, b, result.x, 0, np.inf) <= 1e-8
+
+
+@each_in("nist")
+def test_certified_standard_deviations(name):
+    A, b = problem("nist", name)
+    table = re.findall(
+        r"^ +B\d+ +\S+ +(\S+) *$", (FOLDER / "nist" / f"{name}.dat").read_text(), re.M
+    )
+    errors = so.LeastSquares(A).standard_errors(b)
+    # Filip's powers were rounded before we see them; Wampler 1 and 2 are exact fits.
+    close = pytest.approx(list(map(float, table)), rel=1e-6 if name == "Filip" else 1e-9, abs=0)
+    assert errors == (pytest.approx(0, abs=1e-9) if name in ("Wampler1", "Wampler2") else close)
+
+
+@pytest.mark.parametrize("path", sorted((FOLDER / "formats").rglob("*.mtx")), ids=lambda p: p.name)
+def test_other_readers_files(path):
+    if path.name.startswith("vector"):
+        assert list(io.read_vector(path)) == [101, 202 + 1j * ("complex" in path.name), 0, 404]
+    else:
+        assert np.array_equal(
+            dense(io.read_matrix(path)), dense(scipy.io.mmread(path, spmatrix=False))
+        )

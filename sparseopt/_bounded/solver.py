@@ -56,7 +56,7 @@ class _Search:
         self._step_work = costs.step_work(survey.estimates) if survey else 0.0
         self._spent = self._next_look = 0.0
         self._interior_runs = self._settled_rounds = 0
-        run.monitor.history.append(np.array([run.best.optimality]))
+        run.monitor.begin(run.best.optimality)
 
     def _record(self, steps: int) -> None:
         """A burst of CG shows the callback only where it ends, as its iterates are not feasible."""
@@ -74,6 +74,7 @@ class _Search:
         while status is None:
             is_changing = False
             if not (self._settled_rounds or self._interior_runs):
+                self._run.monitor.take("projection")
                 steps, is_changing = self._quasi_newton.advance()
                 self._charge(steps)
                 status = self._review()
@@ -178,6 +179,7 @@ class _Search:
         if cholesky is None or self._interior_runs == _MOST_INTERIOR_RUNS or not cholesky.prepare():
             return None
         self._interior_runs += 1
+        monitor.take("interior point")
         reason = "the active set was slow to settle"
         self._planner.note(f"Chose an interior-point method on {cholesky.description}: {reason}.")
         model.verify()

@@ -1,5 +1,6 @@
 """Cholesky in three separate stages: analyse, factorize, solve."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -29,6 +30,7 @@ class Cholesky:
         self.shift: float | None = None  # of the factor held, relative to the diagonal
         self._ordering: MinimumDegree | None = None
         self._flops = self._entries = 0.0
+        self._backend_kind = ""
 
     def order(
         self, flops: float = math.inf, entries: float = math.inf, work: float = math.inf
@@ -53,9 +55,12 @@ class Cholesky:
             analysis = _analysis("nested dissection", self.matrix, order)
             if self.analysis is None or analysis.flops < self.analysis.flops:
                 self.analysis, self._ordering = analysis, None
+                self.backend = self.shift = None
 
     def prepare(self, backend: str) -> None:
         """Do the symbolic work of "LAPACK", "CHOLMOD", "SuperLU" or "built-in"."""
+        if self.backend is not None and backend == self._backend_kind:
+            return
         self.backend, self.shift, self._backend_kind = None, None, backend
         if backend == "LAPACK":
             self._flops = band.flops(self.matrix.size, self._bandwidth)
@@ -77,8 +82,19 @@ class Cholesky:
         self.matrix, self.shift = matrix, None
         if isinstance(self.backend, BuiltIn):
             self.backend.matrix = matrix
+        elif isinstance(self.backend, cholmod.Cholmod):
+            self.backend = self.backend.for_values(matrix)
         else:
+            self.backend = None
             self.prepare(self._backend_kind)
+
+    def for_values(self, matrix: Symmetric, bandwidth: int) -> "Cholesky":
+        """As `renew`, but this factor stays as it is."""
+        new = copy.copy(self)
+        new.matrix, new._bandwidth, new.shift, new.backend = matrix, bandwidth, None, None
+        if isinstance(self.backend, BuiltIn | cholmod.Cholmod):
+            new.backend = self.backend.for_values(matrix)
+        return new
 
     @property
     def backend_name(self) -> str:

@@ -1,6 +1,7 @@
 """CHOLMOD, through scikit-sparse 0.4 or 0.5."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Iterator
 from types import ModuleType
@@ -80,6 +81,15 @@ class Cholmod:
         mode = "supernodal" if self._supernodal else "simplicial"
         with _calling(self._module):
             self._factor = _analyse(self._module, self._lower, mode, "natural")
+
+    def for_values(self, matrix: Symmetric) -> "Cholmod":
+        """Another factor on the same analysis."""
+        new = copy.copy(self)
+        new._scale = matrix.scale
+        new._lower = _lower(matrix.triangle(self._order), self._lower.indices.itemsize == 8)
+        with _calling(self._module):
+            new._factor = self._factor.copy()
+        return new
 
     def factorize(self, shift: float) -> bool:
         try:

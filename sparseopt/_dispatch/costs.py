@@ -91,6 +91,8 @@ class Estimates(NamedTuple):
     backend: str = "built-in"
     has_spqr: bool = True
     strong_diagonal: bool = True  # so that LU seldom pivots away from the order
+    solves: float = 1.0  # right-hand sides expected
+    factorizations: float = 1.0  # expected on one ordering
 
 
 class Option(NamedTuple):
@@ -140,8 +142,8 @@ def _preparation(e: Estimates) -> tuple[float, float]:
     entries = _likely_entries(e)
     memory = vector_memory(e.rows, e.cols, e.nonzeros) + 12 * entries
     if not e.least_squares:
-        return ROUTE_OVERHEAD, memory
-    work = 2 * ROUTE_OVERHEAD + 4 * step_work(e)
+        return ROUTE_OVERHEAD * e.solves, memory
+    work = (2 * ROUTE_OVERHEAD + 4 * step_work(e)) * e.solves
     if not e.formed:
         work += _threaded(FORM_PER_PAIR * e.pairs + 6 * e.nonzeros, e) + FORM_PER_ENTRY * entries
     memory += (BYTES_PER_FORMED_ENTRY - 12) * entries + dense_row_memory(e.dense_rows, e.size)
@@ -149,7 +151,7 @@ def _preparation(e: Estimates) -> tuple[float, float]:
 
 
 def _solves(e: Estimates) -> float:
-    return (3 if e.least_squares else 1) + 0.15 * e.dense_rows
+    return (3 if e.least_squares else 1) * e.solves + 0.15 * e.dense_rows
 
 
 def _band(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
@@ -194,7 +196,7 @@ def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tup
         # cross-section; most large Laplacians are meshes or worse.
         like_mesh = e.mesh_width or (e.laplacian_like and e.size > 50_000)
         fill = 0.6 * math.log2(e.size) if like_mesh else 2.5
-        guess = order_work(e) + per_entry * fill * entries
+        guess = order_work(e) / e.factorizations + per_entry * fill * entries
         return work + max(guess + cost.per_flop * 2 * e.mesh_width**3, 2 * e.dearer_than), memory
     arithmetic = cost.per_flop * e.factor_flops
     if worth_dissecting(e, kind):
@@ -219,7 +221,7 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
         )
     else:  # the better case, until it is known
         set_up, steps = RANDOMIZED_PER_ENTRY, RANDOMIZED_STEPS + e.dense_rows
-    work += 3 * ROUTE_OVERHEAD + set_up * entries + steps * incomplete_step_work(e)
+    work += 3 * ROUTE_OVERHEAD + set_up * entries + e.solves * steps * incomplete_step_work(e)
     return work, memory + 70 * entries + 200 * e.size
 
 

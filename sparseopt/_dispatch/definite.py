@@ -103,10 +103,7 @@ class RepeatedCholesky:
     def renew(self, problem: Problem) -> bool:
         """Take the values of a problem with the same pattern. False if its pattern differs."""
         assert problem.source is not None and self._problem.source is not None
-        old, new = self._problem.source.form().full, problem.source.form().full
-        if not (
-            np.array_equal(old.offsets, new.offsets) and np.array_equal(old.columns, new.columns)
-        ):
+        if not problem.source.form().has_pattern_of(self._problem.source.form()):
             return False
         if self.description:
             self._problem = problem

@@ -4,6 +4,7 @@ import abc
 import math
 from collections.abc import Sequence
 
+from .._driver.batch import BatchCG, StepCallback, width_for
 from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
@@ -19,6 +20,9 @@ from .survey import Survey
 
 # A name, None, or the caller's own operator.
 Preconditioner = str | Operator | None
+
+# In exact arithmetic these are CG, on A or on A'A, or at least search the same space.
+_BATCHED = ("cg", "normal_cg", "cgls", "lsqr", "lsmr")
 
 
 class Dispatcher(abc.ABC):
@@ -82,21 +86,65 @@ class Dispatcher(abc.ABC):
             return self._diagonal_route("only products with A are available")
         if self.method != "auto":
             self._escalations = (Kind.INCOMPLETE,)
-            return self._diagonal_route("the method is as asked, and this is its cheapest start")
+            return self._proven_route() or self._diagonal_route(
+                "the method is as asked, and this is its cheapest start"
+            )
         self._escalations = FASTER_ROUTES
-        return self._opening(self.planner.survey) or self._diagonal_route(
-            "any factorization costs more than a short iteration"
+        if not self.problem.expected_factorizations:
+            return self._diagonal_route("the start should need little more than a check")
+        return (
+            self._proven_route()
+            or self._opening(self.planner.survey)
+            or self._diagonal_route("any factorization costs more than a short iteration")
         )
+
+    def _proven_route(self) -> Route | None:
+        proven, reason = self.problem.proven_route, "it served before the update"
+        if proven is None or proven == Kind.DENSE_QR:
+            return None
+        if proven != Kind.INCOMPLETE:
+            return self._choose(self._factorizations, reason) if self.method == "auto" else None
+        is_definite = self._factorizations is CHOLESKY
+        return self._choose((Kind.INCOMPLETE,), reason) if is_definite else None
+
+    def hand_on(self, problem: Problem) -> None:
+        """Tell a problem with new values what was found out here."""
+        problem.proven_route = self.planner.last_kind
+        if problem.proven_route and problem.source is not None and self.problem.source is not None:
+            problem.source.inherit(self.problem.source)
+
+    def expect(self, solves: float) -> None:
+        survey = self.planner.survey
+        if survey is not None and survey.estimates.solves != solves:
+            survey.estimates = survey.estimates._replace(solves=solves)
 
     def _opening(self, survey: Survey) -> Route | None:
         """A direct route that is cheap enough to take without trying an iteration."""
-        budget = policy.opening_budget(costs.step_work(survey.estimates))
+        budget = policy.opening_budget(costs.step_work(survey.estimates), survey.estimates.solves)
         return self._choose(
             self._factorizations, "it costs less than a short iteration would", budget
         )
 
+    @property
+    def can_batch(self) -> bool:
+        is_suited = isinstance(self.route, Iterative) and self.route.recurrence in _BATCHED
+        return is_suited and self.problem.matrix is not None
+
+    def advance_together(self, runs: Sequence[Run], callback: StepCallback | None) -> None:
+        """Bring started runs close to their answers, for as long as the route is iterative."""
+        while self.can_batch and isinstance(route := self.route, Iterative):
+            self.planner.note("Ran CG for all the columns at once, with one pass over A a step.")
+            for run in runs:
+                run.monitor.take(route.label)
+                run.in_row_space &= route.M is None
+            hessian = self.problem.batch_hessian(width_for(len(runs)))
+            if BatchCG(runs, hessian, route.M).solve(self._watch(), callback):
+                return
+
     def solve(self, run: Run) -> Status:
         while True:
+            if not run.converged or not run.monitor.routes:
+                run.monitor.take(self.route.label)
             status = self.route.attempt(run, self._watch())
             if status is None:
                 continue
@@ -108,6 +156,7 @@ class Dispatcher(abc.ABC):
             if following is None:
                 return status
             self.route, run.at_rounding_level, run.breakdown = following, False, ""
+            run.monitor.take(following.label)
 
     def _fall_back(self, run: Run, status: Status) -> Route | None:
         failed = self.route
@@ -152,7 +201,7 @@ class Dispatcher(abc.ABC):
             survey.spent_work = max(survey.spent_work, taken * step_work)
             outlook = f"about {needed:,.0f} more" if needed < 1e7 else "no end"
             reason = f"after {taken} steps the rate of convergence predicted {outlook}"
-            budget = policy.staying_work(taken, needed, step_work)
+            budget = policy.staying_work(taken, needed, step_work, survey.estimates.solves)
             self.route = self._choose(kinds, reason, budget) or route
             return self.route is not route
 

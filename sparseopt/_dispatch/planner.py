@@ -29,10 +29,14 @@ class Planner:
         self.found_singular = False  # by LU
         self.jacobi_steps = math.inf
         self.last_work = 0.0  # predicted for the last route built
+        self.last_kind: Kind | None = None
+        self._peak_memory = lean
         self._refusal: Exception | None = None
         entries = "an operator" if problem.matrix is None else f"{nonzeros:,} nonzeros"
         threads = "1 thread" if problem.threads == 1 else f"up to {problem.threads} threads"
         self._steps = [f"A is {problem.shape[0]:,} x {problem.shape[1]:,}, {entries}; {threads}."]
+        if self.survey is not None and self.survey.estimates.ordered:
+            self.note("Kept the ordering and the symbolic analysis.")
 
     def note(self, line: str) -> None:
         # A prepared solver meets the same events again with each right-hand side.
@@ -46,6 +50,7 @@ class Planner:
     def plan(self, route: Route) -> Plan:
         rows, cols = self._problem.shape
         shown: dict[str, float] = {"rows": rows, "cols": cols, "threads": self._problem.threads}
+        shown["memory"] = self._peak_memory
         if self.survey is not None:
             e = self.survey.estimates
             shown.update(
@@ -103,7 +108,8 @@ class Planner:
                 )
                 continue
             self.spent.update(CHOLESKY if kind in CHOLESKY else LU if kind in LU else (kind,))
-            self.last_work = decision.option.work
+            self.last_work, self.last_kind = decision.option.work, kind
+            self._peak_memory = max(self._peak_memory, decision.option.memory)
             return self.announce(route, reason)
         return None
 

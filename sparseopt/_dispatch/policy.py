@@ -77,14 +77,19 @@ def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
     return Action.BUILD
 
 
-def opening_budget(step_work: float) -> float:
+def solves_in_batch(columns: int) -> float:
+    """The solves that a matrix of right-hand sides counts as: sharing passes over A halves them."""
+    return (1 + columns) / 2
+
+
+def opening_budget(step_work: float, solves: float = 1.0) -> float:
     """What a factorization may cost to be taken without trying an iteration first."""
-    return costs.TYPICAL_STEPS * step_work + 3 * NEGLIGIBLE_WORK
+    return (costs.TYPICAL_STEPS * step_work + 3 * NEGLIGIBLE_WORK) * solves
 
 
-def staying_work(taken: int, needed: float, step_work: float) -> float:
+def staying_work(taken: int, needed: float, step_work: float, solves: float = 1.0) -> float:
     """The work of going on. Early rates flatter; a plateau predicts for ever, yet most end."""
-    return min(1.3 * needed, 30.0 * taken) * step_work
+    return (min(1.3 * needed, 30.0 * taken) * solves + taken * (solves - 1)) * step_work
 
 
 def qr_budget(cholesky_work: float) -> float:
@@ -105,4 +110,4 @@ def second_opinion_budget(spent: float) -> float:
 def first_look(estimates: Estimates, allowed: Iterable[Kind], step_work: float) -> int:
     """Steps to take before reading the rate: a tenth of the cheapest other route's work."""
     cheapest = min([costs.option(kind, estimates, 0.0).work for kind in allowed])
-    return int(min(max(10, 0.1 * cheapest / step_work), 1e9))
+    return int(min(max(10, 0.1 * cheapest / step_work / estimates.solves), 1e9))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from .._direct.lu import BandLU, SparseLU
+from .._driver.batch import StepCallback
 from .._driver.run import Run
 from .._ext.operators import Operator
 from .._ext.vectors import inner
@@ -100,6 +101,12 @@ class SquareDispatcher(Dispatcher):
         except NotPositiveDefinite as error:
             self.route = self._as_indefinite(error)
         return super().solve(run)
+
+    def advance_together(self, runs: Sequence[Run], callback: StepCallback | None) -> None:
+        try:
+            super().advance_together(runs, callback)
+        except NotPositiveDefinite as error:
+            self.route = self._as_indefinite(error)
 
     def _as_indefinite(self, error: NotPositiveDefinite) -> Route:
         if self.method != "auto" or self.problem.not_definite:

@@ -62,7 +62,11 @@ class Survey:
             0 if source.dense_rows is None else source.dense_rows.shape[0],
             formed=source.formed is not None or not source.pairs,
             backend=_library() if library_only else "built-in",
+            solves=problem.expected_solves,
+            factorizations=max(problem.expected_factorizations, 1),
         )
+        if source.cholesky is not None and source.cholesky.analysis is not None:
+            self._record_analysis(dissected=True)
 
     @property
     def cholesky(self) -> Cholesky:
@@ -122,6 +126,7 @@ class Survey:
             budget < math.inf and self.spent_work
         ):  # the budget rests on a forecast, so do not stake all of it
             work = min(0.6 * budget, max(2.5 * costs.order_work(known), self.spent_work))
+        work *= known.factorizations
         if self.cholesky.order(flops, entries, work / costs.ORDER_PER_VISIT) is not None:
             return True
         reached = self.cholesky.entries_so_far

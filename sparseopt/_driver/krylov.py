@@ -55,6 +55,14 @@ def steps_still_needed(curves: Array, goal: float) -> float:
     return needed
 
 
+def note_misleading_steps(run: Run, estimates: Array) -> None:
+    """An iterate that looked nearly optimal, yet whose residual went on to halve, had that
+    residual along a singular value no larger than its optimality."""
+    misleading = estimates[:, 0] > 2 * run.best.residual_norm / run.b_norm
+    seen = float(estimates[misleading, 1].min(initial=math.inf))
+    run.least_singular_value = min(run.least_singular_value, seen)
+
+
 class Krylov:
     def __init__(self, run: Run, method: str, M: Operator | None, watch: Watch | None) -> None:
         self._run, self._method, self._M, self._watch = run, method, M, watch
@@ -79,12 +87,7 @@ class Krylov:
         """None if the watch called the route off; the iterate is kept."""
         status = self._cycles()
         if self._estimates:
-            # An iterate that looked nearly optimal, yet whose residual went on to halve, had that
-            # residual along a singular value no larger than its optimality.
-            estimates = np.concatenate(self._estimates)
-            misleading = estimates[:, 0] > 2 * self._run.best.residual_norm / self._run.b_norm
-            seen = float(estimates[misleading, 1].min(initial=math.inf))
-            self._run.least_singular_value = min(self._run.least_singular_value, seen)
+            note_misleading_steps(self._run, np.concatenate(self._estimates))
         return status
 
     def _cycles(self) -> Status | None:

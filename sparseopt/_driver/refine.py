@@ -23,7 +23,7 @@ def refine(run: Run, correction: Callable[[Check], Vector], least_steps: int = 1
         with np.errstate(over="ignore", invalid="ignore"):
             x = correction(before)
             x += before.x
-        run.monitor.record(np.zeros(1), x.copy)
+        run.monitor.record(np.array([before.optimality]), x.copy)
         after = run.move_to(x)
         if not run.is_sound(after):
             break

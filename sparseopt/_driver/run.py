@@ -11,6 +11,14 @@ from .._result import Status
 from .._types import EPS, Array, Callback, Vector
 
 
+def asks_to_stop(callback: Callback, x: Array) -> bool:
+    try:
+        answer = callback(x)
+    except StopIteration:
+        return True
+    return isinstance(answer, bool | np.bool_) and bool(answer)
+
+
 @dataclass
 class Monitor:
     """Counts steps against `maxiter`, keeps the history, and calls the callback."""
@@ -23,36 +31,47 @@ class Monitor:
     stopped: bool = False
     # While an auxiliary problem is solved, the caller is shown this instead of its iterates.
     standing: Check | None = None
+    observer: Callable[[int, float], None] | None = None  # of the steps and the optimality
+    routes: list[tuple[int, str]] = field(default_factory=list)  # each with its first step
 
     @property
     def steps_left(self) -> int:
         return self.maxiter - self.steps
 
+    def begin(self, optimality: float) -> None:
+        if not self.history:
+            self.history.append(np.empty(1))
+        self.correct_last(optimality)
+
+    def take(self, route: str) -> None:
+        if self.standing is None:
+            if self.routes and self.routes[-1][0] == self.steps:
+                self.routes.pop()
+            if not self.routes or self.routes[-1][1] != route:
+                self.routes.append((self.steps, route))
+
     def record(self, optimality: Vector, x: Callable[[], Vector]) -> None:
         """Note some steps. With a callback there must be at most one."""
-        if not len(optimality):
-            return
-        self.steps += len(optimality)
         if self.standing is not None:
             optimality = np.full(len(optimality), self.standing.optimality)
-        self.history.append(optimality)
-        if self.callback is not None:
+        self.skip(optimality)
+        if self.callback is not None and len(optimality):
             shown = self.present(x() if self.standing is None else self.standing.x)
-            try:
-                answer = self.callback(shown)
-            except StopIteration:
-                answer = True
-            self.stopped = isinstance(answer, bool | np.bool_) and bool(answer)
+            self.stopped = asks_to_stop(self.callback, shown)
 
     def skip(self, optimality: Vector) -> None:
         """Note steps that have no iterate to show."""
         if len(optimality):
             self.steps += len(optimality)
             self.history.append(optimality)
+            if self.observer is not None:
+                self.observer(self.steps, optimality[-1])
 
     def correct_last(self, optimality: float) -> None:
         if self.standing is None and self.history:
             self.history[-1][-1] = optimality
+            if self.observer is not None:
+                self.observer(self.steps, optimality)
 
     def interruption(self) -> Status | None:
         if self.stopped:

@@ -86,16 +86,23 @@ def contiguous(array: Array, dtype: Any) -> Array:
 
 def vector(name: str, value: Any, length: int, of: str) -> Array:
     """A finite vector of shape (length,) or (length, 1)."""
+    return vectors(name, value, length, of, several=False)
+
+
+def vectors(name: str, value: Any, length: int, of: str, *, several: bool = True) -> Array:
+    """The same, or a matrix of such columns."""
     array = dense(name, value.toarray() if hasattr(value, "toarray") else value)
-    if array.shape not in ((length,), (length, 1)):
+    columns = array.shape[1] if several and array.ndim == 2 and array.shape[1] else 1
+    if array.shape not in ((length,), (length, columns)):
         raise ValueError(
-            f"{name} must be a vector with one entry for each of the {length} {of};"
-            f" got shape {array.shape}"
+            f"{name} must be a vector with one entry for each of the {length} {of}"
+            f"{', or a matrix of such columns' * several}; got shape {array.shape}"
         )
     parts = array.reshape(-1).view(array.real.dtype)
     if not math.isfinite(inner(parts, parts)) and not (finite := np.isfinite(array)).all():
         index = int(np.argmin(finite))
-        raise ValueError(f"{name} must be finite; {name}[{index}] is {array.flat[index]}")
+        place = index if columns == 1 else "{}, {}".format(*divmod(index, columns))
+        raise ValueError(f"{name} must be finite; {name}[{place}] is {array.flat[index]}")
     return array
 
 
@@ -119,9 +126,16 @@ class Stopping(NamedTuple):
     atol: float | None = None
     maxiter: int | None = None
     callback: Callback | None = None
+    progress: bool = False
+    is_default: bool = False  # whether `rtol` was filled in by the solver
 
     def overridden(
-        self, rtol: object, atol: object, maxiter: object, callback: Callback | None
+        self,
+        rtol: object,
+        atol: object,
+        maxiter: object,
+        callback: Callback | None,
+        progress: object = False,
     ) -> "Stopping":
         """With each argument that is not None checked and put in place."""
         if callback is not None and not callable(callback):
@@ -131,4 +145,5 @@ class Stopping(NamedTuple):
             self.atol if atol is None else nonnegative("atol", atol),
             self.maxiter if maxiter is None else integer("maxiter", maxiter, 0),
             self.callback if callback is None else callback,
+            bool(optional_flag("progress", progress)),
         )

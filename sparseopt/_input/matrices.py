@@ -57,6 +57,13 @@ def read(name: str, value: MatrixLike, *, copy: bool = False) -> Input:
     return Input(matrix.shape, matrix.values.dtype, matrix)
 
 
+def read_replacement(value: MatrixLike, shape: tuple[int, int]) -> Input:
+    given = read("A", value, copy=True)
+    if given.shape != shape:
+        raise ValueError(f"A must keep its shape {shape} in an update; got {given.shape}")
+    return given
+
+
 def _from_dense(array: Array) -> Compressed:
     rows, cols = array.shape
     columns = np.arange(cols, dtype=np.int32 if cols <= LARGEST_INT32 else np.int64)

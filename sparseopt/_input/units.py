@@ -20,6 +20,7 @@ class Units:
         b: Array,
         dtype: np.dtype[Any],
         column_exponents: Array | int,
+        residual_exponent: int = 0,
         *,
         negated: bool = False,
     ) -> None:
@@ -30,6 +31,7 @@ class Units:
         is_safe = SAFE_RANGE**-2 < inner(real, real) < SAFE_RANGE**2
         self._b_exponent = 0 if is_safe else binary_exponent(largest_magnitude(real))
         self.b = np.ldexp(real, -self._b_exponent) if self._b_exponent else real
+        self._norm_exponent = self._b_exponent + residual_exponent
         self._sign = -1.0 if negated else 1.0  # -A x = -b
         if negated:
             self.b = -self.b
@@ -38,7 +40,7 @@ class Units:
 
     def _real(self, vector: Array) -> Vector:
         kind = np.complex128 if self._complex else np.float64
-        return np.asarray(vector, kind).reshape(-1).view(np.float64)
+        return np.ascontiguousarray(vector, kind).reshape(-1).view(np.float64)
 
     def _shaped(self, real: Array) -> Array:
         if self._complex:
@@ -69,10 +71,10 @@ class Units:
         return self._shaped(unit.astype(np.float32) if self._single else unit)
 
     def norm_for_caller(self, norm: float) -> float:
-        return _times_power_of_two(norm, self._b_exponent)
+        return _times_power_of_two(norm, self._norm_exponent)
 
     def norm_from_caller(self, norm: float) -> float:
-        return _times_power_of_two(norm, -self._b_exponent)
+        return _times_power_of_two(norm, -self._norm_exponent)
 
 
 def _times_power_of_two(value: float, exponent: int) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._ext.batch import BatchHessian
 from .._ext.iteration import Iteration
 from .._ext.operators import Diagonal, Operator
 from .._ext.vectors import inner
@@ -45,6 +46,9 @@ class Problem(abc.ABC):
     exponents: Array | int = 0  # the caller's column j is this one times 2^exponents[j]
     negated = False  # whether it is also minus the caller's
     suits_single: bool = False  # whether recurrences may use float32 vectors
+    expected_solves = 1.0
+    expected_factorizations = 1  # on this pattern; 0 if the start is probably the answer
+    proven_route: str | None = None  # the kind that served an earlier problem like this one
 
     def __init__(self, resources: Resources, single: bool) -> None:
         self.resources = resources
@@ -69,6 +73,10 @@ class Problem(abc.ABC):
 
     def expect_many_products(self, recurrence: str) -> None:
         self.operator.expect_many_products()
+
+    def batch_hessian(self, width: int) -> BatchHessian:
+        assert self.matrix is not None
+        return BatchHessian(self.matrix.standard(), False, None, width, self.threads)
 
     def at_precision_limit(self, check: Check, b_norm: float) -> bool:
         """Whether the type of x, rather than the route, is what keeps it from being better."""

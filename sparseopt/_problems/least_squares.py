@@ -1,5 +1,6 @@
 """min ||A x - b||^2 + ||damp * x||^2."""
 
+import copy
 import functools
 import math
 from dataclasses import replace
@@ -7,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .._ext.batch import BatchHessian
 from .._ext.cg import NormalCG
 from .._ext.cgls import CGLS
 from .._ext.csr import CsrOperator
@@ -49,19 +51,45 @@ class LeastSquaresProblem(Problem):
         self.functions: Functions | None = None
         self.matrix = None
         self._scan: Scan | None = None
-        top = self._adopt_matrix(A) if isinstance(A, Compressed) else self._adopt_functions(A)
-        self.operator = top if self.damping is None else Damped(top, self.damping)
+        self._top = self._adopt_matrix(A) if isinstance(A, Compressed) else self._adopt_functions(A)
+        self._stack()
+
+    def _stack(self) -> None:
+        self.operator = self._top if self.damping is None else Damped(self._top, self.damping)
         self._normal: Operator = Normal(self.operator)
         # Whether A A' is factored in place of A'A. It cannot express the unequal damping of columns
         # that were rescaled one by one.
-        self.uses_dual = self.is_wide and not (damp and np.ndim(self.exponents))
+        self.uses_dual = self.is_wide and not (self.damp and np.ndim(self.exponents))
+
+    def with_damp(self, damp: float) -> "LeastSquaresProblem | None":
+        """The same stored matrix, not read again. None if it needs rescaling."""
+        if self.matrix is None or self._scan is None or np.any(self.exponents):
+            return None
+        squares = self._scan.diagonal + damp * damp
+        smallest, largest = _extremes(squares)
+        if self._needs_rescaling(self._scan, squares, smallest, largest):
+            return None
+        new = copy.copy(self)
+        for cached in ("gram", "dual"):
+            vars(new).pop(cached, None)
+        new.damp, new.damping = damp, np.full(len(squares), damp) if damp else None
+        new._set_scale(squares, smallest, largest, self.matrix.values.itemsize == 4)
+        new._stack()
+        has_plain_dual = "dual" in vars(self) and self.dual[1] is None
+        if damp and has_plain_dual and (dual := self.dual[0].with_damp(damp)) is not None:
+            new.dual = dual, None
+        return new
+
+    @staticmethod
+    def _needs_rescaling(scan: Scan, squares: Vector, smallest: float, largest: float) -> bool:
+        underflow = scan.has_tiny and not squares.all()
+        return underflow or not SAFE_RANGE**-2 < smallest <= largest < SAFE_RANGE**2
 
     def _adopt_matrix(self, A: Compressed) -> Operator:
         A, scan = scanned("A", A, square=False, threads=self.threads)
         squares = scan.diagonal + self.damp * self.damp
         smallest, largest = _extremes(squares)
-        underflow = scan.has_tiny and not squares.all()
-        if underflow or not SAFE_RANGE**-2 < smallest <= largest < SAFE_RANGE**2:
+        if self._needs_rescaling(scan, squares, smallest, largest):
             require_finite("A", A)
             sizes = np.full(A.shape[1], self.damp)
             np.maximum.at(sizes, A.columns, np.abs(A.values))
@@ -79,7 +107,7 @@ class LeastSquaresProblem(Problem):
 
     def _adopt_functions(self, A: Functions) -> Operator:
         if not probing.is_adjoint(A, A.adjoint)[0]:
-            raise ValueError("A.rmatvec is not the transpose of A.matvec: u'(A v) != (A'u)'v")
+            raise ValueError(probing.WRONG_ADJOINT)
         norms, smooth = (np.hypot(each, self.damp) for each in probing.column_norms(A))
         smallest, largest = _extremes(norms)
         if not 1 / SAFE_RANGE < smallest <= largest < SAFE_RANGE:
@@ -193,18 +221,24 @@ class LeastSquaresProblem(Problem):
         """Singular values of A with unit columns below this count as zero."""
         return 2e-7 if self.single else 2e-13
 
-    def _normal_operator(self) -> Operator:
-        """A'A itself, once that has been formed and is the smaller; else its two factors."""
+    def _smaller_normal_matrix(self) -> Compressed | None:
+        """A'A itself, once that has been formed, if it is smaller than A."""
         gram = None if self.uses_dual else self.gram
-        if (
-            isinstance(self._normal, Normal)
-            and gram is not None
-            and gram.formed is not None
-            and gram.dense_rows is None
-            and gram.entries < 0.8 * gram.nonzeros
-        ):
-            self._normal = CsrOperator(gram.formed.full, self.threads, False, symmetric=True)
+        if gram is None or gram.formed is None or gram.dense_rows is not None:
+            return None
+        return gram.formed.full if gram.entries < 0.8 * gram.nonzeros else None
+
+    def normal_operator(self) -> Operator:
+        if isinstance(self._normal, Normal) and (formed := self._smaller_normal_matrix()):
+            self._normal = CsrOperator(formed, self.threads, False, symmetric=True)
         return self._normal
+
+    def batch_hessian(self, width: int) -> BatchHessian:
+        assert self.matrix is not None
+        if formed := self._smaller_normal_matrix():
+            return BatchHessian(formed, False, None, width, self.threads)
+        extra = None if self.damping is None else self.damping**2
+        return BatchHessian(self.matrix.standard(), True, extra, width, self.threads)
 
     def expect_many_products(self, recurrence: str) -> None:
         (self._normal if recurrence == "normal_cg" else self.operator).expect_many_products()
@@ -256,7 +290,7 @@ class LeastSquaresProblem(Problem):
     ) -> Iteration:
         gradient = take(check.gradient, unit, single)
         if method == "normal_cg":
-            normal = Normal(self.operator) if single else self._normal_operator()
+            normal = Normal(self.operator) if single else self.normal_operator()
             return NormalCG(normal, M, check.residual_norm / unit, gradient, self.weights)
         residual = take(check.residual, unit, single)
         return _RECURRENCES[method](self.operator, M, residual, gradient, self.weights)

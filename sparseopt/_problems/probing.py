@@ -10,6 +10,7 @@ from .._types import Array, Vector, VectorMap
 from .base import largest_magnitude
 
 _PROBES = 16
+WRONG_ADJOINT = "A.rmatvec is not the transpose of A.matvec: u'(A v) != (A'u)'v"
 
 
 class MissingAdjoint(TypeError):

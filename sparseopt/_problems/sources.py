@@ -2,6 +2,7 @@
 
 import abc
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._ext.gram import GramBuilder
 from .._ext.scan import Scan
 from .._input.arguments import Resources
 from .._matrix import Compressed, Symmetric
-from .._types import Vector
+from .._types import Array, Vector
 
 if TYPE_CHECKING:
     from .._direct.cholesky import Cholesky
@@ -47,6 +48,14 @@ class Source(abc.ABC):
             self.entries = self.formed.entries
         return self.formed
 
+    def inherit(self, earlier: "Source") -> None:
+        """Take over the ordering and the symbolic analysis, if the pattern is the same."""
+        old = earlier.cholesky
+        if old is None or old.analysis is None or self.size != earlier.size:
+            return
+        if self.form().has_pattern_of(old.matrix):
+            self.cholesky = old.for_values(self.form(), self.bandwidth)
+
 
 class Given(Source):
     """The matrix of a square system itself; of an unsymmetric one, only the pattern is of use."""
@@ -73,6 +82,9 @@ class Given(Source):
 
 class Gram(Source):
     """A'A + diag(damp^2), less the dense rows of A."""
+
+    _undamped: Vector  # the diagonal
+    _places: Array | None = None
 
     def __init__(
         self, matrix: Compressed, scan: Scan, damp: Vector | None, resources: Resources
@@ -107,15 +119,39 @@ class Gram(Source):
         self.bandwidth = int(spans.max(initial=0))
         self.pairs = float((lengths[rows] * (lengths[rows] + 1.0)).sum() / 2)
 
+    def inherit(self, earlier: Source) -> None:
+        assert isinstance(earlier, Gram)
+        if earlier._matrix is self._matrix and earlier.formed is not None:  # only damping differs
+            self._undamped, self._places = earlier._undamped, earlier._diagonal_places()
+            full = earlier.formed.full
+            values = full.values.copy()
+            values[self._places] = diagonal = self._diagonal()
+            self.formed = Symmetric(replace(full, values=values), diagonal, upper_only=False)
+            self.entries = self.formed.entries
+        super().inherit(earlier)
+
+    def _diagonal_places(self) -> Array:
+        if self._places is None:
+            full = self.form().full
+            rows = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(full.offsets))
+            self._places = np.flatnonzero(full.columns == rows)
+        return self._places
+
+    @property
+    def unshifted_diagonal(self) -> Vector:
+        """Once formed."""
+        return self._undamped if self._damp is None else self._undamped + self._damp**2
+
+    def _diagonal(self) -> Vector:
+        diagonal = self.unshifted_diagonal
+        if self.dense_rows is not None:
+            diagonal = diagonal + DENSE_ROW_SHIFT * self._column_squares
+        return np.where(diagonal == 0, 1.0, diagonal)
+
     def _form(self) -> Symmetric:
         upper = self._dense_triangle() if self._by_blas else self._sparse_triangle()
-        diagonal = upper.values[upper.offsets[:-1]]
-        if self._damp is not None:
-            diagonal += self._damp**2
-        if self.dense_rows is not None:
-            diagonal += DENSE_ROW_SHIFT * self._column_squares
-        diagonal[diagonal == 0] = 1.0
-        upper.values[upper.offsets[:-1]] = diagonal
+        self._undamped = upper.values[upper.offsets[:-1]]
+        upper.values[upper.offsets[:-1]] = diagonal = self._diagonal()
         return Symmetric(upper, diagonal, upper_only=True)
 
     def _sparse_triangle(self) -> Compressed:

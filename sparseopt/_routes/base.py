@@ -20,6 +20,10 @@ class Route(abc.ABC):
     # Singular values of A with unit columns below this may hide a large error from the route.
     blind_below = 0.0
 
+    @property
+    def label(self) -> str:
+        return self.method + (f" with {self.preconditioner}" if self.preconditioner else "")
+
     @abc.abstractmethod
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         """None if the watch called it off."""

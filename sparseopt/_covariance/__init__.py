@@ -1,0 +1,1 @@
+"""The diagonal of the inverse of the normal equations, with unidentified unknowns marked."""
