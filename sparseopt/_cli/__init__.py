@@ -1,0 +1,1 @@
+"""The `sparseopt` command. It only translates."""
