@@ -24,7 +24,9 @@ cdef class Bidiagonalisation(Iteration):
         self.p = self.allocate(self.space)
         self.v = self.p if M is None else self.allocate(self.space)
         with nogil:
-            self.beta = sqrt(dot(A.image(self.space.single), self.u, NULL, self.u))
+            self.beta = dot(A.image(self.space.single), self.u, NULL, self.u)
+            A.complete(&self.beta)
+            self.beta = sqrt(self.beta)
             sums = combine(
                 self.space, self.p, 1 / self.beta if self.beta else 0, self.t, 0.0, self.weights
             )

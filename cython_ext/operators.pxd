@@ -12,6 +12,7 @@ cdef class Operator:
     cdef int apply(
         self, bint single, void* y, double a, const void* x, double b, Sums* sums
     ) except -1 nogil
+    cdef int complete(self, double* squares) except -1 nogil
     cdef int apply_adjoint(self, bint single, void* z, const void* y) except -1 nogil
     cdef int sweep(
         self, bint single, void* z, void* y, double a, const void* x, double b, Sums* sums

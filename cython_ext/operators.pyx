@@ -33,6 +33,10 @@ cdef class Operator:
         with gil:
             raise NotImplementedError
 
+    cdef int complete(self, double* _squares) except -1 nogil:
+        """Add to a sum over rows the terms of those that other processes hold."""
+        return 0
+
     cdef int apply_adjoint(self, bint single, void* z, const void* y) except -1 nogil:
         """z = A'y. The default suits a symmetric operator."""
         cdef Sums unused

@@ -20,6 +20,8 @@ PARTS = (
     "swap",
     "bounded",
     "logistic",
+    "reuse",
+    "ranks",
     "cost_model",
 )
 

@@ -62,7 +62,8 @@ class Columns:
         self._stop, self._progress, self._stopped = stop, progress, False
 
     def solve(self, B: Array, X0: Array | None) -> Result:
-        (rows, cols), count = self._dispatcher.problem.shape, B.shape[1]
+        problem, count = self._dispatcher.problem, B.shape[1]
+        rows, cols = problem.height, problem.shape[1]
         if self._stop.callback is not None:
             self._shown = np.zeros((self._solver.A.shape[1], count), self._dtype)
             self._shown[:] = 0 if X0 is None else X0

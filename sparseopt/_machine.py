@@ -42,7 +42,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
 
 
 @functools.cache
-def _cpu_quota() -> int:
+def cpu_quota() -> int:
     cores = os.cpu_count() or 1
     for group in _control_groups("cpu"):
         quota = _numbers(group / "cpu.max") or (
@@ -55,7 +55,7 @@ def _cpu_quota() -> int:
 
 def default_threads() -> int:
     """The least of the CPU affinity, the container's quota and OpenMP's limit."""
-    cores = min(_cpu_quota(), parallel.openmp_threads())
+    cores = min(cpu_quota(), parallel.openmp_threads())
     if hasattr(os, "sched_getaffinity"):
         cores = min(cores, len(os.sched_getaffinity(0)))
     return cores

@@ -44,6 +44,11 @@ def right_sides(
     return b, x0, dtype
 
 
+def warn_unless_converged(result: Result, *, stacklevel: int) -> None:
+    if result.status not in (Status.CONVERGED, Status.STOPPED):
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
 class Solver(abc.ABC):
     """A matrix with its options. It keeps one dispatcher for each type of answer asked of it."""
 
@@ -155,6 +160,11 @@ class Solver(abc.ABC):
 
     def solve(self, b: MatrixLike, x0: MatrixLike, stop: Stopping) -> Result:
         """Must be called by the public function itself, for the warning to name its caller."""
+        result = self.solve_quietly(b, x0, stop)
+        warn_unless_converged(result, stacklevel=3)
+        return result
+
+    def solve_quietly(self, b: MatrixLike, x0: MatrixLike, stop: Stopping) -> Result:
         b, x0, dtype = right_sides(self.A, b, x0, (self.name, self.right_side))
         if self.bounds is not None and dtype.kind == "c":
             raise TypeError(f"bounds need real {self.name} and {self.right_side}")
@@ -168,8 +178,6 @@ class Solver(abc.ABC):
                 if x0 is not None:
                     x0 = np.broadcast_to(x0[:, None] if x0.ndim == 1 else x0, (len(x0), columns))
                 result = Columns(self, dispatcher, dtype, stop, progress).solve(b, x0)
-        if result.status not in (Status.CONVERGED, Status.STOPPED):
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
         return result
 
     def task(

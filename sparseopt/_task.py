@@ -26,7 +26,7 @@ class Task:
         exponent: int = 0,
     ) -> None:
         assert stop.maxiter is not None and stop.rtol is not None
-        self.units = units = Units(b, dtype, problem.exponents, exponent, negated=problem.negated)
+        self.units = units = Units(b, dtype, problem, exponent)
         monitor = Monitor(stop.maxiter, stop.callback, units.x_for_caller)
         self.run = run = Run(problem, units.b, stop.rtol, monitor, units.representable)
         if stop.atol and run.b_norm:

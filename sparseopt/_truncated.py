@@ -2,7 +2,6 @@
 
 import math
 import threading
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -21,8 +20,8 @@ from ._matrix import Compressed
 from ._problems import probing
 from ._problems.base import binary_exponent, largest_magnitude
 from ._progress import Progress
-from ._result import ConvergenceWarning, Plan, Result, Status
-from ._solver import DEFAULT_RTOL, right_sides
+from ._result import Plan, Result, Status
+from ._solver import DEFAULT_RTOL, right_sides, warn_unless_converged
 from ._types import EPS, EPS_SINGLE, Array, MatrixLike, VectorMap
 
 _SMALL_FLOPS, _AFFORDABLE_FLOPS = 2e7, 3e10  # of a dense SVD
@@ -158,8 +157,7 @@ class TruncatedSolver:
                 observer(1, result.optimality)
         if stop.callback is not None:
             asks_to_stop(stop.callback, result.x.copy())
-        if not result.converged:
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+        warn_unless_converged(result, stacklevel=3)
         return result
 
     def _apply(self, product: Any, v: Array) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .. import __version__, _demo
-from . import info, solve
+from . import info, solve, spread
 from .report import BAD_INPUT, INTERRUPTED, SOLVED, USER_ERRORS, describe
 
 
@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         one.set_defaults(run=run)
         return one
 
-    solving = command("solve", solve.run, "minimise ||A x - b||")
+    solving = command("solve", _run_solve, "minimise ||A x - b||")
     _add_problem_options(solving)
     add = solving.add_argument
     add("rhs", metavar="b", nargs="?", help="default: the b in A's file if it has one, else ones")
@@ -62,9 +62,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--weights", metavar="FILE", help="one weight for each row")
     add("--nonnegative", action="store_true", help="keep x >= 0")
     add("--plot", metavar="FILE", help="draw the convergence history: .png, .svg or .pdf")
+    add("--mpi", action="store_true", help="under mpiexec: each rank reads A{rank}.mtx and so on")
     _add_problem_options(command("info", info.run, "describe a matrix and the plan for it"))
     command("demo", _run_demo, "solve two problems of a million rows, beside SciPy")
     return parser
+
+
+def _run_solve(args: argparse.Namespace) -> int:
+    return spread.run(args) if args.mpi else solve.run(args)
 
 
 def _run_demo(_: argparse.Namespace) -> int:

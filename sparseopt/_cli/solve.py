@@ -19,6 +19,7 @@ from .report import NOT_CONVERGED, SOLVED, show
 
 _SQUARE_METHODS = ("lu", "cg", "minres", "gmres")
 METHODS = (*_least_squares.METHODS, *_SQUARE_METHODS)
+ONES = "all ones, as none was given"
 _PICTURES = (".png", ".svg", ".pdf")
 
 
@@ -81,7 +82,7 @@ def read_inputs(args: argparse.Namespace) -> Inputs:
     if args.rhs is not None:
         b, origin = _read_column(args.rhs, rows, args), args.rhs
     elif b is None:
-        b, origin = np.ones(rows, A.dtype), "all ones, as none was given"
+        b, origin = np.ones(rows, A.dtype), ONES
     weights = None if args.weights is None else _read_column(args.weights, rows, args)
     return Inputs(A, b, weights, origin)
 

@@ -13,7 +13,7 @@ from .._matrix import Compressed
 from .._problems.base import SAFE_RANGE, Problem, largest_magnitude
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
-from .._routes.base import Route, whole_inverse
+from .._routes.base import Route
 from .._routes.square import Factored
 from .._types import Array, MatrixLike, Vector, VectorMap
 from .costs import Kind
@@ -122,4 +122,4 @@ class RepeatedCholesky:
         self._cholesky.renew(matrix.with_diagonal(diagonal))
         if not self._cholesky.factorize(shifts):
             return None
-        return whole_inverse(source, self._cholesky.solve, batched=True)
+        return source.whole_inverse(self._cholesky.solve, batched=True)

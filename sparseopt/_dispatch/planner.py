@@ -21,8 +21,7 @@ Builder = Callable[[Kind, Survey], Route]
 class Planner:
     def __init__(self, problem: Problem, *, library_only: bool) -> None:
         self._memory, self._problem = problem.resources.memory, problem
-        nonzeros = problem.nonzeros
-        lean = costs.vector_memory(problem.operator.rows, problem.operator.cols, nonzeros)
+        lean = costs.vector_memory(problem.height, problem.operator.cols, problem.nonzeros)
         self._memory.require(lean, "Even the leanest route")
         self.survey = None if problem.matrix is None else Survey(problem, library_only=library_only)
         self.spent: set[Kind] = set()  # routes that were taken, or cannot be
@@ -32,9 +31,8 @@ class Planner:
         self.last_kind: Kind | None = None
         self._peak_memory = lean
         self._refusal: Exception | None = None
-        entries = "an operator" if problem.matrix is None else f"{nonzeros:,} nonzeros"
         threads = "1 thread" if problem.threads == 1 else f"up to {problem.threads} threads"
-        self._steps = [f"A is {problem.shape[0]:,} x {problem.shape[1]:,}, {entries}; {threads}."]
+        self._steps = ["A is {:,} x {:,}, {}; {}.".format(*problem.shape, problem.summary, threads)]
         if self.survey is not None and self.survey.estimates.ordered:
             self.note("Kept the ordering and the symbolic analysis.")
 

@@ -50,9 +50,9 @@ class Survey:
         self._problem, self._source, self._library_only = problem, source, library_only
         self.spent_work = 0.0  # on iterations
         self.estimates = Estimates(
-            problem.operator.rows,
+            problem.height,
             problem.operator.cols,
-            problem.matrix.nnz,
+            problem.nonzeros,
             problem.threads,
             isinstance(problem, LeastSquaresProblem),
             source.size,

@@ -68,7 +68,7 @@ class Krylov:
         self._run, self._method, self._M, self._watch = run, method, M, watch
         problem = run.problem
         self._single = problem.suits_single and (M is None or M.takes_single)
-        work = problem.operator.rows + problem.operator.cols + getattr(M, "nonzeros", 0)
+        work = problem.height + problem.operator.cols + getattr(M, "nonzeros", 0)
         work += problem.nonzeros
         self._slice = max(1, min(_LONGEST_SLICE, int(_WORK_PER_SLICE / (work + 1))))
         if run.monitor.callback is not None:

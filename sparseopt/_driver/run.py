@@ -94,7 +94,7 @@ class Run:
         representable: Callable[[Vector], Vector] | None = None,
     ) -> None:
         self.problem, self.b, self.monitor = problem, b, monitor
-        self.b_norm = problem.norm(b)
+        self.b_norm = problem.image_norm(b)
         self.rtol = self.aim = rtol
         self._representable = representable
         self.at_rounding_level = False  # `best` was accepted by that clause

@@ -9,33 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from .._ext.vectors import inner
-from .._problems.base import SAFE_RANGE, binary_exponent, largest_magnitude
+from .._problems.base import Problem
 from .._types import Array, Vector
 
 
 class Units:
     def __init__(
-        self,
-        b: Array,
-        dtype: np.dtype[Any],
-        column_exponents: Array | int,
-        residual_exponent: int = 0,
-        *,
-        negated: bool = False,
+        self, b: Array, dtype: np.dtype[Any], problem: Problem, residual_exponent: int = 0
     ) -> None:
         self._complex = dtype.kind == "c"
         self._single = dtype.char in "fF"
         self._shape = (-1, *b.shape[1:])
         real = self._real(b)
-        is_safe = SAFE_RANGE**-2 < inner(real, real) < SAFE_RANGE**2
-        self._b_exponent = 0 if is_safe else binary_exponent(largest_magnitude(real))
+        self._b_exponent = problem.exponent_of(real)
         self.b = np.ldexp(real, -self._b_exponent) if self._b_exponent else real
         self._norm_exponent = self._b_exponent + residual_exponent
-        self._sign = -1.0 if negated else 1.0  # -A x = -b
-        if negated:
+        self._sign = -1.0 if problem.negated else 1.0  # -A x = -b
+        if problem.negated:
             self.b = -self.b
-        self._x_exponents = self._b_exponent - column_exponents
+        self._x_exponents = self._b_exponent - problem.exponents
         self._rescaled = isinstance(self._x_exponents, np.ndarray) or self._x_exponents != 0
 
     def _real(self, vector: Array) -> Vector:

@@ -60,6 +60,24 @@ class Problem(abc.ABC):
     def nonzeros(self) -> int:
         return 0 if self.matrix is None else self.matrix.nnz
 
+    @property
+    def height(self) -> int:
+        """The rows that a product costs."""
+        return self.operator.rows
+
+    @property
+    def summary(self) -> str:
+        return "an operator" if self.matrix is None else f"{self.nonzeros:,} nonzeros"
+
+    def image_norm(self, vector: Vector) -> float:
+        """Of a vector with an entry for each row."""
+        return self.norm(vector)
+
+    def exponent_of(self, b: Vector) -> int:
+        """The power of two that brings b to a safe size."""
+        is_safe = SAFE_RANGE**-2 < inner(b, b) < SAFE_RANGE**2
+        return 0 if is_safe else binary_exponent(largest_magnitude(b))
+
     def norm(self, vector: Array, weights: Array | None = None) -> float:
         return math.sqrt(inner(vector, vector, weights, self.threads))
 

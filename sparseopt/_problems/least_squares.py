@@ -80,23 +80,33 @@ class LeastSquaresProblem(Problem):
             new.dual = dual, None
         return new
 
-    @staticmethod
-    def _needs_rescaling(scan: Scan, squares: Vector, smallest: float, largest: float) -> bool:
-        underflow = scan.has_tiny and not squares.all()
+    def _over_rows(self, values: Vector, *, largest: bool = False) -> Vector:
+        """A sum or maximum over the stored rows, extended to all; here those are all."""
+        return values
+
+    def _joint_norms(self, norms: Vector) -> Vector:
+        """The same for column norms."""
+        return norms
+
+    def _needs_rescaling(
+        self, scan: Scan, squares: Vector, smallest: float, largest: float
+    ) -> bool:
+        underflow = not squares.all() and bool(self._over_rows(np.array([1.0 * scan.has_tiny]))[0])
         return underflow or not SAFE_RANGE**-2 < smallest <= largest < SAFE_RANGE**2
 
     def _adopt_matrix(self, A: Compressed) -> Operator:
         A, scan = scanned("A", A, square=False, threads=self.threads)
-        squares = scan.diagonal + self.damp * self.damp
+        squares = self._over_rows(scan.diagonal) + self.damp * self.damp
         smallest, largest = _extremes(squares)
         if self._needs_rescaling(scan, squares, smallest, largest):
             require_finite("A", A)
             sizes = np.full(A.shape[1], self.damp)
             np.maximum.at(sizes, A.columns, np.abs(A.values))
-            exponents = self._rescale(sizes)
+            exponents = self._rescale(self._over_rows(sizes, largest=True))
             A = replace(A, values=np.ldexp(A.values, -exponents[A.columns], dtype=np.float64))
             scan = Scan(A, False, self.threads)
-            squares = scan.diagonal + (0 if self.damping is None else self.damping**2)
+            squares = self._over_rows(scan.diagonal)
+            squares = squares if self.damping is None else squares + self.damping**2
             smallest, largest = _extremes(squares)
         self.matrix, self._scan = A, scan
         self._set_scale(squares, smallest, largest, A.values.itemsize == 4)
@@ -108,7 +118,9 @@ class LeastSquaresProblem(Problem):
     def _adopt_functions(self, A: Functions) -> Operator:
         if not probing.is_adjoint(A, A.adjoint)[0]:
             raise ValueError(probing.WRONG_ADJOINT)
-        norms, smooth = (np.hypot(each, self.damp) for each in probing.column_norms(A))
+        norms, smooth = (
+            np.hypot(self._joint_norms(each), self.damp) for each in probing.column_norms(A)
+        )
         smallest, largest = _extremes(norms)
         if not 1 / SAFE_RANGE < smallest <= largest < SAFE_RANGE:
             exponents, given = self._rescale(norms), A
@@ -244,7 +256,7 @@ class LeastSquaresProblem(Problem):
         (self._normal if recurrence == "normal_cg" else self.operator).expect_many_products()
 
     def check(self, x: Vector | None, b: Vector, b_norm: float) -> Check:
-        m, n = self.shape
+        m, n = len(b), self.shape[1]
         r = b.copy() if self.damping is None else np.concatenate([b, np.zeros(n)])
         if x is None:
             x, size, r_norm = np.zeros(n), 0.0, b_norm
@@ -253,7 +265,7 @@ class LeastSquaresProblem(Problem):
             gradient, squares = self.operator.multiply_both(x, r, -1.0, 1.0)
             size, r_norm = self.norm(x, self.squared_scale), math.sqrt(squares)
         g_norm = self.norm(gradient, self.weights.entries)
-        misfit = r_norm if self.damping is None else self.norm(r[:m])
+        misfit = r_norm if self.damping is None else self.image_norm(r[:m])
         if not math.isfinite(r_norm + g_norm):
             optimality = math.inf
         elif r_norm == 0:

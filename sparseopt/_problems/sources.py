@@ -14,7 +14,8 @@ from .._ext.gram import GramBuilder
 from .._ext.scan import Scan
 from .._input.arguments import Resources
 from .._matrix import Compressed, Symmetric
-from .._types import Array, Vector
+from .._preconditioners import normal_inverse
+from .._types import Array, Vector, VectorMap
 
 if TYPE_CHECKING:
     from .._direct.cholesky import Cholesky
@@ -47,6 +48,12 @@ class Source(abc.ABC):
             self.formed = self._form()
             self.entries = self.formed.entries
         return self.formed
+
+    def whole_inverse(self, inverse: VectorMap, *, batched: bool) -> VectorMap:
+        """From the inverse of this matrix, that of the one with its dense rows brought back."""
+        if self.dense_rows is None:
+            return inverse
+        return normal_inverse.with_dense_rows(inverse, self.dense_rows, batched=batched)
 
     def inherit(self, earlier: "Source") -> None:
         """Take over the ordering and the symbolic analysis, if the pattern is the same."""
@@ -148,8 +155,12 @@ class Gram(Source):
             diagonal = diagonal + DENSE_ROW_SHIFT * self._column_squares
         return np.where(diagonal == 0, 1.0, diagonal)
 
+    def triangle(self) -> Compressed:
+        """The upper one, undamped, with the diagonal first in each row."""
+        return self._dense_triangle() if self._by_blas else self._sparse_triangle()
+
     def _form(self) -> Symmetric:
-        upper = self._dense_triangle() if self._by_blas else self._sparse_triangle()
+        upper = self.triangle()
         self._undamped = upper.values[upper.offsets[:-1]]
         upper.values[upper.offsets[:-1]] = diagonal = self._diagonal()
         return Symmetric(upper, diagonal, upper_only=True)

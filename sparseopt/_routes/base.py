@@ -5,8 +5,6 @@ import abc
 from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext.operators import Operator, PythonOperator
-from .._preconditioners import normal_inverse
-from .._problems.sources import Source
 from .._result import Status
 from .._types import VectorMap
 
@@ -31,10 +29,3 @@ class Route(abc.ABC):
 
 def as_operator(size: int, inverse: VectorMap) -> Operator:
     return PythonOperator((size, size), inverse)
-
-
-def whole_inverse(source: Source, inverse: VectorMap, *, batched: bool) -> VectorMap:
-    """The inverse of a source's matrix with its dense rows brought back."""
-    if source.dense_rows is None:
-        return inverse
-    return normal_inverse.with_dense_rows(inverse, source.dense_rows, batched=batched)

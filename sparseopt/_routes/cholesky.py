@@ -13,7 +13,7 @@ from .._problems.base import held
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._types import VectorMap
-from .base import Route, as_operator, whole_inverse
+from .base import Route, as_operator
 
 # Shifts of the unit diagonal, tried in turn until a factor exists. The normal equations are often
 # singular, so theirs start just above rounding error. Applying the inverse twice, as a minimum norm
@@ -53,7 +53,7 @@ class NormalCholesky(Route):
         """Returns the inverse of the matrix that was factored."""
         if not self._cholesky.factorize(shifts):
             raise np.linalg.LinAlgError("the normal equations have no Cholesky factor")
-        self._inverse = inverse = whole_inverse(self._gram, self._cholesky.solve, batched=True)
+        self._inverse = inverse = self._gram.whole_inverse(self._cholesky.solve, batched=True)
         if self._tall is not self._problem:
             (dual, scale), rows = self._problem.dual, self._problem.shape[1]
             if dual.damp > 1e-3 * dual.largest_column:

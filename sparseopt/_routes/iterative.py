@@ -6,7 +6,7 @@ from .._ext.operators import Operator
 from .._preconditioners import incomplete
 from .._problems.base import Problem
 from .._result import Status
-from .base import Route, as_operator, whole_inverse
+from .base import Route, as_operator
 
 # A smaller pivot would amplify the rounding noise along a null direction past the tolerance.
 _ICHOL_SHIFT = 1e-8
@@ -39,7 +39,7 @@ def incomplete_route(problem: Problem, recurrence: str, laplacian_like: bool) ->
         factor = incomplete.threshold_factor(matrix, problem.threads, fill=fill, shift=_ICHOL_SHIFT)
     M: Operator = factor.operator(problem.threads)
     if source.dense_rows is not None:
-        M = as_operator(problem.shape[1], whole_inverse(source, M.multiply, batched=False))
+        M = as_operator(problem.shape[1], source.whole_inverse(M.multiply, batched=False))
     detail = f"{factor.variant} incomplete Cholesky of {factor.entries:,} entries"
     if factor.shift > _ICHOL_SHIFT:
         detail += f" and a shift of {factor.shift:.2g}"
