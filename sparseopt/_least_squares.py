@@ -41,6 +41,8 @@ def _solver(
     A: matrices.Input, weights: Weights | None, damp: float, rank: int | None, options: Options
 ) -> LeastSquaresSolver | TruncatedSolver:
     damp = arguments.nonnegative("damp", damp)
+    if options.bounds and A.dtype.kind == "c":
+        raise TypeError("bounds need real A and b")
     if rank is None:
         return LeastSquaresSolver(A, weights, damp, options)
     if (rank := arguments.integer("rank", rank, 1)) > min(A.shape):
@@ -155,8 +157,9 @@ class LeastSquares:
         self._options = _options(
             given, stopping, resources, method, preconditioner, bounds, min_norm
         )._replace(expected_solves=arguments.integer("expected_solves", expected_solves, 1))
-        self._weights, self._damp, self._rank = read_weights(weights, given.shape[0]), damp, rank
-        self._solver = _solver(given, self._weights, damp, rank, self._options)
+        self._weights, self._rank = read_weights(weights, given.shape[0]), rank
+        self._damp = arguments.nonnegative("damp", damp)
+        self._solver = _solver(given, self._weights, self._damp, rank, self._options)
         if isinstance(self._solver, LeastSquaresSolver):
             self._solver.dispatcher(given.dtype)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg
-from scipy.sparse.linalg import ArpackError, LinearOperator, svds
+from scipy.sparse.linalg import ArpackError, LinearOperator
 
 from ._blas import blas_threads
 from ._columns import combined
@@ -22,6 +22,7 @@ from ._problems.base import binary_exponent, largest_magnitude
 from ._progress import Progress
 from ._result import Plan, Result, Status
 from ._solver import DEFAULT_RTOL, right_sides, warn_unless_converged
+from ._triplets import leading_triplets
 from ._types import EPS, EPS_SINGLE, Array, MatrixLike, VectorMap
 
 _SMALL_FLOPS, _AFFORDABLE_FLOPS = 2e7, 3e10  # of a dense SVD
@@ -81,6 +82,8 @@ class TruncatedSolver:
         self.A, self.stopping, self._weights = A, stopping, weights
         self._resources, self._rank = resources, rank
         self._operator, self._exponent = _scaled_operator(A, resources.threads)
+        if damp and math.frexp(damp)[1] - self._exponent > 500:
+            raise ValueError("damp is out of all proportion to A; rescale one of them")
         self._damp = math.ldexp(damp, -self._exponent)
         self._lock = threading.Lock()
         self._steps = [f"A is {A.shape[0]:,} x {A.shape[1]:,}."]
@@ -105,19 +108,15 @@ class TruncatedSolver:
         self._adopt("LAPACK", U, s, Vh)
 
     def _by_arpack(self, count: int) -> None:
-        start = np.random.default_rng(0).standard_normal(min(self.A.shape))
         try:
-            U, s, Vh = svds(
-                self._operator, count, v0=start, maxiter=self.stopping.maxiter or None, rng=0
-            )
-        except ArpackError as error:
+            triplets = leading_triplets(self._operator, count, self.stopping.maxiter or None)
+        except (ArpackError, linalg.LinAlgError) as error:
             m, n = self.A.shape
             self._adopt("ARPACK", np.zeros((m, 0)), np.zeros(0), np.zeros((0, n)))
             self._steps[-1] = f"Could not use ARPACK: {str(error).rstrip('.')}."
             self._error = math.inf
         else:
-            order = np.argsort(-s)
-            self._adopt("ARPACK", U[:, order], s[order], Vh[order])
+            self._adopt("ARPACK", *triplets)
 
     def _adopt(self, backend: str, U: Array, s: Array, Vh: Array) -> None:
         largest, k = float(s.max(initial=0.0)), self._rank

@@ -36,18 +36,25 @@ def _sample_weights(given: MatrixLike, rows: int) -> Vector | None:
     return weights
 
 
-def _with_full_columns_centred(X: sparse.csr_array, means: Vector) -> tuple[Any, Vector]:
+def _centre(X: Array, shares: Vector) -> Array:
+    """Taking off one row first makes a constant column exactly zero, and keeps the rounding of a
+    large mean from becoming a direction to fit."""
+    shifted = X - X[np.argmax(shares)]
+    shifted -= shares @ shifted
+    return shifted
+
+
+def _with_full_columns_centred(X: sparse.csr_array, shares: Vector) -> tuple[Any, Vector]:
     """Only a column that is mostly nonzero can have a mean that dwarfs its spread, and centring
     it fills little. Returns the matrix and the means that remain."""
-    full = np.flatnonzero(2 * np.bincount(X.indices, minlength=X.shape[1]) > X.shape[0])
-    if not len(full):
-        return X, means
-    rows, count = X.shape[0], len(full)
-    offsets = count * np.arange(rows + 1)
-    shift = sparse.csr_array((np.tile(means[full], rows), np.tile(full, rows), offsets), X.shape)
-    remaining = means.copy()
-    remaining[full] = 0
-    return sparse.csr_array(X - shift), remaining
+    is_full = 2 * np.bincount(X.indices, minlength=X.shape[1]) > X.shape[0]
+    remaining = np.where(is_full, 0.0, shares @ X)
+    if not is_full.any():
+        return X, remaining
+    full, rest = np.flatnonzero(is_full), np.flatnonzero(~is_full)
+    blocks = [sparse.csr_array(_centre(X[:, full].toarray(), shares)), X[:, rest]]
+    joined = sparse.csr_array(sparse.hstack(blocks, format="csr"))
+    return joined[:, np.argsort(np.concatenate([full, rest]))], remaining
 
 
 def _centred(X: sparse.csr_array, means: Vector) -> LinearOperator:
@@ -103,10 +110,10 @@ class SparseRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return result
 
     def _fit_sparse(
-        self, X: sparse.csr_array, y: Array, weights: Vector | None, means: Vector, damp: float
+        self, X: sparse.csr_array, y: Array, weights: Vector | None, shares: Vector, damp: float
     ) -> Array:
         """An undamped column of ones centres the others, and leaves every route open."""
-        X, means = _with_full_columns_centred(X, means)
+        X, means = _with_full_columns_centred(X, shares)
         rows, cols = X.shape
         penalty = damp * sparse.eye_array(cols if damp else 0, cols)
         blocks: Any = [[X, sparse.csr_array(np.ones((rows, 1)))], [penalty, None]]
@@ -127,15 +134,18 @@ class SparseRidge(MultiOutputMixin, RegressorMixin, BaseEstimator):
         )
         y = arguments.vectors("y", y, X.shape[0], "samples").astype(np.float64)
         weights = _sample_weights(sample_weight, X.shape[0])
+        if weights is not None and not weights.all():
+            X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
         shares = np.full(len(y), 1 / len(y)) if weights is None else weights / weights.sum()
         means, level = (shares @ X, shares @ y) if has_intercept else (np.zeros(X.shape[1]), 0.0)
         self.n_iter_ = 0
         if has_intercept and not isinstance(X, np.ndarray):
-            w = self._fit_sparse(sparse.csr_array(X), y - level, weights, means, damp)
+            w = self._fit_sparse(sparse.csr_array(X), y - level, weights, shares, damp)
         else:
-            A = X - means if has_intercept else X
+            A = _centre(X, shares) if has_intercept else X
             w = self._lstsq(A, y - level, weights, damp=damp, min_norm=None if damp else True).x
-        self.coef_, self.intercept_ = w.T, level - means @ w
+        self.intercept_ = level - means @ w
+        self.coef_ = w[:, 0] if w.shape[1:] == (1,) else w.T  # as for Ridge
         return self
 
     def predict(self, X: MatrixLike) -> Array:

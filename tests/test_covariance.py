@@ -135,3 +135,19 @@ def test_where_there_is_none():
         so.LeastSquares(aslinearoperator(A)).covariance_diagonal()
     with pytest.raises(MemoryError, match="covariance"):
         so.LeastSquares(gallery.gradient_3d(30)[0], memory_limit=3e7).covariance_diagonal()
+
+
+def test_float32_entries_are_taken_as_exact():
+    A = np.array([[1, 1, 0], [1, 1 + 2**-22, 0], [1, 1, 1], [2, 2, 1]], np.float32)
+    twins = A[:, [0, 0, 2]]
+    for matrix, damp in ((A, 0), (twins, 1e-7), (twins, 0)):
+        found = so.LeastSquares(matrix, damp=damp).covariance_diagonal()
+        assert found == pytest.approx(truth(matrix.astype(float), damp)[0], rel=1e-6)
+
+
+def test_a_dense_row_of_weight_zero(way):
+    A = PROBLEMS["grid made regular by dense rows"][0]
+    w = np.ones(A.shape[0])
+    w[np.argmax(np.diff(A.indptr))] = 0
+    found = so.LeastSquares(A, weights=w).covariance_diagonal()
+    assert found == pytest.approx(truth(A[w > 0])[0], rel=1e-8)

@@ -149,6 +149,13 @@ def test_several_columns(saved, content):
         ("1,5\n2,5\n", "line 1.*decimal comma or two"),
         ("1,234;5\n", "line 1.*decimals or thousands"),
         ("1.5;2\n2,5;3\n", "line 1 has a decimal point, but line 2"),
+        ("a,b\n1,2\n3", "line 2.*decimal comma or two"),
+        ("a,b\n1,05\n2,07\n", "line 2.*decimal comma or two"),
+        ("value\n1,234.5\n2,345.5\n", "line 2.*thousands"),
+        ("1.5,2\n,\n3.5,4\n", "line 2: every cell is empty"),
+        ("a;b\n1;2\n;\n3;4\n;\n", "line 3: every cell is empty"),
+        ("$1\n2\n", "line 1.*not a number"),
+        ("y\n<5\n7\n", "line 2.*not a number"),
         ("y\n", "no line that starts with a number"),
     ],
 )

@@ -103,6 +103,23 @@ def test_a_repeated_singular_value_is_found_each_time():
     assert relative_error(so.lstsq(twice, b.ravel(), rank=6).x, expected) < 1e-8
 
 
+@pytest.mark.parametrize("copies", [2, 3, 7])
+@pytest.mark.parametrize("size", [200, 2500])
+def test_copies_of_the_largest_value_are_not_passed_over(copies, size):
+    s = np.append(np.full(copies, 5.0), np.linspace(4.99, 1, size - copies))
+    result = so.lstsq(sparse.diags_array(s), np.ones(size), rank=copies)
+    assert result.converged and relative_error(result.x, (s == 5) / 5) < 1e-9
+    assert "not unique" in so.lstsq(sparse.diags_array(s), np.ones(size), rank=copies - 1).message
+
+
+@pytest.mark.parametrize("damp", [1e-3, 1e-6])
+@pytest.mark.parametrize("min_norm", [None, False])
+@pytest.mark.parametrize("form", [sparse.csr_array, aslinearoperator])
+def test_a_wide_problem_with_empty_columns_and_little_damping(damp, min_norm, form):
+    result = so.lstsq(form(A[:60]), B[:60], damp=damp, method="lsmr", min_norm=min_norm)
+    assert result.converged and relative_error(result.x, ridge(A[:60], B[:60], damp)) < 1e-7
+
+
 @pytest.mark.parametrize(
     "options",
     [{"rank": 0}, {"rank": 201}, {"rank": 2, "bounds": (0, 1)}, {"rank": 2, "method": "qr"}],
@@ -110,6 +127,11 @@ def test_a_repeated_singular_value_is_found_each_time():
 def test_bad_ranks(options):
     with pytest.raises(ValueError, match="rank"):
         so.lstsq(A, B, **options)
+
+
+def test_truncation_with_damp_out_of_range():
+    with pytest.raises(ValueError, match="damp is out of all proportion"):
+        so.lstsq(1e-200 * A, B, rank=2, damp=1e200)
 
 
 @parametrize_with_checks([SparseRidge(), SparseRidge(0.0)])
@@ -135,3 +157,21 @@ def test_the_estimator_agrees_with_dense_ridge(alpha, rows, intercept, form):
         level = level - coefficients @ means
     assert relative_error(mine.coef_, coefficients) < 1e-8
     assert relative_error(mine.predict(form(X)), X @ coefficients.T + level) < 1e-8
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, dense])
+def test_the_estimator_does_not_fit_the_rounding_of_a_mean(form):
+    X, y, w = rng().standard_normal((70, 4)), B[:70], rng(2).uniform(0.1, 4, 70)
+    w[:40] = 0
+    constant = np.column_stack([X, np.where(w > 0, 0.1, 0)])
+    expected = np.append(SparseRidge(0).fit(X, y, w).coef_, 0)
+    assert relative_error(SparseRidge(0).fit(form(constant), y, w).coef_, expected) < 1e-8
+    wide = rng().standard_normal((20, 50))
+    expected = np.linalg.lstsq(wide - wide.mean(axis=0), y[:20], rcond=1e-10)[0]
+    assert relative_error(SparseRidge(0).fit(form(wide + 1e5), y[:20]).coef_, expected) < 1e-8
+
+
+def test_a_column_of_targets_gives_the_shapes_of_ridge():
+    mine, theirs = (kind().fit(dense(A), B[:, None]) for kind in (SparseRidge, Ridge))
+    for shape in (lambda m: m.coef_.shape, lambda m: m.intercept_.shape, lambda m: m.predict(A).shape):
+        assert shape(mine) == shape(theirs)

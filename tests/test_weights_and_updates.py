@@ -159,3 +159,10 @@ def test_many_expected_solves_count_in_favour_of_factoring():
     assert so.LeastSquares(A, expected_solves=100).plan.method == "cholesky"
     with pytest.raises(ValueError, match="expected_solves"):
         so.LeastSquares(A, expected_solves=0)
+
+
+def test_an_update_cannot_make_a_bounded_problem_complex():
+    prepared = so.LeastSquares(np.eye(2), bounds=(0, 1))
+    with pytest.raises(TypeError, match="bounds need real"):
+        prepared.update(1j * np.eye(2))
+    assert prepared.solve([2, -1]).x.tolist() == [1, 0]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._blas import blas_threads
-from .._problems.least_squares import LeastSquaresProblem
+from .._problems.least_squares import NULL_LEVEL, LeastSquaresProblem
 from .._types import EPS, Array, Vector
 
 
@@ -30,7 +30,7 @@ def variances(problem: LeastSquaresProblem) -> tuple[Vector, int]:
             R = linalg.qr(stack, mode="r", overwrite_a=True, check_finite=False)[0][:n]
         R = np.vstack([R, np.zeros((n - len(R), n))])
         _, s, Vt = linalg.svd(R, lapack_driver="gesvd" if n < 200 else "gesdd")
-        rank = int(np.count_nonzero(s > problem.null_level * s[0]))
+        rank = int(np.count_nonzero(s > NULL_LEVEL * s[0]))
         if rank == n:  # substitution is more accurate than the singular vectors are
             return (linalg.solve_triangular(R, np.eye(n)) ** 2).sum(axis=1) * scale**2, rank
     diagonal = ((Vt[:rank].T / s[:rank]) ** 2).sum(axis=1) * scale**2

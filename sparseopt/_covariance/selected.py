@@ -15,7 +15,7 @@ from .._direct import cholmod
 from .._direct.built_in import BuiltIn
 from .._direct.cholesky import Cholesky
 from .._problems.base import largest_magnitude
-from .._problems.least_squares import LeastSquaresProblem
+from .._problems.least_squares import NULL_LEVEL, LeastSquaresProblem
 from .._types import Array, Vector
 
 # A shift must exceed the rounding in a pivot, yet stay below every eigenvalue that is not zero.
@@ -88,9 +88,8 @@ class SelectedInverse:
         candidates = np.flatnonzero(self._grounded)
         freed = candidates[:0]
         if len(candidates):
-            on_null_vectors = (W * roots)[:, candidates] / np.linalg.norm(C / roots, axis=1)[
-                :, None
-            ]
+            lengths = np.linalg.norm(C / roots, axis=1, keepdims=True)
+            on_null_vectors = (W * roots)[:, candidates] / np.where(lengths > 0, lengths, 1.0)
             R, order = linalg.qr(np.nan_to_num(on_null_vectors), mode="r", pivoting=True)
             freed = candidates[order[: np.count_nonzero(np.abs(R.diagonal()) > 1e-7)]]
         self._grounded[freed] = False
@@ -123,7 +122,7 @@ class SelectedInverse:
                 if not 1e-13 < change < 0.1 * last_change:
                     break
             image = problem.norm(problem.operator.multiply(null / self._norms))
-            if not image <= problem.null_level * problem.norm(null):
+            if not image <= NULL_LEVEL * problem.norm(null):
                 self.error = math.inf  # a small singular value, not a zero one
             noise = max(100 * change, 1e-11 * largest_magnitude(null))
             self._unidentified = np.abs(null) > noise

@@ -69,7 +69,9 @@ class LeastSquaresDispatcher(Dispatcher):
     def _diagonal_route(self, reason: str) -> Route:
         # Scaling costs a second solve for the minimum norm, and spreads the singular values that
         # damping gives to null directions.
-        if self._min_norm and self.problem.spread < (1e3 if self.problem.is_wide else 3):
+        problem = self.problem
+        minds_null_space = self._min_norm or (problem.is_wide and problem.damp)
+        if minds_null_space and problem.spread_of_entries() < (1e3 if problem.is_wide else 3):
             return self._iterative(None, None, f"{reason}; unscaled, x keeps the least norm")
         return super()._diagonal_route(reason)
 

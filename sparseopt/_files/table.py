@@ -15,6 +15,7 @@ _MISSING = re.compile(r"(?i:n/?a|null|none|missing|[-?.]+|#[a-z/0]+[!?]?)").full
 _ERROR_VALUE = re.compile(r'"?#(N/A|[A-Z/0]+[!?]|NV|#+$)').match
 # A mark before exactly three digits may separate thousands.
 _MAY_BE_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}").fullmatch
+_GROUPED_BY_COMMAS = re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?").fullmatch
 _ADVICE = "say which with decimal='.' or decimal=',' (--decimal on the command line)"
 
 
@@ -47,15 +48,18 @@ def _commas_are_decimal(lines: list[tuple[int, str]], header: str | None) -> boo
         re.search(r",[^0-9]|,$|^,|,[^ ]*[,.]|\.[0-9]{0,2},|\.[0-9]{4,},", x) for x in with_commas
     ):
         return False
-    if any(re.search(r",0[0-9]|(^| )-0,| ", line) for line in with_commas):
+    if any(" " in line for line in with_commas):
         return True
-    if len(with_commas) < len(bare):
-        return not any("." in line for line in bare)
-    if header is not None and ("," in header or not any("." in line for line in bare)):
-        return "," not in re.sub(r'"[^"]*"', "", header)
-    if any("." in line for line in bare):
-        return False
-    number, line = lines[0]
+    has_points = any("." in line for line in bare)
+    looks_decimal = any(re.search(r",0[0-9]|^-0,", line) for line in with_commas) or (
+        len(with_commas) < len(bare) and not has_points
+    )
+    if header is not None and "," in re.sub(r'"[^"]*"', "", header):
+        if not looks_decimal:
+            return False
+    elif looks_decimal or has_points or header is not None:
+        return looks_decimal or not has_points
+    number, line = next(each for each in lines if "," in each[1])
     raise ValueError(
         f"line {number}: {text.quoted(line)} could be one number with a decimal comma or two"
         f" numbers; {_ADVICE}"
@@ -156,9 +160,28 @@ def _is_header(line: str, following: list[tuple[int, str]]) -> bool:
         return re.match(r'"?0"?[\t,;|]', following[0][1]) is not None  # pandas' default names
     if re.fullmatch(r"\D*\d+[.,]\d+\W*", line) and len(line.split()) <= 2:
         return False  # as in "about 1.5"
+    if re.fullmatch(r"\W*\d[\d\W]*", line):
+        return False  # as in "$1" or "<5"
     has_numbers = any(text.plain_number(cell) for cell in cells[1:])
     is_as_wide = bool(following) and len(re.split(r"[\t,;|]", following[0][1])) == len(cells)
     return _is_words(line) and not (has_numbers and (is_as_wide or not cells[0]))
+
+
+def _refuse_empty_rows(content: str, rows: list[_Row]) -> None:
+    """Separators alone between rows of several numbers are missing values, not a blank line."""
+    inside = content.split("\n")[rows[0].line : rows[-1].line]
+    for number, line in enumerate(inside, rows[0].line + 1):
+        if line.strip() and not line.strip(" \t,;|"):
+            raise ValueError(f"line {number}: every cell is empty")
+
+
+def _refuse_unquoted_thousands(rows: list[_Row]) -> None:
+    """For rows of several cells under a single name."""
+    if all(_GROUPED_BY_COMMAS(",".join(row.cells)) for row in rows):
+        raise ValueError(
+            f"line {rows[0].line}: {','.join(rows[0].cells)!r} could be one number with thousands"
+            " or several numbers; quote each number, or name each column"
+        )
 
 
 def _clean_table(content: str) -> Array | None:
@@ -194,6 +217,10 @@ def read(content: str, decimal: str | None) -> Array:
                 f"line {row.line} has {len(row.cells)} cell{'s' * (len(row.cells) != 1)}, but line"
                 f" {rows[0].line} has {width}: a value is missing, or the file is cut off"
             )
+    if width > 1:
+        _refuse_empty_rows(content, rows)
+        if separator == "," and len(names) == 1:
+            _refuse_unquoted_thousands(rows)
     if header is not None:
         rows = _without_index(rows, names)
     mark = decimal or _decimal_mark(rows, separator)

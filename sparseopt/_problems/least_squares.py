@@ -29,6 +29,7 @@ _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
 
 # Columns within this factor of each other need no scaling before A A' is formed.
 _EVEN_COLUMNS = 1e3
+NULL_LEVEL = 2e-13  # in float64
 
 
 class LeastSquaresProblem(Problem):
@@ -159,6 +160,14 @@ class LeastSquaresProblem(Problem):
             and SAFE_RANGE_SINGLE**-2 < smallest <= largest < SAFE_RANGE_SINGLE**2
         )
 
+    def spread_of_entries(self) -> float:
+        """`spread` without the columns that hold nothing but their damping."""
+        if self.damping is None or not math.isfinite(self.spread):
+            return self.spread
+        squares = self.squared_scale
+        smallest, largest = _extremes(squares[squares > (1 + 1e-9) * self.damping**2])
+        return math.sqrt(largest / smallest)
+
     @property
     def is_wide(self) -> bool:
         return self.shape[0] < self.shape[1]
@@ -231,7 +240,7 @@ class LeastSquaresProblem(Problem):
     @property
     def null_level(self) -> float:
         """Singular values of A with unit columns below this count as zero."""
-        return 2e-7 if self.single else 2e-13
+        return 2e-7 if self.single else NULL_LEVEL
 
     def _smaller_normal_matrix(self) -> Compressed | None:
         """A'A itself, once that has been formed, if it is smaller than A."""
