@@ -4,6 +4,7 @@ SPARSEOPT_NO_OPENMP=1 builds without threads. SPARSEOPT_BOUNDS_CHECK=1 checks ev
 (AddressSanitizer: the kernels use raw pointers, which Cython's own checks do not see).
 """
 
+import multiprocessing
 import os
 import platform
 import sys
@@ -119,7 +120,12 @@ if __name__ == "__main__":
     ]
     setup(
         ext_modules=cythonize(
-            extensions, include_path=["build/cython"], compiler_directives=DIRECTIVES, quiet=True
+            extensions,
+            include_path=["build/cython"],
+            compiler_directives=DIRECTIVES,
+            # Workers that are not forked would run this script again.
+            nthreads=JOBS if multiprocessing.get_start_method() == "fork" else 0,
+            quiet=True,
         ),
         cmdclass={"build_ext": BuildKernels},
     )

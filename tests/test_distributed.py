@@ -26,7 +26,7 @@ def launch(ranks, *words):
     paths = os.pathsep.join([str(Path(sparseopt.__file__).parents[1]), str(TESTS)])
     with subprocess.Popen(
         [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, words)],
-        env={"LARGEST": "400000"} | os.environ | {"PYTHONPATH": paths},
+        env={"LARGEST": "400000"} | os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

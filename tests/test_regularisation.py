@@ -173,5 +173,9 @@ def test_the_estimator_does_not_fit_the_rounding_of_a_mean(form):
 
 def test_a_column_of_targets_gives_the_shapes_of_ridge():
     mine, theirs = (kind().fit(dense(A), B[:, None]) for kind in (SparseRidge, Ridge))
-    for shape in (lambda m: m.coef_.shape, lambda m: m.intercept_.shape, lambda m: m.predict(A).shape):
+    for shape in (
+        lambda m: m.coef_.shape,
+        lambda m: m.intercept_.shape,
+        lambda m: m.predict(A).shape,
+    ):
         assert shape(mine) == shape(theirs)

@@ -88,12 +88,13 @@ def read_inputs(args: argparse.Namespace) -> Inputs:
 
 
 def shared_options(args: argparse.Namespace) -> dict[str, Any]:
-    return {"rtol": args.rtol, "maxiter": args.maxiter, "threads": args.threads}
+    return {name: getattr(args, name) for name in ("method", "rtol", "maxiter", "threads")}
 
 
 def _solved(given: Inputs, args: argparse.Namespace) -> Result:
     A, b, weights, _ = given
-    options = shared_options(args) | {"method": args.method, "progress": sys.stderr.isatty()}
+    options = shared_options(args)
+    options["progress"] = sys.stderr.isatty()
     is_plain = not (args.damp or args.nonnegative or weights is not None)
     if args.method in _SQUARE_METHODS:
         if not is_plain:

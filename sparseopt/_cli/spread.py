@@ -47,10 +47,11 @@ def _solve(args: argparse.Namespace) -> int:
         if len(set(team.gather(origin == solve.ONES))) > 1:
             raise ValueError("only some of the files have a b of their own")
     started = time.perf_counter()
-    options = solve.shared_options(args) | {"method": args.method, "damp": args.damp}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        result = distributed.lstsq(A, b, weights=weights, **options)
+        result = distributed.lstsq(
+            A, b, weights=weights, damp=args.damp, **solve.shared_options(args)
+        )
     seconds = time.perf_counter() - started
     with together() as team:
         shape = int(team.total(A.shape[0])), A.shape[1]

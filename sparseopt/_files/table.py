@@ -16,6 +16,7 @@ _ERROR_VALUE = re.compile(r'"?#(N/A|[A-Z/0]+[!?]|NV|#+$)').match
 # A mark before exactly three digits may separate thousands.
 _MAY_BE_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}").fullmatch
 _GROUPED_BY_COMMAS = re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?").fullmatch
+_GROUPED_BY_POINTS = re.compile(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]+)?").fullmatch
 _ADVICE = "say which with decimal='.' or decimal=',' (--decimal on the command line)"
 
 
@@ -50,7 +51,7 @@ def _commas_are_decimal(lines: list[tuple[int, str]], header: str | None) -> boo
         return False
     if any(" " in line for line in with_commas):
         return True
-    has_points = any("." in line for line in bare)
+    has_points = any("." in line and not _GROUPED_BY_POINTS(line) for line in bare)
     looks_decimal = any(re.search(r",0[0-9]|^-0,", line) for line in with_commas) or (
         len(with_commas) < len(bare) and not has_points
     )

@@ -92,12 +92,12 @@ class Team:
             self._buffer[:] = 0
             self._meet(0, leaving=True)
         reports = self.comm.allgather(None if error is None else _report(error))
-        failures = [(rank, *report) for rank, report in enumerate(reports) if report and report[0]]
+        failures = [(rank, report) for rank, report in enumerate(reports) if report and report[0]]
         if error is not None and not parted:
             error.add_note(f"Raised on rank {self.rank} of {self.size}.")
             raise error
         if failures:
-            rank, kind, message = failures[0]
+            rank, (kind, message) = failures[0]
             raise kind(f"on rank {rank}: {message}") from None
         if any(reports):
             raise RuntimeError(
