@@ -8,7 +8,7 @@ install_extra = $(BIN)/python -c 'import tomllib; project = tomllib.load(open("p
 	print(*project["project"]["optional-dependencies"]["$(1)"], sep="\n")' | \
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -r /dev/stdin
 
-.PHONY: demo test lint perf pictures test-bounds test-portable test-install setup build clean
+.PHONY: demo test lint perf pictures test-bounds test-install setup build clean
 
 demo: build
 	$(BIN)/python -m sparseopt demo
@@ -42,10 +42,7 @@ pictures: build
 	cd docs && sed -n '/^```python/,/^```$$/{/^```/!p}' examples.md | $(abspath $(BIN))/python -
 
 test-bounds: setup
-	bash tools/test_variant.sh $(VENV) bounds
-
-test-portable: setup
-	bash tools/test_variant.sh $(VENV) portable
+	bash tools/test_bounds.sh $(VENV)
 
 test-install: setup
 	bash tools/test_install.sh $(VENV)

@@ -1,0 +1,19 @@
+#!/usr/bin/env bash
+# Runs the tests of the compiled code on a copy whose every memory access AddressSanitizer checks.
+set -euo pipefail
+python=$(cd "$1/bin" && pwd)/python
+copy=$(mktemp -d)
+trap 'rm -rf "$copy"' EXIT
+tar -c --exclude='*.so' --exclude=__pycache__ setup.py pyproject.toml README.md cython_ext sparseopt tests |
+    tar -x -C "$copy"
+# The C that Cython generates is the same for every kind of build.
+[ ! -d build/cython ] || { mkdir "$copy/build" && cp -a build/cython "$copy/build/"; }
+cd "$copy"
+
+SPARSEOPT_BOUNDS_CHECK=1 "$python" setup.py --quiet build_ext --inplace
+# The sanitizer needs the C++ runtime loaded before any library throws an exception.
+LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so.6)"
+export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
+SPARSEOPT_EXAMPLES=30 "$python" -m pytest -q \
+    tests/test_{kernels,setup_kernels,cholesky,krylov,preconditioners,input,columns,covariance}.py \
+    tests/test_{general_systems,quadratic,bounds}.py
