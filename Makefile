@@ -2,12 +2,15 @@
 VENV ?= .venv
 PYTHON ?= python3
 BIN = $(VENV)/bin
+# cython-lint runs pycodestyle by name.
+lint: export PATH := $(abspath $(BIN)):$(PATH)
 
 # The packages of an extra, without building sparseopt again.
 install_extra = $(BIN)/python -c 'import tomllib; project = tomllib.load(open("pyproject.toml", "rb")); \
 	print(*project["project"]["optional-dependencies"]["$(1)"], sep="\n")' | \
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check -r /dev/stdin
 
+.DEFAULT_GOAL := demo
 .PHONY: demo test lint perf pictures test-bounds test-install setup build clean
 
 demo: build

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Makes a virtual environment with sparseopt and, where it can, SuiteSparse and OpenBLAS.
 # Usage: tools/setup.sh VENV. SPARSEOPT_NO_SUITESPARSE=1 leaves SuiteSparse out.
+# WRAPPER_FLAGS=-O0 builds its Python wrappers in a fraction of the time.
 set -euo pipefail
 venv=$1
 python=${PYTHON:-python3}
@@ -54,22 +55,31 @@ has_python || install_packages python3 python3-venv python3-dev ca-certificates
     exit 1
 }
 
+install_suitesparse_wrappers() {
+    local line
+    line=$(scikit_sparse_line) || return 1
+    echo "Building $line"
+    export CPPFLAGS="-I/usr/include/suitesparse ${CPPFLAGS:-}"
+    export CFLAGS="${WRAPPER_FLAGS:--O2} -g0 -DNDEBUG" CXXFLAGS="${WRAPPER_FLAGS:--O2} -g0 -DNDEBUG"
+    "${pip[@]}" --no-deps "$line" || return 1
+    # scikit-sparse 0.4 has no QR; this wraps the same SPQR.
+    [[ $line != *0.4* ]] || "${pip[@]}" sparseqr || echo "Going on without SPQR."
+}
+
 [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
 pip=("$venv/bin/python" -m pip install --quiet --disable-pip-version-check)
 echo "Installing the Python packages into $venv"
 "${pip[@]}" 'setuptools>=77' 'Cython>=3.1' 'numpy>=2.0' 'scipy>=1.17'
-echo "Building the kernels (a minute or two)"
-"$venv/bin/python" setup.py --quiet build_ext --inplace
-"${pip[@]}" --no-build-isolation --editable '.[test]'
 
 if [ "${SPARSEOPT_NO_SUITESPARSE:-}" != 1 ]; then
     install_packages g++ libsuitesparse-dev libopenblas-dev || true
-    if line=$(scikit_sparse_line) && echo "Building $line" &&
-        CPPFLAGS="-I/usr/include/suitesparse ${CPPFLAGS:-}" "${pip[@]}" "$line"; then
-        # scikit-sparse 0.4 has no QR; this wraps the same SPQR.
-        [[ $line != *0.4* ]] || "${pip[@]}" sparseqr || echo "Going on without SPQR."
-    else
+    # This build is serial, so it runs beside ours.
+    install_suitesparse_wrappers || {
         echo "Going on without CHOLMOD: SciPy's SuperLU takes its place."
         echo "Once SuiteSparse is installed, run: rm $venv/.ready && make setup"
-    fi
+    } &
 fi
+echo "Building the kernels (a few minutes)"
+"$venv/bin/python" setup.py --quiet build_ext --inplace
+"${pip[@]}" --no-build-isolation --editable '.[test]'
+wait
