@@ -82,4 +82,4 @@ class ShiftedCG:
         if taken and target.size:
             with blas_threads(1):
                 factors = self._kept[:taken].T, terms[:, 1 : taken + 1].T
-                blas.dgemm(1.0, *factors, 1.0, target.T, overwrite_c=1)
+                blas.dgemm(1.0, *factors, beta=1.0, c=target.T, overwrite_c=1)

@@ -187,7 +187,7 @@ class Gram(Source):
             for start in range(0, m, chunk):
                 rows = slice(start, start + chunk)
                 block = whole.data.reshape(m, n)[rows] if full else whole[rows].toarray()
-                product = blas.dsyrk(1.0, block.T, 1.0, product, lower=1, overwrite_c=1)
+                product = blas.dsyrk(1.0, block.T, beta=1.0, c=product, lower=1, overwrite_c=1)
         upper = ~np.tri(n, k=-1, dtype=bool)
         offsets = np.concatenate([[0], np.cumsum(np.arange(n, 0, -1, dtype=np.int64))])
         columns = np.broadcast_to(np.arange(n, dtype=np.int32), (n, n))[upper]
