@@ -14,6 +14,8 @@ SPARSEOPT_BOUNDS_CHECK=1 "$python" setup.py --quiet build_ext --inplace
 # The sanitizer needs the C++ runtime loaded before any library throws an exception.
 LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so.6)"
 export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
-SPARSEOPT_EXAMPLES=30 "$python" -m pytest -q \
+export SPARSEOPT_EXAMPLES=30
+"$python" -m pytest -q -n 2 \
     tests/test_{kernels,setup_kernels,cholesky,krylov,preconditioners,input,columns,covariance}.py \
     tests/test_{general_systems,quadratic,bounds}.py
+SPARSEOPT_NO_AVX2=1 "$python" -m pytest -q -n 2 tests/test_{kernels,cholesky}.py

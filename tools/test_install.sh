@@ -9,12 +9,15 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
 "$python" -m pip install --quiet --disable-pip-version-check build
-SPARSEOPT_NO_OPENMP=1 "$python" -m build --outdir "$scratch/dist" . >"$scratch/build.log" 2>&1 || {
-    cat "$scratch/build.log"
+# From a copy, so that the checkout's own build stays as it is.
+mkdir "$scratch/source"
+git ls-files -z --cached --others --exclude-standard | tar -c --null -T - | tar -x -C "$scratch/source"
+cd "$scratch"
+SPARSEOPT_NO_OPENMP=1 "$python" -m build --outdir dist source >build.log 2>&1 || {
+    cat build.log
     exit 1
 }
 
-cd "$scratch"
 "$python" -m venv --without-pip venv
 pip=("$python" -m pip --python venv/bin/python --quiet --disable-pip-version-check)
 unset PYTHONPATH

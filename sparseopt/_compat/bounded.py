@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 from scipy import sparse
 from scipy.optimize import OptimizeResult
@@ -171,5 +172,9 @@ def nnls(
         raise RuntimeError(f"Maximum number of iterations reached (maxiter={limit}).")
     if not (result.converged or result.optimality <= 1e-10):
         raise RuntimeError(result.message)
+    if start is None and 0 < result.residual_norm <= 1e-12 * scipy.linalg.norm(b):
+        # SciPy leaves only rounding in an exact fit.
+        closer = _quietly(A, b, bounds=(0, np.inf), x0=result.x, rtol=2 * EPS, maxiter=50)
+        result = closer if closer.residual_norm < result.residual_norm else result
     is_noise = result.residual_norm <= 2 * EPS * np.abs(b).max(initial=0.0)
     return result.x, 0.0 if is_noise else result.residual_norm

@@ -95,7 +95,7 @@ class SquareProblem(Problem):
         if not self.symmetric:
             self._set_scale(np.abs(self._pivots))
         self.source = Given(A, scan)
-        self.suits_single = (
+        self.suits_single = bool(
             self.single
             and self.operator.takes_single
             and self.scale.min(initial=1) > 1 / SAFE_RANGE_SINGLE
@@ -151,7 +151,7 @@ class SquareProblem(Problem):
         self.scale = np.full(A.shape[0], size / 4 or 1.0)
         self.squared_scale = self.scale**2
         self.operator = PythonOperator(A.shape, A.forward, None, A.single)
-        self.suits_single = (
+        self.suits_single = bool(
             self.single and A.single and 1 / SAFE_RANGE_SINGLE < size < SAFE_RANGE_SINGLE
         )
 
