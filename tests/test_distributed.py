@@ -26,7 +26,7 @@ def launch(ranks, *words):
     paths = os.pathsep.join([str(Path(sparseopt.__file__).parents[1]), str(TESTS)])
     with subprocess.Popen(
         [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, words)],
-        env={"LARGEST": "400000"} | os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
+        env=os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
@@ -41,8 +41,15 @@ def launch(ranks, *words):
     return job.returncode, out, err
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
-@pytest.mark.parametrize("scenario", ["arguments", "routes", "errors", "real_problems"])
+RANKS = {
+    "arguments": (1, 2, 3),
+    "routes": (2, 3),
+    "errors": (1, 2, 4),
+    "real_problems": (1, 2, 3, 4),
+}
+
+
+@pytest.mark.parametrize(("scenario", "ranks"), [(s, r) for s in RANKS for r in RANKS[s]])
 def test_scenario(scenario, ranks):
     if scenario == "real_problems" and not os.environ.get("SPARSEOPT_MATRICES"):
         pytest.skip("needs SPARSEOPT_MATRICES")

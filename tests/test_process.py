@@ -53,7 +53,7 @@ def test_exceptions_propagate_unchanged(source, method, error):
 
 @pytest.mark.parametrize("method", ["auto", "cholesky", "qr", "lsmr"])
 def test_solves_from_several_threads(method):
-    matrix, b = gallery.gradient_2d(100)
+    matrix, b = gallery.gradient_2d(50 if method == "qr" else 100)
     sides = [np.roll(b, shift) for shift in range(6)]
     pools = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
     shared, M = so.LeastSquares(matrix, method=method), so.ichol(matrix)

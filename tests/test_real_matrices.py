@@ -25,10 +25,12 @@ import sparseopt as so
 from sparseopt import io
 
 FOLDER = Path(os.environ.get("SPARSEOPT_MATRICES") or "no such folder")
+LARGEST = float(os.environ.get("SPARSEOPT_LARGEST", "inf"))  # bytes of a file
 
 
 def each_in(kind, skip=()):
-    names = sorted(path.name.removesuffix(".mtx.gz") for path in (FOLDER / kind).glob("*.mtx.gz"))
+    paths = [path for path in (FOLDER / kind).glob("*.mtx.gz") if path.stat().st_size < LARGEST]
+    names = sorted(path.name.removesuffix(".mtx.gz") for path in paths)
     names = [name for name in names if not name.endswith(("_b", "_x")) and name not in skip]
     return pytest.mark.parametrize("name", names)
 

@@ -5,7 +5,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 from scipy import sparse
 from scipy.optimize import OptimizeResult
@@ -172,7 +171,7 @@ def nnls(
         raise RuntimeError(f"Maximum number of iterations reached (maxiter={limit}).")
     if not (result.converged or result.optimality <= 1e-10):
         raise RuntimeError(result.message)
-    if start is None and 0 < result.residual_norm <= 1e-12 * scipy.linalg.norm(b):
+    if start is None and 0 < result.residual_norm <= 1e-12 * np.hypot.reduce(b, initial=0.0):
         # SciPy leaves only rounding in an exact fit.
         closer = _quietly(A, b, bounds=(0, np.inf), x0=result.x, rtol=2 * EPS, maxiter=50)
         result = closer if closer.residual_norm < result.residual_norm else result

@@ -146,7 +146,7 @@ def errors():
 def real_problems():
     folder = Path(os.environ["SPARSEOPT_MATRICES"]) / "lsq"
     paths = [p for p in sorted(folder.glob("*.mtx.gz")) if not p.name.endswith("_b.mtx.gz")]
-    for path in [p for p in paths if p.stat().st_size < int(os.environ["LARGEST"])][SIZE - 1 :: 4]:
+    for path in [p for p in paths if p.stat().st_size < 400_000][SIZE - 1 :: 4]:
         matrix, side = read(path), path.with_name(path.name.replace(".mtx", "_b.mtx"))
         b = read_vector(side) if side.exists() else np.ones(matrix.shape[0])
         result = solved(matrix, b, min_norm=False)
