@@ -175,3 +175,11 @@ def test_the_containers_limit_bounds_available_memory(files, tmp_path, monkeypat
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(_machine, "_control_groups", lambda controller: [tmp_path])
     assert _machine.available_memory() == 2.5e8
+
+
+def test_dense_rows_rule_spqr_out_only_where_they_would_fill_a_sparse_factor():
+    thin = LARGE._replace(ordered=True, factor_entries=3e6, factor_flops=1e8)
+    full = thin._replace(factor_entries=3e9, factor_flops=2e14, dense_rows=5)
+    assert costs.suits_spqr(thin) and not costs.suits_spqr(thin._replace(dense_rows=5))
+    assert costs.suits_spqr(full) and not costs.suits_spqr(full._replace(has_spqr=False))
+    assert costs.option(Kind.SPARSE_QR, full).memory > 8 * full.size**2 / 2

@@ -232,13 +232,20 @@ def _dense_qr(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     return work, dense_qr.memory(e.rows, e.cols)
 
 
+def suits_spqr(e: Estimates) -> bool:
+    """A dense row fills R completely, which matters little if R is fairly full without it."""
+    return e.has_spqr and (not e.dense_rows or e.size**2 < 10 * e.factor_entries)
+
+
 def _sparse_qr(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     work, memory = _preparation(e)
     # R is the Cholesky factor; each row of A adds a Householder vector as wide as its front.
-    entries = max(e.factor_entries, _likely_entries(e))
+    entries, by_spqr = max(e.factor_entries, _likely_entries(e)), suits_spqr(e)
+    cholesky_flops = e.factor_flops if e.ordered else 10 * entries
+    if by_spqr and e.dense_rows:
+        entries, cholesky_flops = e.size**2 / 2, e.size**3 / 3
     stored = entries * (3 + max(e.rows, e.cols) / max(e.size, 1)) + e.dense_rows * e.size
-    flops = (e.factor_flops if e.ordered else 10 * entries) * stored / (entries + 1)
-    by_spqr = e.has_spqr and not e.dense_rows
+    flops = cholesky_flops * stored / (entries + 1)
     work += 1e6 + (100 * stored + 0.1 * flops) * (1 if by_spqr else 5)
     return work, memory + (16 if by_spqr else 100) * stored
 

@@ -12,7 +12,7 @@ from .._routes.cholesky import NormalCholesky
 from .._routes.iterative import Iterative, incomplete_route
 from .._routes.qr import DampedQR, dense_qr_route
 from . import policy
-from .costs import Kind
+from .costs import Kind, suits_spqr
 from .dispatcher import Dispatcher, Preconditioner
 from .planner import Planner
 from .policy import CHOLESKY, FASTER_ROUTES, QR
@@ -50,7 +50,9 @@ class LeastSquaresDispatcher(Dispatcher):
         if kind is Kind.DENSE_QR:
             return dense_qr_route(self.problem, self._min_norm)
         if kind is Kind.SPARSE_QR:
-            return DampedQR(self.problem, survey.estimates.factor_flops)
+            return DampedQR(
+                self.problem, survey.estimates.factor_flops, suits_spqr(survey.estimates)
+            )
         return NormalCholesky(self.problem, survey.cholesky, self._min_norm)
 
     def _choose(self, kinds: Sequence[Kind], reason: str, budget: float = math.inf) -> Route | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._blas import threads_for
 from .._direct.dense_qr import DenseQR
-from .._direct.sparse_qr import SparseQR, has_spqr
+from .._direct.sparse_qr import SparseQR
 from .._driver.krylov import Watch
 from .._driver.refine import refine
 from .._driver.run import Run
@@ -47,15 +47,14 @@ def dense_qr_route(problem: LeastSquaresProblem, min_norm: bool) -> QR:
 class DampedQR(QR):
     """Sparse QR. Its damping hides null directions, and slows those just above them."""
 
-    def __init__(self, problem: LeastSquaresProblem, cholesky_flops: float) -> None:
+    def __init__(self, problem: LeastSquaresProblem, cholesky_flops: float, by_spqr: bool) -> None:
         self._problem, self._threads = problem, threads_for(4 * cholesky_flops, problem.threads)
-        self._may_sharpen = not problem.single
+        self._by_spqr, self._may_sharpen = by_spqr, not problem.single
         # The second step removes the bias of the damping.
         super().__init__(self._factorize(5 * problem.null_level), 2, False)
 
     def _factorize(self, damping: float) -> SparseQR:
-        problem, source = self._problem, self._problem.source
-        augmented = not has_spqr() or (source is not None and source.dense_rows is not None)
+        problem, augmented = self._problem, not self._by_spqr
         norms = np.sqrt(problem.squared_scale)
         return SparseQR(problem.stacked(), norms, damping, self._threads, augmented=augmented)
 
