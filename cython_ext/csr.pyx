@@ -1,7 +1,9 @@
 """The threaded CSR operator.
 
 A'y is scattered row by row into one buffer for each part, so that a step of least squares reads A
-once. Where those buffers would outweigh A itself, a stored transpose is gathered instead.
+once. Where those buffers would outweigh A itself, a stored transpose is gathered instead. A long
+run on a wide matrix takes both products from its transpose, which visits only the short vector out
+of order.
 """
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
@@ -17,7 +19,7 @@ from .kernel_calls cimport (
 )
 from .operators cimport Operator
 from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts, split_rows
-from .vectors cimport Space, element
+from .vectors cimport Space, element, scale
 
 import numpy as np
 
@@ -33,6 +35,10 @@ cdef int64_t REPACKING_PAYS_FROM = 1500  # nonzeros
 cdef int64_t PAIRING_FROM_COLUMNS = 16384
 cdef int64_t PAIRING_FROM_USES = 8
 cdef int64_t PAIRING_UP_TO_LENGTH = 64
+
+# The transpose alone pays where x and z overflow the inner caches, and long rows hop about in them.
+cdef int64_t TRANSPOSING_FROM_COLUMNS = 65536
+cdef int64_t TRANSPOSING_FROM_LENGTH = 16
 
 cdef struct Part:
     Py_ssize_t first_column, end_column  # the columns that its rows touch
@@ -138,6 +144,7 @@ cdef class CsrOperator(Operator):
     cdef void* buffers
     cdef list owned
     cdef CsrOperator transpose
+    cdef void* images  # room for two, if A x too is taken from the transpose
 
     def __init__(self, matrix, int threads, bint is_sorted=True, bint symmetric=False):
         cdef Block whole
@@ -190,6 +197,21 @@ cdef class CsrOperator(Operator):
             and self.offsets[self.rows] <= PAIRING_UP_TO_LENGTH * self.rows
         )
 
+    cdef bint transposing_pays(self) except -1:
+        cdef int64_t nonzeros = self.offsets[self.rows]
+        if not (
+            self.buffers != NULL and self.transpose is None
+            and self.cols >= max(TRANSPOSING_FROM_COLUMNS, 2 * self.rows)
+            and nonzeros >= max(TRANSPOSING_FROM_LENGTH * self.rows, 2 * self.cols)
+        ):
+            return False
+        columns, places = self.owned[0].columns, np.random.default_rng(0).integers(1, nonzeros, 500)
+        return np.mean(np.abs(columns[places] - columns[places - 1]) > 8) > 0.25
+
+    @property
+    def by_transpose_alone(self):
+        return self.images != NULL
+
     def store_transpose(self, CsrOperator transpose not None):
         """Take A'y from `transpose` from now on."""
         if (transpose.rows, transpose.cols) != (self.cols, self.rows):
@@ -198,13 +220,17 @@ cdef class CsrOperator(Operator):
 
     @property
     def sweeps_without_image(self):
-        return self.transpose is None and self.buffers != NULL
+        return self.images != NULL or (self.transpose is None and self.buffers != NULL)
 
     def expect_many_products(self):
-        if self.transpose is not None:
-            self.transpose.expect_many_products()
         if self.offsets[self.rows] < REPACKING_PAYS_FROM or self.repacked:
             return
+        if self.transposing_pays():  # this copy takes the place of the repacked one
+            self.transpose = CsrOperator(self.owned[0].transposed(), self.threads)
+            self.images, self.repacked = self.keep(2 * self.rows * sizeof(double)), True
+            return
+        if self.transpose is not None:
+            self.transpose.expect_many_products()
         # Pages of the arena that no block needs are never touched.
         cdef char* arena = <char*> self.keep(arena_bytes(self.offsets, self.rows))
         self.repacked = True
@@ -236,7 +262,11 @@ cdef class CsrOperator(Operator):
         self, bint single, void* y, double a, const void* x, double b, Sums* sums
     ) except -1 nogil:
         cdef const void* partner = x if self.rows == self.cols else NULL
-        sums[0] = self.run(CsrCall(GATHER, single, a, b, x, partner, y), NULL)
+        if self.images != NULL:
+            self.transpose.apply_adjoint(single, self.images, x)
+            sums[0] = scale(self.image(single), y, a, NULL, self.images, b)
+        else:
+            sums[0] = self.run(CsrCall(GATHER, single, a, b, x, partner, y), NULL)
         return 0
 
     cdef int apply_adjoint(self, bint single, void* z, const void* y) except -1 nogil:
@@ -251,6 +281,8 @@ cdef class CsrOperator(Operator):
     cdef int sweep(
         self, bint single, void* z, void* y, double a, const void* x, double b, Sums* sums
     ) except -1 nogil:
+        if y == NULL and self.images != NULL:
+            y = <double*> self.images + self.rows
         if self.transpose is not None or self.buffers == NULL:
             return Operator.sweep(self, single, z, y, a, x, b, sums)
         sums[0] = self.run(

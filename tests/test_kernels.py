@@ -178,3 +178,27 @@ def test_a_vector_of_the_wrong_length_never_reaches_a_kernel():
     for wrong in (np.ones(5), np.ones(8)[::2], np.ones(4, np.int64)):
         with pytest.raises(ValueError, match="wrong length, type or layout"):
             operator.multiply(wrong)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_wide_matrix_by_its_transpose_alone(dtype, threads):
+    A = sparse.random_array((900, 70_000), density=0.003, format="csr", dtype=dtype, rng=0)
+    x, y = (rng(k).standard_normal(size).astype(dtype) for k, size in enumerate(A.shape[::-1]))
+    operator = CsrOperator(compressed(A, dtype=dtype), threads)
+    normal = Normal(operator)
+    normal.multiply(x)  # it has now chosen to keep no image of its own
+    operator.expect_many_products()
+    assert operator.by_transpose_alone
+    wide, image = A.astype(float), y.copy()
+    expected = 2 * (wide @ x) - 3 * y
+    gradient, squares = operator.multiply_both(x, image, 2.0, -3.0)
+    for found, truth in (
+        (image, expected),
+        (gradient, wide.T @ expected),
+        (np.array([squares]), np.array([expected @ expected])),
+        (operator.multiply(x, np.full(900, np.nan, dtype)), wide @ x),
+        (operator.multiply_adjoint(y), wide.T @ y),
+        (normal.multiply(x), wide.T @ (wide @ x)),
+    ):
+        assert abs(found - truth).max() <= 50 * np.finfo(dtype).eps * abs(truth).max()

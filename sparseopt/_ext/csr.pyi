@@ -2,6 +2,7 @@ from .._matrix import Compressed
 from .operators import Operator
 
 class CsrOperator(Operator):
+    by_transpose_alone: bool
     buffer_size: int
     paired: bool
     def __init__(
