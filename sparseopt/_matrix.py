@@ -1,6 +1,7 @@
 """The storage that the compiled code reads."""
 
 import functools
+import weakref
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -48,11 +49,14 @@ class Compressed:
         return sparse.csr_array((self.values, self.columns, offsets), shape=self.shape)
 
     def transposed(self) -> Self:
-        by_columns = self.to_scipy().tocsc()
-        offsets = by_columns.indptr.astype(np.int64)
-        return type(self)(
-            (self.shape[1], self.shape[0]), offsets, by_columns.indices, by_columns.data
-        )
+        """The operator and the dual problem share one, for as long as either holds it."""
+        known = vars(self).get("_transpose")
+        if known is None or (transpose := known()) is None:
+            by_columns = self.to_scipy().tocsc()
+            offsets = by_columns.indptr.astype(np.int64)
+            transpose = type(self)(self.shape[::-1], offsets, by_columns.indices, by_columns.data)
+            vars(self)["_transpose"] = weakref.ref(transpose)
+        return transpose
 
     def with_scaled_columns(self, scale: Vector) -> Self:
         return replace(self, values=self.values * scale[self.columns])
