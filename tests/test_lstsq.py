@@ -8,7 +8,7 @@ from scipy import sparse
 from truth import LSTSQ_METHODS, norm, optimality, random_sparse, relative_error, ridge, rng
 
 import sparseopt as so
-from sparseopt import gallery
+from sparseopt import gallery, linalg
 
 A, B = random_sparse(400, 150, 0.02), rng(1).standard_normal(400)
 every_method = pytest.mark.parametrize("method", LSTSQ_METHODS)
@@ -122,3 +122,15 @@ def test_a_prepared_problem_keeps_the_route_that_it_escalated_to():
     assert "rate of convergence" in str(first.plan)
     assert second.plan.steps == first.plan.steps and second.iterations < first.iterations
     assert optimality(matrix, b[::-1], second.x) <= 1e-10
+
+
+@pytest.mark.parametrize("damp", [0.0, 0.5])
+@pytest.mark.parametrize("method", ["auto", "lsmr", "cgls"])
+def test_a_long_run_on_a_wide_matrix_with_scattered_rows(method, damp):
+    A = sparse.random_array((400, 70_000), density=0.006, format="csr", rng=0)
+    A, b = sparse.diags_array(np.logspace(0, 1.5, 400)) @ A, rng().standard_normal(400)
+    expected = A.T @ np.linalg.solve((A @ A.T).toarray() + damp**2 * np.eye(400), b)
+    result = so.lstsq(A, b, damp=damp, method=method)
+    assert result.converged and relative_error(result.x, expected) < 1e-8
+    swapped = linalg.lsqr(A, b, damp, atol=1e-13, btol=1e-13)[0]
+    assert relative_error(swapped, expected) < 1e-8
