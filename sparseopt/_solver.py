@@ -90,8 +90,12 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def _dispatcher(self, problem: Any, M: Preconditioner) -> Dispatcher: ...
 
+    @property
+    def _whole_shape(self) -> tuple[int, int]:
+        return self.A.shape
+
     def _default_maxiter(self) -> int:
-        return 200_000 if self.bounds else max(1000, min(20 * min(self.A.shape), 200_000))
+        return 200_000 if self.bounds else max(1000, min(20 * min(self._whole_shape), 200_000))
 
     def _solve_within(
         self, dispatcher: Dispatcher, run: Run, box: Bounds, x0: Vector | None

@@ -12,8 +12,10 @@ Triplets = tuple[Array, Array, Array]  # U, s in falling order, and V'
 def _without(A: LinearOperator, V: Array) -> LinearOperator:
     """A (I - V V')."""
 
+    Vh = V.conj().T
+
     def projected(v: Array) -> Array:
-        return v - V @ (V.conj().T @ v)
+        return v - V @ (Vh @ v)
 
     return LinearOperator(
         A.shape,

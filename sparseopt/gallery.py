@@ -113,8 +113,8 @@ def random_tall(rows: int, cols: int, *, per_row: int = 10, seed: int = 0) -> _P
     if per_row > cols:
         raise ValueError(f"per_row must be at most cols ({cols}), not {per_row}")
     rng = np.random.default_rng(seed)
-    # Adding 0, 1, 2, ... to sorted draws makes them distinct.
     columns: _Integers
+    # Adding 0, 1, 2, ... to sorted draws makes them distinct.
     columns = rng.integers(cols - per_row + 1, size=(rows, per_row), dtype=_index_type(cols))
     columns.sort(axis=1)
     columns += np.arange(per_row, dtype=columns.dtype)

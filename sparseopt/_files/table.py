@@ -55,11 +55,13 @@ def _commas_are_decimal(lines: list[tuple[int, str]], header: str | None) -> boo
     looks_decimal = any(re.search(r",0[0-9]|^-0,", line) for line in with_commas) or (
         len(with_commas) < len(bare) and not has_points
     )
-    if header is not None and "," in re.sub(r'"[^"]*"', "", header):
-        if not looks_decimal:
-            return False
-    elif looks_decimal or has_points or header is not None:
-        return looks_decimal or not has_points
+    has_several_names = header is not None and "," in re.sub(r'"[^"]*"', "", header)
+    if looks_decimal and not has_several_names:
+        return True
+    if not looks_decimal and (has_several_names or has_points):
+        return False
+    if header is not None and not has_several_names:
+        return True
     number, line = next(each for each in lines if "," in each[1])
     raise ValueError(
         f"line {number}: {text.quoted(line)} could be one number with a decimal comma or two"

@@ -8,7 +8,8 @@ from scipy import linalg, sparse
 from .._blas import blas_threads
 from .._input.arguments import Resources
 from .._matrix import Compressed, Symmetric
-from .._problems.sources import BYTES_PER_FORMED_ENTRY, DENSE_ROW_SHIFT, Gram, Source
+from .._preconditioners.normal_inverse import schur_factor
+from .._problems.sources import BYTES_PER_FORMED_ENTRY, Gram, Source
 from .._types import Vector, VectorMap
 from .team import Team
 
@@ -52,10 +53,7 @@ class SummedGram(Source):
             team.add_up(w)
             column[:] = C @ w
         team.add_up(schur)
-        with blas_threads(1):
-            factor = linalg.lu_factor(
-                np.eye(len(schur)) + (schur + schur.T) / 2, check_finite=False
-            )
+        factor = schur_factor(schur)
 
         def apply(g: Vector) -> Vector:
             y = inverse(g)
@@ -122,8 +120,6 @@ class SummedGram(Source):
         team.add_up(diagonal)
         if self._damping is not None:
             diagonal += self._damping**2
-        if self.dense_rows is not None:
-            diagonal += DENSE_ROW_SHIFT * self._squares
-        diagonal[diagonal == 0] = 1.0
+        diagonal = self._pivot_diagonal(diagonal, self._squares)
         upper.values[upper.offsets[:-1]] = diagonal
         return Symmetric(upper, diagonal, upper_only=True)

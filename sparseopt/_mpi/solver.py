@@ -51,8 +51,9 @@ class SpreadSolver(LeastSquaresSolver):
         super().__init__(A, weights, damp, options)
         self._team, self._rows = team, rows
 
-    def _default_maxiter(self) -> int:
-        return max(1000, min(20 * min(self._rows, self.A.shape[1]), 200_000))
+    @property
+    def _whole_shape(self) -> tuple[int, int]:
+        return self._rows, self.A.shape[1]
 
     def _problem(self, A: Compressed | matrices.Functions, single: bool) -> SpreadProblem:
         return SpreadProblem(self._team, A, self._damp, self.resources, single)

@@ -12,6 +12,14 @@ def dense_row_memory(rows: int, size: int) -> float:
     return 8.0 * rows * (3 * size + 2 * rows)
 
 
+def schur_factor(coupling: Array) -> tuple[Array, Array]:
+    """LU of I + `coupling`. Its eigenvalues are at least 1, but rounding in the largest may hide
+    that from Cholesky."""
+    schur = np.eye(len(coupling)) + coupling
+    with blas_threads(1):
+        return linalg.lu_factor((schur + schur.T) / 2, check_finite=False)
+
+
 def with_dense_rows(inverse: VectorMap, C: sparse.csr_array, *, batched: bool) -> VectorMap:
     """(N + C'C)^-1 from N^-1, through the Schur complement I + C N^-1 C' (Scott and Tůma, 2017).
 
@@ -20,9 +28,7 @@ def with_dense_rows(inverse: VectorMap, C: sparse.csr_array, *, batched: bool) -
     dense = C.toarray()
     W = inverse(dense) if batched else np.array([inverse(row) for row in dense])
     with blas_threads(1):
-        schur = np.eye(len(dense)) + dense @ W.T
-        # Its eigenvalues are at least 1, but rounding in the largest may hide that from Cholesky.
-        factor = linalg.lu_factor((schur + schur.T) / 2, check_finite=False)
+        factor = schur_factor(dense @ W.T)
 
     def apply(g: Array) -> Array:
         y = inverse(g)

@@ -49,6 +49,12 @@ class Source(abc.ABC):
             self.entries = self.formed.entries
         return self.formed
 
+    def _pivot_diagonal(self, diagonal: Vector, column_squares: Vector) -> Vector:
+        """That of a normal matrix, shifted if it lacks its dense rows; 1 for an empty column."""
+        if self.dense_rows is not None:
+            diagonal = diagonal + DENSE_ROW_SHIFT * column_squares
+        return np.where(diagonal == 0, 1.0, diagonal)
+
     def whole_inverse(self, inverse: VectorMap, *, batched: bool) -> VectorMap:
         """From the inverse of this matrix, that of the one with its dense rows brought back."""
         if self.dense_rows is None:
@@ -150,10 +156,7 @@ class Gram(Source):
         return self._undamped if self._damp is None else self._undamped + self._damp**2
 
     def _diagonal(self) -> Vector:
-        diagonal = self.unshifted_diagonal
-        if self.dense_rows is not None:
-            diagonal = diagonal + DENSE_ROW_SHIFT * self._column_squares
-        return np.where(diagonal == 0, 1.0, diagonal)
+        return self._pivot_diagonal(self.unshifted_diagonal, self._column_squares)
 
     def triangle(self) -> Compressed:
         """The upper one, undamped, with the diagonal first in each row."""
