@@ -44,7 +44,8 @@ class _NoFactor(Exception):
 
 def definite_factor(A: MatrixLike, *, copy: bool = False) -> VectorMap | None:
     """Solves for a vector or the rows of a matrix; None unless A is safely positive definite."""
-    stored = matrices.read("A", A, copy=copy).content
+    # Only a symmetric matrix goes on, so its columns can serve as its rows, unconverted.
+    stored = matrices.read("A", A.T if A.format == "csc" else A, copy=copy).content
     assert isinstance(stored, Compressed)
     resources = arguments.resources(None, None)
     # The cheap look comes first: most matrices that fail it go on to a quick LU.
