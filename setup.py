@@ -31,6 +31,7 @@ KERNEL_FLAGS = {
     "simd_kernels": REGROUP_SUMS,
     "basis_kernels": REGROUP_SUMS,
     "batch_kernels": [],
+    "envelope_kernels": [],
     "box_kernels": REGROUP_SUMS,
     # Emulated gathers cost more than they save on short rows.
     "csr_kernels": ["-fno-tree-vectorize"],

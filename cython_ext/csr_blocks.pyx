@@ -2,7 +2,7 @@
 
 from cython cimport floating
 from libc.stdint cimport INT64_MAX, UINT16_MAX, int32_t, uint8_t, uint16_t
-from libc.string cimport memset
+from libc.string cimport memmove, memset
 
 from .kernel_calls cimport (
     ALL_ONES, BLOCK_ROWS, DENSE_ROWS, DIAGONALS, FLOAT32, FLOAT64, FOURS, INT64,
@@ -64,26 +64,34 @@ cdef inline bint repeats_shifted(const column_t* j, int64_t length) noexcept nog
     return differs == 0
 
 
+cdef inline int place_of(int64_t start, const int64_t* starts, int count, int d) noexcept nogil:
+    """In ascending `starts`. The search begins at d, so a sorted row passes over them once."""
+    if d and starts[d - 1] >= start:
+        d = 0
+    while d < count and starts[d] < start:
+        d += 1
+    return d
+
+
 cdef int find_diagonals(
     const Block* block, const int64_t* offsets, const column_t* j, int64_t* starts, uint8_t* repeats
 ) noexcept nogil:
-    """The distinct values of column - row, if they are few enough to pad; else 0."""
+    """The distinct values of column - row, ascending, if they are few enough to pad; else 0."""
     cdef int64_t k, length, most = 3 * (offsets[block.rows] - offsets[0]) // (2 * block.rows)
     cdef int i, d, count = 0
     for i in range(block.rows):
-        length = offsets[i + 1] - offsets[i]
+        length, d = offsets[i + 1] - offsets[i], 0
         repeats[i] = (
             i > 0 and length == offsets[i] - offsets[i - 1]
             and repeats_shifted(j + offsets[i], length)
         )
         for k in range(offsets[i], offsets[i] if repeats[i] else offsets[i + 1]):
-            d = 0
-            while d < count and starts[d] != j[k] - i:
-                d += 1
-            if d == count:
+            d = place_of(j[k] - i, starts, count, d)
+            if d == count or starts[d] != j[k] - i:
                 if count >= min(most, <int64_t> MOST_DIAGONALS):
                     return 0
-                starts[count] = j[k] - i
+                memmove(starts + d + 1, starts + d, (count - d) * sizeof(int64_t))
+                starts[d] = j[k] - i
                 count += 1
     return count
 
@@ -101,10 +109,9 @@ cdef void fill_diagonals(
         end, length = i + 1, offsets[i + 1] - offsets[i]
         while end < block.rows and repeats[end]:
             end += 1
+        d = 0
         for k in range(length):
-            d = 0
-            while starts[d] != j[offsets[i] + k] - i:
-                d += 1
+            d = place_of(j[offsets[i] + k] - i, starts, block.width, d)
             source, target = v + offsets[i] + k, stored + d * block.rows + i
             for row in range(end - i):
                 target[row] = <stored_t> source[row * length]

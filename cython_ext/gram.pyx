@@ -26,8 +26,7 @@ cdef struct Job:
     int64_t[MAX_PARTS] room  # an upper bound on each part's output, then where that starts
     double* sums             # parts x n
     int32_t* seen            # parts x n
-    int64_t* lengths
-    int64_t* offsets
+    int64_t* offsets         # at first, each row's length in the place of its end
     int32_t* loose_columns
     double* loose_values
     int32_t* columns
@@ -108,11 +107,11 @@ cdef void form_part(void* context, int part) noexcept nogil:
     cdef Py_ssize_t n = job.A.cols, j = part * STRIPE
     cdef int64_t used = job.room[part]
     while j < n:
-        job.lengths[j] = form_row(
+        job.offsets[j + 1] = form_row(
             job, j, job.sums + part * n, job.seen + part * n,
             job.loose_columns + used, job.loose_values + used,
         )
-        used += job.lengths[j]
+        used += job.offsets[j + 1]
         j = next_column(j, job.parts)
 
 
@@ -201,16 +200,17 @@ cdef class GramBuilder:
     def form(self):
         """(offsets, columns, values). Each row starts with its diagonal; the rest is unsorted."""
         cdef Job* job = &self.job
-        cdef Py_ssize_t n = job.A.cols
+        cdef Py_ssize_t j, n = job.A.cols
         sums, seen = np.zeros(job.parts * n), np.zeros(job.parts * n, np.int32)
-        lengths, offsets = np.empty(n, np.int64), np.zeros(n + 1, np.int64)
+        offsets = np.zeros(n + 1, np.int64)
         loose = np.empty(self.size_bound, np.int32), np.empty(self.size_bound)
         job.sums, job.seen = doubles(sums), ints(seen)
-        job.lengths, job.offsets = longs(lengths), longs(offsets)
+        job.offsets = longs(offsets)
         job.loose_columns, job.loose_values = ints(loose[0]), doubles(loose[1])
         with nogil:
             run_parts(form_part, job, job.parts)
-        np.cumsum(lengths, out=offsets[1:])
+            for j in range(n):
+                job.offsets[j + 1] += job.offsets[j]
         columns, values = np.empty(job.offsets[n], np.int32), np.empty(job.offsets[n])
         job.columns, job.values = ints(columns), doubles(values)
         with nogil:

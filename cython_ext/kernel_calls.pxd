@@ -41,6 +41,20 @@ ctypedef void (*BasisKernel)(
 
 
 cdef enum:
+    STRIP = 8  # rows of an envelope that are stored together
+
+cdef struct EnvelopeCall:
+    int32_t* firsts  # each strip's first column, a multiple of 4
+    int64_t* starts  # the columns stored before each strip
+    double* values
+
+# Factors the strips lo:hi or, given x, solves in place. False if a pivot is not positive.
+ctypedef bint (*EnvelopeKernel)(
+    const EnvelopeCall* call, int64_t lo, int64_t hi, double* x
+) noexcept nogil
+
+
+cdef enum:
     PAIRS = 3  # steps s, and changes y of the gradient, that projected L-BFGS remembers
 
 cdef struct BoxCall:

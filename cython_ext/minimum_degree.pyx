@@ -62,10 +62,12 @@ cdef class MinimumDegree:
         self.owned = dict(
             nodes=np.zeros(self.n * sizeof(Node), np.uint8),
             links=np.empty(self.n * sizeof(Links), np.uint8),
-            by_degree=np.full(self.n + 1, NONE, np.int32),
-            by_hash=np.full(self.hash_mask + 1, NONE, np.int32),
+            by_degree=np.empty(self.n + 1, np.int32),
+            by_hash=np.empty(self.hash_mask + 1, np.int32),
             order=np.empty(self.n, np.int32),
         )
+        self.owned["by_degree"].fill(NONE)
+        self.owned["by_hash"].fill(NONE)
         self.nodes = <Node*> address(self.owned["nodes"])
         self.links = <Links*> address(self.owned["links"])
         self.by_degree, self.by_hash = ints(self.owned["by_degree"]), ints(self.owned["by_hash"])

@@ -1,44 +1,51 @@
 """Counting sorts that move the entries of a matrix. Each returns (offsets, columns, values)."""
 
 from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy
 
-from .arrays cimport Compressed, doubles, ints, longs, view
+from .arrays cimport Compressed, doubles, ints, longs, prefetch, view
 
 import numpy as np
 
 
 cdef tuple allocate(counts):
     """Arrays for rows of the given lengths. `counts` becomes each row's write position."""
-    offsets = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=offsets[1:])
-    counts[:] = offsets[:len(counts)]
-    size = offsets[len(counts)]
-    return offsets, np.empty(size, np.int32), np.empty(size)
+    cdef Py_ssize_t i, rows = len(counts)
+    offsets = np.empty(rows + 1, np.int64)
+    cdef int64_t* starts = longs(offsets)
+    cdef int64_t* position = longs(counts)
+    starts[0] = 0
+    for i in range(rows):
+        starts[i + 1], position[i] = starts[i] + position[i], starts[i]
+    return offsets, np.empty(starts[rows], np.int32), np.empty(starts[rows])
 
 
 def mirror(upper):
-    """The whole symmetric matrix from its upper triangle."""
+    """The whole symmetric matrix from its upper triangle, whose rows start with the diagonal."""
     cdef Compressed U = view(upper)
-    counts = np.diff(upper.offsets)
+    counts = np.zeros(U.rows, np.int64)
     cdef int64_t* position = longs(counts)
     cdef Py_ssize_t i, j
-    cdef int64_t k
+    cdef int64_t k, start, length, place
     with nogil:
+        for k in range(U.offsets[U.rows]):
+            position[U.columns[k]] += 1
         for i in range(U.rows):
-            for k in range(U.offsets[i], U.offsets[i + 1]):
-                position[U.columns[k]] += U.columns[k] != i
+            position[i] += U.offsets[i + 1] - U.offsets[i] - 1
     out = allocate(counts)
     cdef int32_t* columns = ints(out[1])
     cdef double* values = doubles(out[2])
     with nogil:
         for i in range(U.rows):
-            for k in range(U.offsets[i], U.offsets[i + 1]):
+            start, length = U.offsets[i], U.offsets[i + 1] - U.offsets[i]
+            memcpy(columns + position[i], U.columns + start, length * sizeof(int32_t))
+            memcpy(values + position[i], U.values + start, length * sizeof(double))
+            for k in range(start + 1, start + length):
                 j = U.columns[k]
-                columns[position[i]], values[position[i]] = j, U.values[k]
-                position[i] += 1
-                if j != i:
-                    columns[position[j]], values[position[j]] = i, U.values[k]
-                    position[j] += 1
+                place, position[j] = position[j], position[j] + 1
+                prefetch(values + place + 8)
+                prefetch(columns + place + 16)
+                columns[place], values[place] = i, U.values[k]
     return out
 
 

@@ -6,6 +6,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
 from .arrays cimport address, doubles, longs
+from .kernel_calls cimport STRIP
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
 
 import numpy as np
@@ -17,7 +18,7 @@ ctypedef fused column_t:
 cdef struct Findings:
     bint out_of_range, unsorted, has_tiny
     int64_t longest_row, bandwidth
-    double pairs, magnitude
+    double pairs, magnitude, reaches
     uint64_t asymmetry
 
 cdef struct Job:
@@ -82,11 +83,11 @@ cdef bint add_squares(
 
 
 cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) noexcept nogil:
-    cdef Findings found = Findings(False, False, False, 0, 0, 0.0, 0.0, 0)
+    cdef Findings found = Findings(False, False, False, 0, 0, 0.0, 0.0, 0.0, 0)
     cdef const int64_t* offsets = job.offsets
     cdef double* out = job.out if job.square else job.out + part * job.cols
     cdef Py_ssize_t i, lo = job.bounds[part], hi
-    cdef int64_t k, start, end, first, descents, gap, pairs
+    cdef int64_t k, start, end, first, descents, gap, pairs, reach = 0
     cdef uint64_t bits
     cdef double value, row_sum, diagonal
     while lo < job.bounds[part + 1]:
@@ -97,6 +98,8 @@ cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) no
             break
         for i in range(lo, hi):
             start, end = offsets[i], offsets[i + 1]
+            if reach and <size_t> i % STRIP == 0:
+                found.reaches, reach = found.reaches + <double> reach * reach, 0
             if end == start:
                 continue
             if start > first:
@@ -109,6 +112,7 @@ cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) no
                 pairs += min(end - start, 1 << 26) * (min(end - start, 1 << 26) + 1)
                 continue
             found.bandwidth = max(found.bandwidth, i - j[start], j[end - 1] - i)
+            reach = max(reach, i - j[start])
             row_sum = diagonal = 0.0
             for k in range(start, end):
                 value = v[k]
@@ -126,6 +130,7 @@ cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) no
         found.pairs += 0.5 * pairs
         found.unsorted |= descents != 0
         lo = hi
+    found.reaches += <double> reach * reach
     job.findings[part] = found
 
 
@@ -170,6 +175,7 @@ cdef class Scan:
     # Only if `square`:
     cdef readonly bint exactly_symmetric
     cdef readonly double magnitude   # the sum of |a_ij|
+    cdef readonly double envelope_flops  # of Cholesky in this order
     # Only otherwise:
     cdef readonly double pairs       # products in one triangle of A'A
     cdef readonly bint has_tiny      # some square is near underflow
@@ -184,7 +190,7 @@ cdef class Scan:
         sums = np.zeros((1 if square else parts, job.cols))
         job.out = doubles(sums)
         run(&job, rows, parts)
-        self.diagonal = sums[0] if len(sums) == 1 else sums.sum(axis=0)
+        self.diagonal = sums[0] if len(sums) == 1 else np.add.reduce(sums)
         for part in range(parts):
             self.out_of_range |= job.findings[part].out_of_range
             self.unsorted |= job.findings[part].unsorted
@@ -193,6 +199,7 @@ cdef class Scan:
             self.bandwidth = max(self.bandwidth, job.findings[part].bandwidth)
             self.pairs += job.findings[part].pairs
             self.magnitude += job.findings[part].magnitude
+            self.envelope_flops += STRIP * job.findings[part].reaches
             asymmetry += job.findings[part].asymmetry
         self.exactly_symmetric = asymmetry == 0
 

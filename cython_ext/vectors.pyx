@@ -5,6 +5,7 @@ A NULL `w` stands for all ones. Sums are accumulated in float64.
 
 cimport numpy as cnp
 from cpython.pycapsule cimport PyCapsule_GetPointer
+from libc.math cimport INFINITY
 
 from .arrays cimport address
 from .kernel_calls cimport (
@@ -126,3 +127,16 @@ def triad(cnp.ndarray y not None, double a, x not None, int threads=1):
     """y += a x."""
     cdef Space space = space_for(y.size, threads, y.itemsize == 4)
     combine(space, checked(y, space), a, checked(x, space), 1.0, NULL)
+
+
+def extremes(cnp.ndarray x not None):
+    """The least and the largest entry of a float64 vector; NaN if it holds one."""
+    cdef const double* values = <const double*> checked(x, space_for(x.size, 1, False))
+    cdef double least = INFINITY, largest = -INFINITY
+    cdef Py_ssize_t i
+    for i in range(cnp.PyArray_SIZE(x)):
+        if not least <= values[i] <= largest:
+            if values[i] != values[i]:
+                return values[i], values[i]
+            least, largest = min(least, values[i]), max(largest, values[i])
+    return least, largest

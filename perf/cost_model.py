@@ -73,6 +73,10 @@ def sample_factors(cholesky: Cholesky, bandwidth: int, samples: Samples) -> None
     counts = [band.entries(n, bandwidth), band.flops(n, bandwidth)]
     if counts[1] < 2e10:
         samples["BAND_PER_ENTRY", "BAND_PER_FLOP"].append((counts, factor("LAPACK")))
+    reach = band.reach(n, bandwidth)
+    if band.suits_envelope(n, bandwidth, reach):
+        counts = [band.envelope_entries(n, reach), n * reach**2]
+        samples["ENVELOPE_PER_ENTRY", "ENVELOPE_PER_FLOP"].append((counts, factor("envelope")))
 
 
 def sample(A: Matrix, samples: Samples) -> None:

@@ -109,7 +109,7 @@ class LeastSquaresSolver(Solver):
             if status is not Status.CONVERGED:
                 return status, _messages.not_minimum_norm(status)
         message = _messages.explain(status, run)
-        deficient = dispatcher.route.full_rank is False or not run.problem.squared_scale.all()
+        deficient = dispatcher.route.full_rank is False or run.problem.has_empty_columns
         if (
             status is Status.CONVERGED
             and deficient

@@ -25,13 +25,13 @@ STEP_TOO_LONG = "The iterates diverged: a fixed step must be below 2 / (the larg
 
 def explain(status: Status, run: Run) -> str:
     reached = f"optimality {run.best.optimality:.1e}"
-    short = f"{reached}, above the tolerance {run.rtol:.1e}"
     if status is Status.CONVERGED:
         if run.meets(run.best, run.rtol):
             return f"Reached {reached}. {run.caveat}".strip()
         return (
             f"Reached {reached}, the level of rounding error for this problem. {run.caveat}".strip()
         )
+    short = f"{reached}, above the tolerance {run.rtol:.1e}"
     if status is Status.STOPPED:
         return f"The callback stopped the run at {short}."
     if status is Status.INCONSISTENT:

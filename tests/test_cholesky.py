@@ -15,7 +15,8 @@ from sparseopt._matrix import Compressed, Symmetric
 
 needs_cholmod = pytest.mark.skipif(cholmod.library() is None, reason="needs scikit-sparse")
 every_backend = pytest.mark.parametrize(
-    "backend", ["built-in", "LAPACK", "SuperLU", pytest.param("CHOLMOD", marks=needs_cholmod)]
+    "backend",
+    ["built-in", "envelope", "LAPACK", "SuperLU", pytest.param("CHOLMOD", marks=needs_cholmod)],
 )
 
 

@@ -1,4 +1,6 @@
-"""LAPACK's band and dense Cholesky, which need no ordering."""
+"""LAPACK's band and dense Cholesky, and the sizes of factors that need no ordering."""
+
+import math
 
 import numpy as np
 from scipy.linalg import lapack
@@ -18,6 +20,23 @@ def entries(size: int, bandwidth: int) -> float:
 
 def flops(size: int, bandwidth: int) -> float:
     return size**3 / 3 if is_dense(size, bandwidth) else (size - 2 * bandwidth / 3) * bandwidth**2
+
+
+def reach(size: int, bandwidth: int) -> float:
+    """The root mean square length of a row of the factor, if the band is full."""
+    return bandwidth * math.sqrt(1 - 2 * bandwidth / (3 * size)) if size else 0.0
+
+
+def envelope_entries(size: int, reach: float) -> float:
+    return size * (reach + 10)  # with the padding of its strips
+
+
+def suits_envelope(size: int, bandwidth: int, reach: float) -> bool:
+    """LAPACK is faster on dense matrices, on long rows, and where padding would dominate."""
+    if size <= 128:
+        return True
+    is_compact = envelope_entries(size, reach) < 2 * entries(size, bandwidth)
+    return is_compact and reach < min(400, size / 2)
 
 
 class Band:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._blas import blas_threads, threads_for
 from .._ext import symbolic
+from .._ext.envelope import Envelope
 from .._ext.minimum_degree import MinimumDegree
 from .._matrix import Symmetric
 from .._types import Array
@@ -58,10 +59,13 @@ class Cholesky:
                 self.backend = self.shift = None
 
     def prepare(self, backend: str) -> None:
-        """Do the symbolic work of "LAPACK", "CHOLMOD", "SuperLU" or "built-in"."""
+        """Do the symbolic work of "envelope", "LAPACK", "CHOLMOD", "SuperLU" or "built-in"."""
         if self.backend is not None and backend == self._backend_kind:
             return
         self.backend, self.shift, self._backend_kind = None, None, backend
+        if backend == "envelope":
+            self.backend, self._flops, self._entries = Envelope(self.matrix), 0.0, 0.0  # no BLAS
+            return
         if backend == "LAPACK":
             self._flops = band.flops(self.matrix.size, self._bandwidth)
             self._entries = band.entries(self.matrix.size, self._bandwidth)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._ext.operators import Operator
-from .._ext.vectors import inner
+from .._ext.vectors import extremes, inner
 from .._types import Vector, VectorMap
 
 _MOST_STEPS = 12
@@ -44,10 +44,9 @@ def _random_vector(size: int) -> Vector:
 
 def probe(A: Operator, squares: Vector, inverse: VectorMap, null_level: float) -> Conditioning:
     """`squares` are the squared column norms; singular values below `null_level` count as zero."""
-    present = squares > 0
-    none_empty = bool(present.all())
+    none_empty = extremes(squares)[0] > 0
     z = _random_vector(A.cols) / np.sqrt(
-        squares if none_empty else np.where(present, squares, np.inf)
+        squares if none_empty else np.where(squares > 0, squares, np.inf)
     )
     image = np.empty(A.rows)
     size, fit, contraction = 1.0, math.inf, 0.0  # z has about unit length along each direction

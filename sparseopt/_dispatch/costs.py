@@ -26,6 +26,8 @@ DISSECT_PER_UNKNOWN = 4500.0
 DISSECT_PER_ENTRY = 350.0
 BAND_PER_ENTRY = 6.0
 BAND_PER_FLOP = 0.025
+ENVELOPE_PER_ENTRY = 3.0
+ENVELOPE_PER_FLOP = 0.022
 SOLVE_PER_ENTRY = 1.1
 TRIANGULAR_PER_ENTRY = 2.0
 RANDOMIZED_PER_ENTRY = 80.0
@@ -80,6 +82,7 @@ class Estimates(NamedTuple):
     entries: float  # in one triangle; a bound until `formed`
     pairs: float = 0.0  # products needed to form it
     dense_rows: int = 0
+    reach: float = math.inf  # the root mean square length of a row of its envelope
     formed: bool = False
     laplacian_like: bool | None = None  # None until classified
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
@@ -123,7 +126,7 @@ def incomplete_step_work(e: Estimates) -> float:
 
 def factor_step_work(e: Estimates) -> float:
     """One step preconditioned by the complete factor."""
-    entries = e.factor_entries or band.entries(e.size, e.bandwidth)
+    entries = e.factor_entries or _unordered_factor(e)[1]
     return 2e4 + step_work(e) + SOLVE_PER_ENTRY * (entries + e.dense_rows * e.size)
 
 
@@ -154,11 +157,22 @@ def _solves(e: Estimates) -> float:
     return (3 if e.least_squares else 1) * e.solves + 0.15 * e.dense_rows
 
 
-def _band(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
-    work, memory = _preparation(e)
+def band_backend(e: Estimates) -> str:
+    return "envelope" if band.suits_envelope(e.size, e.bandwidth, e.reach) else "LAPACK"
+
+
+def _unordered_factor(e: Estimates) -> tuple[float, float]:
+    """Its work and its entries."""
+    if band.suits_envelope(e.size, e.bandwidth, e.reach):
+        entries = band.envelope_entries(e.size, e.reach)
+        return ENVELOPE_PER_ENTRY * entries + ENVELOPE_PER_FLOP * e.size * e.reach**2, entries
     entries = band.entries(e.size, e.bandwidth)
-    work += (BAND_PER_ENTRY + SOLVE_PER_ENTRY * _solves(e) / 2) * entries
-    return work + BAND_PER_FLOP * band.flops(e.size, e.bandwidth), memory + 8 * entries
+    return BAND_PER_ENTRY * entries + BAND_PER_FLOP * band.flops(e.size, e.bandwidth), entries
+
+
+def _band(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
+    (work, memory), (factoring, entries) = _preparation(e), _unordered_factor(e)
+    return work + factoring + SOLVE_PER_ENTRY * _solves(e) / 2 * entries, memory + 8 * entries
 
 
 def order_work(e: Estimates) -> float:

@@ -205,4 +205,6 @@ class Dispatcher(abc.ABC):
             self.route = self._choose(kinds, reason, budget) or route
             return self.route is not route
 
-        return Watch(policy.first_look(survey.estimates, kinds, step_work), should_leave)
+        # Without a factor, the first steps remove only what is easy.
+        may_slow = isinstance(route, Iterative) and route.preconditioner != "ichol"
+        return Watch(policy.first_look(survey.estimates, kinds, step_work), should_leave, may_slow)

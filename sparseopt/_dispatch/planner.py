@@ -89,8 +89,9 @@ class Planner:
                     self.note(survey.learn(decision))
                     continue
                 if kind in CHOLESKY and not survey.has_factor:
+                    known = survey.estimates
                     survey.cholesky.prepare(
-                        "LAPACK" if kind is Kind.BAND else survey.estimates.backend
+                        costs.band_backend(known) if kind is Kind.BAND else known.backend
                     )
                 route = build(kind, survey)
             except NotPositiveDefinite:

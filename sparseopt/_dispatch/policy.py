@@ -50,12 +50,17 @@ def decide(
     options = [each for each in options if each.work < staying_work and fits(each.memory)]
     if not options:
         return None
-    # What a threshold factor will gain is only a guess, so it must promise a clear gain.
-    guessed = options[0].kind is Kind.INCOMPLETE and estimates.laplacian_like is False
-    if guessed and options[1:] and options[1].work < 1.5 * options[0].work:
+    if _rests_on_a_guess(options[0].kind, estimates) and options[1:] and options[1].work < 1.5 * options[0].work:
         options[:2] = options[1::-1]
     best, rival = options[0], options[1].work if options[1:] else staying_work
     return Decision(_next_action(best, estimates, rival), best, max(rival, best.work))
+
+
+def _rests_on_a_guess(choice: Kind, estimates: Estimates) -> bool:
+    """Then it must promise a clear gain: a threshold factor's effect, or a mesh's fill."""
+    if choice is Kind.BAND:
+        return bool(estimates.mesh_width) and not estimates.ordered
+    return choice is Kind.INCOMPLETE and estimates.laplacian_like is False
 
 
 def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
@@ -88,8 +93,8 @@ def opening_budget(step_work: float, solves: float = 1.0) -> float:
 
 
 def staying_work(taken: int, needed: float, step_work: float, solves: float = 1.0) -> float:
-    """The work of going on. Early rates flatter; a plateau predicts for ever, yet most end."""
-    return (min(1.3 * needed, 30.0 * taken) * solves + taken * (solves - 1)) * step_work
+    """The work of going on. A plateau predicts for ever, yet most end."""
+    return (min(needed, 30.0 * taken) * solves + taken * (solves - 1)) * step_work
 
 
 def qr_budget(cholesky_work: float) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._direct import cholmod
+from .._direct import band, cholmod
 from .._direct.cholesky import Cholesky
 from .._direct.sparse_qr import has_spqr
 from .._matrix import Compressed
@@ -60,6 +60,7 @@ class Survey:
             source.entries,
             source.pairs,
             0 if source.dense_rows is None else source.dense_rows.shape[0],
+            reach=min(source.reach, band.reach(source.size, source.bandwidth)),
             formed=source.formed is not None or not source.pairs,
             backend=_library() if library_only else "built-in",
             solves=problem.expected_solves,
@@ -120,14 +121,16 @@ class Survey:
         flops = (
             budget / costs.factor_cost(known, decision.option.kind).per_flop / costs.DISSECTED_SHARE
         )
-        entries = math.inf if memory.fits(7.0 * known.size**2) else memory.limit / 8
         work = math.inf
         if (
             budget < math.inf and self.spent_work
         ):  # the budget rests on a forecast, so do not stake all of it
             work = min(0.6 * budget, max(2.5 * costs.order_work(known), self.spent_work))
-        work *= known.factorizations
-        if self.cholesky.order(flops, entries, work / costs.ORDER_PER_VISIT) is not None:
+        visits = work * known.factorizations / costs.ORDER_PER_VISIT
+        if self.cholesky.order(flops, memory.assured / 8, visits) is not None:
+            return True
+        entries = math.inf if memory.fits(7.0 * known.size**2) else memory.limit / 8
+        if self.cholesky.order(flops, entries, visits) is not None:
             return True
         reached = self.cholesky.entries_so_far
         dearer_than = budget if reached <= entries else known.dearer_than

@@ -136,7 +136,7 @@ class BatchCG:
             if watch and steps >= look and self._moving.any():
                 look = steps + max(4, steps // 2)
                 curves = np.array(self._estimates)[:, :, self._moving].max(axis=2)
-                needed = steps_still_needed(curves, max(self._aims.min(), 1e-15))
+                needed = steps_still_needed(curves, max(self._aims.min(), 1e-15), watch.may_slow)
                 finished = not (needed and watch.should_leave(steps, needed))
         self._hand_back()
         return finished

@@ -37,6 +37,7 @@ class Watch:
 
     first_look: int
     should_leave: Callable[[int, float], bool]
+    may_slow: bool = False  # as for `steps_still_needed`
 
 
 def patience(steps: int) -> Watch:
@@ -44,14 +45,20 @@ def patience(steps: int) -> Watch:
     return Watch(steps, lambda taken, needed: needed > taken)
 
 
-def steps_still_needed(curves: Array, goal: float) -> float:
-    """Extrapolate the second half of each column of `curves` down to `goal`; take the sooner."""
-    half = len(curves) // 2
-    needed = math.inf
-    for before, now in np.minimum.reduceat(curves, [0, half]).T.tolist():
-        if 0 < now < before:
-            fall = math.log(before / now) / (len(curves) - half)
-            needed = min(needed, max(math.log(now / goal), 0.0) / fall)
+def steps_still_needed(curves: Array, goal: float, may_slow: bool = False) -> float:
+    """Extrapolate the second half of each column of `curves` down to `goal`; take the sooner.
+
+    The digits gained are taken to grow as steps^p. Normally p = 1. With `may_slow`, a curve that
+    has been flattening gets the p, down to 1/2, that fits its second quarter too.
+    """
+    steps, needed = len(curves), math.inf
+    for early, before, now in np.minimum.reduceat(curves, [0, steps // 4, steps // 2]).T.tolist():
+        if 0 < now < (middle := min(early, before)):
+            fall, power = math.log(middle / now), 1.0
+            if may_slow and before < early:
+                power = min(max(math.log2(fall / math.log(early / before)), 0.5), 1.0)
+            share = max(math.log(now / goal), 0.0) / fall * (1 - (steps // 2 / steps) ** power)
+            needed = min(needed, steps * ((1 + share) ** (1 / power) - 1))
     return needed
 
 
@@ -225,7 +232,8 @@ class Krylov:
         steps, needed = self._steps, 0.0
         if stop == Stop.RUNNING:
             self._estimates = [np.concatenate(self._estimates)]
-            needed = steps_still_needed(self._estimates[0], max(self._run.aim, 1e-15))
+            may_slow = self._watch is not None and self._watch.may_slow
+            needed = steps_still_needed(self._estimates[0], max(self._run.aim, 1e-15), may_slow)
         if self._watch is not None and steps >= self._next_look:
             self._next_look = steps + max(4, steps // 2)
             if needed and self._watch.should_leave(steps, needed):

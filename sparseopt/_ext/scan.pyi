@@ -9,6 +9,7 @@ class Scan:
     diagonal: Vector
     exactly_symmetric: bool
     magnitude: float
+    envelope_flops: float
     pairs: float
     has_tiny: bool
     def __init__(self, matrix: Compressed, square: bool, threads: int) -> None: ...

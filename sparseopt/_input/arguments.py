@@ -12,6 +12,7 @@ from .._machine import Memory, default_threads
 from .._types import Array, Callback
 
 _MOST_THREADS = 256
+_FLOAT64 = np.dtype(np.float64)
 
 
 def choice(name: str, value: object, options: Sequence[str]) -> str:
@@ -27,7 +28,9 @@ def _scalar(value: Any) -> Any:
 
 def nonnegative(name: str, value: Any, *, finite: bool = True) -> float:
     value = _scalar(value)
-    if isinstance(value, bool) or not isinstance(value, float | numbers.Real):
+    if type(value) is not float and (
+        isinstance(value, bool) or not isinstance(value, numbers.Real)
+    ):
         raise TypeError(f"{name} must be a real number; got {value!r}")
     number = float(value)
     if not number >= 0 or (finite and number == math.inf):
@@ -59,8 +62,8 @@ def optional_flag(name: str, value: object) -> bool | None:
 
 def floating_type(name: str, dtype: np.dtype[Any]) -> np.dtype[Any]:
     """float32, float64, complex64 or complex128: the one that `dtype` is computed in."""
-    if dtype.kind in "biu":
-        return np.dtype(np.float64)
+    if dtype is _FLOAT64 or dtype.kind in "biu":
+        return _FLOAT64
     if dtype.kind == "f":
         return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
     if dtype.kind == "c":
@@ -98,7 +101,7 @@ def vectors(name: str, value: Any, length: int, of: str, *, several: bool = True
             f"{name} must be a vector with one entry for each of the {length} {of}"
             f"{', or a matrix of such columns' * several}; got shape {array.shape}"
         )
-    parts = array.reshape(-1).view(array.real.dtype)
+    parts = array.reshape(-1).view(array.real.dtype) if array.dtype.kind == "c" else array
     if not math.isfinite(inner(parts, parts)) and not (finite := np.isfinite(array)).all():
         index = int(np.argmin(finite))
         place = index if columns == 1 else "{}, {}".format(*divmod(index, columns))

@@ -19,7 +19,7 @@ class Units:
     ) -> None:
         self._complex = dtype.kind == "c"
         self._single = dtype.char in "fF"
-        self._shape = (-1, *b.shape[1:])
+        self._is_column = b.ndim == 2
         real = self._real(b)
         self._b_exponent = problem.exponent_of(real)
         self.b = np.ldexp(real, -self._b_exponent) if self._b_exponent else real
@@ -31,13 +31,14 @@ class Units:
         self._rescaled = isinstance(self._x_exponents, np.ndarray) or self._x_exponents != 0
 
     def _real(self, vector: Array) -> Vector:
-        kind = np.complex128 if self._complex else np.float64
-        return np.ascontiguousarray(vector, kind).reshape(-1).view(np.float64)
+        if self._complex:
+            return np.ascontiguousarray(vector, np.complex128).ravel().view(np.float64)
+        return np.asarray(vector, np.float64).ravel()
 
     def _shaped(self, real: Array) -> Array:
         if self._complex:
             real = real.view(np.complex64 if self._single else np.complex128)
-        return real.reshape(len(real), *self._shape[1:])
+        return real[:, None] if self._is_column else real
 
     def x_from_caller(self, x: Array) -> Vector:
         with np.errstate(over="ignore"):

@@ -9,7 +9,7 @@ import numpy as np
 from .._ext.batch import BatchHessian
 from .._ext.iteration import Iteration
 from .._ext.operators import Diagonal, Operator
-from .._ext.vectors import inner
+from .._ext.vectors import extremes, inner
 from .._input.arguments import Resources
 from .._matrix import Compressed
 from .._types import EPS, EPS_SINGLE, Array, Vector
@@ -68,6 +68,10 @@ class Problem(abc.ABC):
     @property
     def summary(self) -> str:
         return "an operator" if self.matrix is None else f"{self.nonzeros:,} nonzeros"
+
+    @property
+    def has_empty_columns(self) -> bool:
+        return not extremes(self.squared_scale)[0]
 
     def image_norm(self, vector: Vector) -> float:
         """Of a vector with an entry for each row."""

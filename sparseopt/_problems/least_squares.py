@@ -17,6 +17,7 @@ from .._ext.lsmr import LSMR
 from .._ext.lsqr import LSQR
 from .._ext.operators import Damped, Diagonal, Normal, Operator, PythonOperator
 from .._ext.scan import Scan
+from .._ext.vectors import extremes
 from .._input.arguments import Resources
 from .._input.matrices import Functions, require_finite, scanned
 from .._matrix import Compressed
@@ -92,7 +93,9 @@ class LeastSquaresProblem(Problem):
     def _needs_rescaling(
         self, scan: Scan, squares: Vector, smallest: float, largest: float
     ) -> bool:
-        underflow = not squares.all() and bool(self._over_rows(np.array([1.0 * scan.has_tiny]))[0])
+        underflow = not extremes(squares)[0] and bool(
+            self._over_rows(np.array([1.0 * scan.has_tiny]))[0]
+        )
         return underflow or not SAFE_RANGE**-2 < smallest <= largest < SAFE_RANGE**2
 
     def _adopt_matrix(self, A: Compressed) -> Operator:
@@ -319,12 +322,12 @@ class LeastSquaresProblem(Problem):
 
 def _extremes(sizes: Vector) -> tuple[float, float]:
     """The least positive and the largest entry; 1 for both if none is positive."""
-    smallest, largest = float(sizes.min(initial=math.inf)), float(sizes.max(initial=0.0))
-    if largest == 0:
+    smallest, largest = extremes(sizes)
+    if largest <= 0:
         return 1.0, 1.0
     return smallest or float(sizes[sizes > 0].min()), largest
 
 
 def _reciprocal(squares: Vector) -> Vector:
     """An empty column has no gradient, so any positive weight serves there."""
-    return 1 / (squares if squares.all() else np.where(squares > 0, squares, 1.0))
+    return 1 / (squares if extremes(squares)[0] > 0 else np.where(squares > 0, squares, 1.0))

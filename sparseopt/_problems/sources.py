@@ -12,6 +12,7 @@ from scipy.linalg import blas
 from .._blas import blas_threads, threads_for
 from .._ext.gram import GramBuilder
 from .._ext.scan import Scan
+from .._ext.vectors import extremes
 from .._input.arguments import Resources
 from .._matrix import Compressed, Symmetric
 from .._preconditioners import normal_inverse
@@ -33,6 +34,7 @@ _BLAS_ADVANTAGE = 12
 class Source(abc.ABC):
     size: int
     bandwidth: int
+    reach = math.inf  # the root mean square length of a row of its envelope, where known
     entries: float  # in one triangle; an upper bound until formed
     pairs: float = 0.0  # products needed to form it
     nonzeros: int = 0  # read to form it
@@ -53,7 +55,7 @@ class Source(abc.ABC):
         """That of a normal matrix, shifted if it lacks its dense rows; 1 for an empty column."""
         if self.dense_rows is not None:
             diagonal = diagonal + DENSE_ROW_SHIFT * column_squares
-        return np.where(diagonal == 0, 1.0, diagonal)
+        return diagonal if extremes(diagonal)[0] else np.where(diagonal == 0, 1.0, diagonal)
 
     def whole_inverse(self, inverse: VectorMap, *, batched: bool) -> VectorMap:
         """From the inverse of this matrix, that of the one with its dense rows brought back."""
@@ -77,6 +79,8 @@ class Given(Source):
         self._matrix, self._scan = matrix, scan
         self.size, self.bandwidth = matrix.shape[0], scan.bandwidth
         self.entries = (matrix.nnz + self.size) / 2
+        if scan.exactly_symmetric and self.size:
+            self.reach = math.sqrt(scan.envelope_flops / self.size)
 
     def _form(self) -> Symmetric:
         matrix = self._matrix.standard()
@@ -90,7 +94,9 @@ class Given(Source):
             )
             matrix = Compressed.from_scipy(halves).standard()
         diagonal = self._scan.diagonal
-        return Symmetric(matrix, np.where(diagonal > 0, diagonal, 1.0), upper_only=False)
+        if not extremes(diagonal)[0] > 0:
+            diagonal = np.where(diagonal > 0, diagonal, 1.0)
+        return Symmetric(matrix, diagonal, upper_only=False)
 
 
 class Gram(Source):
@@ -165,7 +171,8 @@ class Gram(Source):
     def _form(self) -> Symmetric:
         upper = self.triangle()
         self._undamped = upper.values[upper.offsets[:-1]]
-        upper.values[upper.offsets[:-1]] = diagonal = self._diagonal()
+        if (diagonal := self._diagonal()) is not self._undamped:
+            upper.values[upper.offsets[:-1]] = diagonal
         return Symmetric(upper, diagonal, upper_only=True)
 
     def _sparse_triangle(self) -> Compressed:

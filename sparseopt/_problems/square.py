@@ -14,7 +14,7 @@ from .._ext.iteration import Iteration
 from .._ext.minres import MINRES
 from .._ext.operators import Diagonal, Operator, PythonOperator
 from .._ext.scan import Scan
-from .._ext.vectors import inner
+from .._ext.vectors import extremes, inner
 from .._input.arguments import Resources
 from .._input.matrices import Functions, require_finite, scanned
 from .._matrix import Compressed
@@ -72,10 +72,7 @@ class SquareProblem(Problem):
             self.exponents = math.frexp(largest_magnitude(A.values))[1]
             A = replace(A, values=np.ldexp(A.values, -self.exponents, dtype=np.float64))
             scan = Scan(A, True, self.threads)
-        smallest, largest = (
-            scan.diagonal.min(initial=math.inf),
-            scan.diagonal.max(initial=-math.inf),
-        )
+        smallest, largest = extremes(scan.diagonal)
         if may_negate and -math.inf < largest < 0:
             A, self.negated, smallest, largest = (
                 replace(A, values=-A.values),
