@@ -68,6 +68,8 @@ class MinimumNorm:
         return problem.norm(again.best.x - x, problem.squared_scale) <= 1e-5 * length
 
     def _project(self, run: Run, x: Vector) -> Vector | None:
+        if self._main.route.projection is not None:
+            return self._main.route.projection(x)
         if self._projector is None:
             method = "auto" if self._main.method == "cholesky" else self._main.method
             transposed = self._problem.transposed()

@@ -107,3 +107,12 @@ def test_the_named_method_is_cholmod_or_else_superlu(backends):
     assert result.plan.backend == ("SuperLU" if cholmod.library() is None else "CHOLMOD")
     assert backends == "installed" or result.plan.backend == "SuperLU"
     assert result.converged and residual(A, np.ones(40_000), result.x) <= 1e-10
+
+
+def test_an_envelope_of_many_slices():
+    A = gallery.poisson_2d(9)
+    A = sparse.kron(sparse.eye_array(451), A) + sparse.diags_array(
+        [-0.1, 0.2, -0.1], offsets=[-13, 0, 13], shape=(451 * 81, 451 * 81)
+    )
+    cholesky, b = prepared(A, "envelope"), rng().standard_normal(451 * 81)
+    assert cholesky.factorize([0.0]) and residual(A, b, cholesky.solve(b)) < 1e-13

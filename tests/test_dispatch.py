@@ -183,3 +183,19 @@ def test_dense_rows_rule_spqr_out_only_where_they_would_fill_a_sparse_factor():
     assert costs.suits_spqr(thin) and not costs.suits_spqr(thin._replace(dense_rows=5))
     assert costs.suits_spqr(full) and not costs.suits_spqr(full._replace(has_spqr=False))
     assert costs.option(Kind.SPARSE_QR, full).memory > 8 * full.size**2 / 2
+
+
+def test_a_flattening_curve_may_go_on_flattening():
+    steps = np.arange(1.0, 33)[:, None]
+    slowing, steady = 10 ** -np.sqrt(steps), 10 ** (-steps / 8)
+    assert steps_still_needed(slowing, 1e-10, may_slow=True) == pytest.approx(100 - 32)
+    assert steps_still_needed(slowing, 1e-10) < 45
+    assert steps_still_needed(steady, 1e-10, may_slow=True) == pytest.approx(80 - 32)
+
+
+def test_a_few_long_rows_do_not_widen_the_whole_factor():
+    A = gallery.poisson_2d(30).tolil()
+    A[0, 899] = A[899, 0] = -1.0
+    result = so.solve(A, np.ones(900))
+    assert result.plan.backend == "the envelope kernel" and result.iterations == 1
+    assert residual(A, np.ones(900), result.x) <= 1e-10

@@ -113,6 +113,36 @@ def test_minimum_norm_with_uneven_columns(method, unit, shape):
     assert result.converged and relative_error(result.x, ridge(A, b)) < 1e-6
 
 
+def word_counts(rows, cols, per_row, seed):
+    """Wide through its rare words, with a tenth of the rows repeated."""
+    frequencies = 1 / np.arange(3, cols + 3)
+    words = rng(seed).choice(cols, rows * per_row, p=frequencies / frequencies.sum())
+    places = np.repeat(np.arange(rows), per_row), words
+    return sparse.csr_array((np.ones(len(words)), places), (rows, cols))[np.r_[:rows, : rows // 10]]
+
+
+@pytest.mark.parametrize("method", ["auto", "cholesky"])
+@pytest.mark.parametrize("damp", [0.0, 1e-3, 1.0])
+@pytest.mark.parametrize("start", [None, 1.0, 1e4])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_matrix_that_is_wide_by_rare_columns_factors_their_product(method, damp, start, seed):
+    A = word_counts(400, 900, 6, seed)
+    A.data *= 10 ** rng(seed).uniform(-seed / 2, 0, A.nnz)
+    b, x0 = rng(2).standard_normal(440), start and np.full(900, start)
+    result = so.lstsq(A, b, damp=damp, x0=x0, method=method)
+    assert "A A'" not in str(result.plan) and (method == "auto" or "A'A" in str(result.plan))
+    assert result.converged and relative_error(result.x, ridge(dense(A), b, damp)) < 1e-9
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-16])
+@pytest.mark.parametrize("share", [1.0, 1e-5])
+def test_polishing_a_projection_keeps_the_least_norm(rtol, share):
+    A, b = word_counts(300, 700, 5, 3), rng().standard_normal(330)
+    b -= (1 - share) * (A @ ridge(dense(A), b))  # leaves little that A can fit
+    result = so.lstsq(A, b, method="cholesky", rtol=rtol)
+    assert result.converged and relative_error(result.x, ridge(dense(A), b)) < 1e-12 / share
+
+
 def test_minimum_norm_of_an_operator():
     A, b = deficient(90, 200) @ sparse.diags_array(np.geomspace(1, 30, 200)), B[:90]
     assert relative_error(so.lstsq(aslinearoperator(A), b).x, ridge(A, b)) < 1e-6

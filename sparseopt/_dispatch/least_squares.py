@@ -31,10 +31,12 @@ class LeastSquaresDispatcher(Dispatcher):
         min_norm: bool,
     ) -> None:
         self._min_norm = min_norm
-        # An incomplete factor of A A' would be applied twice, which ruins it.
-        problem.uses_dual &= preconditioner != "ichol"
+        if preconditioner == "ichol":
+            problem.uses_dual = False
         super().__init__(problem, method, preconditioner)
-        if problem.uses_dual:
+        # An incomplete factor of A A' would be applied twice, which ruins it. One of A'A would
+        # lead x far from the least norm.
+        if problem.uses_dual or (problem.is_wide and min_norm):
             self.planner.spent.add(Kind.INCOMPLETE)
 
     @property
@@ -59,7 +61,12 @@ class LeastSquaresDispatcher(Dispatcher):
         route = super()._choose(kinds, reason, budget)
         if isinstance(route, NormalCholesky) and route.blind_below:
             reason = "A has singular values that the normal equations lose"
-            return super()._choose(QR, reason, policy.qr_budget(self.planner.last_work)) or route
+            budget = policy.qr_budget(self.planner.last_work)
+            # Only dense QR gives the least norm by itself.
+            exact = (
+                super()._choose((Kind.DENSE_QR,), reason, 4 * budget) if self._min_norm else None
+            )
+            return exact or super()._choose(QR, reason, budget) or route
         return route
 
     def _opening(self, survey: Survey) -> Route | None:

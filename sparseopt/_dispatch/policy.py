@@ -50,7 +50,11 @@ def decide(
     options = [each for each in options if each.work < staying_work and fits(each.memory)]
     if not options:
         return None
-    if _rests_on_a_guess(options[0].kind, estimates) and options[1:] and options[1].work < 1.5 * options[0].work:
+    if (
+        _rests_on_a_guess(options[0].kind, estimates)
+        and options[1:]
+        and options[1].work < 1.5 * options[0].work
+    ):
         options[:2] = options[1::-1]
     best, rival = options[0], options[1].work if options[1:] else staying_work
     return Decision(_next_action(best, estimates, rival), best, max(rival, best.work))

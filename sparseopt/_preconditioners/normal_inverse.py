@@ -1,10 +1,13 @@
 """From the inverse of the matrix that was factored to one of A'A + damp^2 I."""
 
+import math
+
 import numpy as np
 from scipy import linalg, sparse
 
 from .._blas import blas_threads
 from .._ext.operators import Operator
+from .._ext.vectors import inner
 from .._types import Array, Vector, VectorMap
 
 
@@ -62,3 +65,26 @@ def through_damped_rows(inverse: VectorMap, B: Operator, damp: float, rows: int)
         return (g - B.multiply(inverse(B.multiply_adjoint(padded)))[:rows]) / damp**2
 
     return apply
+
+
+def onto_row_space(inverse: VectorMap, A: Operator, shift: float) -> VectorMap:
+    """A'A (A'A + shift I)^-1, refined. Each term is a product with A', whatever the rounding."""
+
+    def roughly(x: Array) -> Array:
+        return A.multiply_adjoint(A.multiply(inverse(x)))
+
+    def project(x: Array) -> Array:
+        projection, length = roughly(x), math.sqrt(inner(x, x))
+        last = length
+        while last:
+            rest = x - projection
+            # The inverse magnifies a null vector, and with it the rounding: take that out first.
+            term = roughly(rest - shift * inverse(rest))
+            projection += term
+            size = math.sqrt(inner(term, term))
+            if not (size < 0.7 * last and size * size / last > 1e-15 * length):  # the next term
+                break
+            last = size
+        return projection
+
+    return project

@@ -30,6 +30,7 @@ _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
 
 # Columns within this factor of each other need no scaling before A A' is formed.
 _EVEN_COLUMNS = 1e3
+_EVEN_SHIFT_SPREAD = 300.0
 NULL_LEVEL = 2e-13  # in float64
 
 
@@ -59,9 +60,32 @@ class LeastSquaresProblem(Problem):
     def _stack(self) -> None:
         self.operator = self._top if self.damping is None else Damped(self._top, self.damping)
         self._normal: Operator = Normal(self.operator)
-        # Whether A A' is factored in place of A'A. It cannot express the unequal damping of columns
-        # that were rescaled one by one.
-        self.uses_dual = self.is_wide and not (self.damp and np.ndim(self.exponents))
+
+    @functools.cached_property
+    def uses_dual(self) -> bool:
+        """Whether A A' is factored in place of A'A."""
+        # It cannot express the unequal damping of columns that were rescaled one by one.
+        if not self.is_wide or (self.damp and np.ndim(self.exponents)):
+            return False
+        if self.gram is None or self._twin is not None or self.single:
+            return True
+        if not self.damp and not self.suits_even_shift:
+            return True
+        # A column with one entry is eliminated without fill. If A is wide only by such columns, as
+        # counts of words are, the factor of A'A is the smaller unless the rows are long.
+        dual = self.dual[0]
+        assert dual.matrix is not None and dual.gram is not None
+        is_tall_at_heart = np.count_nonzero(np.diff(dual.matrix.offsets) > 1) < self.shape[0]
+        if self.gram.pairs >= (2 if is_tall_at_heart else 0.5) * dual.gram.pairs:
+            return True
+        del self.dual
+        return False
+
+    @property
+    def suits_even_shift(self) -> bool:
+        """Whether A'A + shift I, with one shift for all columns, can be factored to any purpose."""
+        gram, is_even = self.gram, self.spread <= _EVEN_SHIFT_SPREAD and not self.single
+        return is_even and gram is not None and gram.dense_rows is None
 
     def with_damp(self, damp: float) -> "LeastSquaresProblem | None":
         """The same stored matrix, not read again. None if it needs rescaling."""
@@ -72,7 +96,7 @@ class LeastSquaresProblem(Problem):
         if self._needs_rescaling(self._scan, squares, smallest, largest):
             return None
         new = copy.copy(self)
-        for cached in ("gram", "dual"):
+        for cached in ("gram", "dual", "uses_dual"):
             vars(new).pop(cached, None)
         new.damp, new.damping = damp, np.full(len(squares), damp) if damp else None
         new._set_scale(squares, smallest, largest, self.matrix.values.itemsize == 4)

@@ -17,6 +17,7 @@ class Route(abc.ABC):
     full_rank: bool | None = None  # None if the route cannot tell
     # Singular values of A with unit columns below this may hide a large error from the route.
     blind_below = 0.0
+    projection: VectorMap | None = None  # onto the range of A', if the route has one at hand
 
     @property
     def label(self) -> str:

@@ -21,6 +21,8 @@ from .base import Route, as_operator
 _NORMAL_SHIFTS = (2e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
 _QUIET_SHIFTS = _NORMAL_SHIFTS[2:]
 _SINGLE_SHIFTS = _NORMAL_SHIFTS[3:]
+# Of the largest diagonal entry. Added to all alike, it keeps corrections in the range of A'.
+_EVEN_SHIFT = 1e-11
 
 
 class NormalCholesky(Route):
@@ -40,12 +42,19 @@ class NormalCholesky(Route):
             or self._gram.dense_rows is not None
         )
         shifts = _SINGLE_SHIFTS if problem.single else _QUIET_SHIFTS if quiet else _NORMAL_SHIFTS
+        is_even = min_norm and tall.is_wide and not tall.damp and tall.suits_even_shift
+        if is_even:
+            formed, even_shift = self._gram.form(), _EVEN_SHIFT * tall.largest_column**2
+            cholesky.renew(formed.with_diagonal(formed.diagonal + even_shift))
+            shifts = (0.0, *shifts)
         inverse = self._factorize(shifts)
         self.backend = cholesky.backend_name
         self.description = f"Cholesky of the normal equations by {self.backend}"
         self._conditioning = probe(tall.operator, tall.squared_scale, inverse, problem.null_level)
         if self._conditioning.resolved:
             self.full_rank = self._conditioning.full_rank and tall is problem
+            if is_even and not cholesky.shift:
+                self.projection = normal_inverse.onto_row_space(inverse, tall.operator, even_shift)
         else:
             self.blind_below = 1e-9
 
@@ -70,7 +79,9 @@ class NormalCholesky(Route):
         run.in_row_space = False
         if self._conditioning.resolved:
             steps = self._conditioning.steps_for(max(run.aim, 1e-12))
-            status = refine(run, lambda check: self._inverse(held(check.gradient)), steps)
+            # Polishing an iterate that was projected must not add noise along null directions.
+            clean = self.projection if run.keeps_iterate and self.projection else np.asarray
+            status = refine(run, lambda check: clean(self._inverse(held(check.gradient))), steps)
             if status is not Status.STALLED or run.converged:
                 return status
         else:
