@@ -35,6 +35,7 @@ KERNEL_FLAGS = {
     "box_kernels": REGROUP_SUMS,
     # Emulated gathers cost more than they save on short rows.
     "csr_kernels": ["-fno-tree-vectorize"],
+    "tile_kernels": ["-fno-tree-vectorize"],
 }
 OPENMP_TRIAL = "#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }"
 DIRECTIVES = {

@@ -3,15 +3,15 @@
 A'y is scattered row by row into one buffer for each part, so that a step of least squares reads A
 once. Where those buffers would outweigh A itself, a stored transpose is gathered instead. A long
 run on a wide matrix takes both products from its transpose, which visits only the short vector out
-of order.
+of order. One that misses the cache often gets its rows sorted, or else is cut into tiles.
 """
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from cython cimport floating
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
-from .arrays cimport address, longs
+from .arrays cimport address, ints, longs
 from .csr_blocks cimport arena_bytes, repack_blocks, survey_blocks
 from .kernel_calls cimport (
     BLOCK_ROWS, FLOAT32, FLOAT64, GATHER, INT32, INT64, PAIRED_SWEEP, ROWS, SCATTER, SWEEP,
@@ -19,11 +19,13 @@ from .kernel_calls cimport (
 )
 from .operators cimport Operator
 from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts, split_rows
+from .tiles cimport Shelves, Tiling, multiply_shelves, tiled
 from .vectors cimport Space, element, scale
 
 import numpy as np
 
 from .cpu import kernel_capsule
+from .locality import has_narrow_rows_in_no_order, miss_rate, rows_by_first_column
 
 cdef CsrKernel by_rows = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("csr_kernels"), NULL)
 cdef CsrKernel by_simd = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("simd_kernels"), NULL)
@@ -40,6 +42,14 @@ cdef int64_t PAIRING_UP_TO_LENGTH = 64
 cdef int64_t TRANSPOSING_FROM_COLUMNS = 65536
 cdef int64_t TRANSPOSING_FROM_LENGTH = 16
 
+# A copy that uses the cache better pays where x and z overflow the second level, and this share of
+# the entries misses the first.
+cdef int64_t REARRANGING_FROM_COLUMNS = 40000
+cdef int64_t SORTING_FROM_LENGTH = 6
+cdef double LOOKING_AHEAD_FROM_MISSES = 0.04
+cdef double SORTING_FROM_MISSES = 0.1
+cdef double TILING_FROM_MISSES = 0.5
+
 cdef struct Part:
     Py_ssize_t first_column, end_column  # the columns that its rows touch
     Py_ssize_t buffer_start
@@ -55,6 +65,8 @@ cdef struct Job:
     Space space
     void* z
     void* buffers
+    const int32_t* order  # the caller's number of each row, if they were sorted
+    const Shelves* shelves
 
 
 cdef inline void* column_zero(Job* job, int part) noexcept nogil:
@@ -78,6 +90,29 @@ cdef void pair(floating* pairs, const floating* x, Py_ssize_t lo, Py_ssize_t hi)
         pairs[2 * i], pairs[2 * i + 1] = x[i], 0
 
 
+cdef inline void multiply_block(Span* span) noexcept nogil:
+    if span.block.arrangement == ROWS:
+        by_rows(span)
+    else:
+        by_simd(span)
+
+
+cdef void multiply_sorted_block(Span* span, const int32_t* order, floating* y) noexcept nogil:
+    cdef floating[BLOCK_ROWS] own
+    cdef const CsrCall* given = span.call
+    cdef CsrCall call = given[0]
+    cdef Py_ssize_t i
+    call.y, span.call = &own[0] - span.lo, &call
+    if call.product == SCATTER or call.b != 0:
+        for i in range(span.lo, span.hi):
+            own[i - span.lo] = y[order[i]]
+    multiply_block(span)
+    if call.product != SCATTER:
+        for i in range(span.lo, span.hi):
+            y[order[i]] = own[i - span.lo]
+    span.call = given
+
+
 cdef void multiply_part(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef Part* own = &job.parts[part]
@@ -90,13 +125,18 @@ cdef void multiply_part(void* context, int part) noexcept nogil:
             pair(<float*> span.z, <const float*> job.call.x, own.first_column, own.end_column)
         else:
             pair(<double*> span.z, <const double*> job.call.x, own.first_column, own.end_column)
+    if job.shelves != NULL:
+        multiply_shelves(job.shelves, part, &span)
+        span.lo = span.hi
     while span.lo < job.bounds[part + 1]:
         span.block = &job.blocks[span.lo // BLOCK_ROWS]
         span.hi = min(job.bounds[part + 1], (span.lo // BLOCK_ROWS + 1) * BLOCK_ROWS)
-        if span.block.arrangement == ROWS:
-            by_rows(&span)
+        if job.order == NULL or job.call.y == NULL:
+            multiply_block(&span)
+        elif job.space.single:
+            multiply_sorted_block(&span, job.order, <float*> job.call.y)
         else:
-            by_simd(&span)
+            multiply_sorted_block(&span, job.order, <double*> job.call.y)
         span.lo = span.hi
     own.sums = span.sums
 
@@ -142,26 +182,33 @@ cdef class CsrOperator(Operator):
     cdef readonly bint paired
     cdef bint is_sorted, repacked
     cdef void* buffers
+    cdef object matrix
     cdef list owned
     cdef CsrOperator transpose
     cdef void* images  # room for two, if A x too is taken from the transpose
+    cdef const int32_t* order
+    cdef readonly Tiling tiling
 
     def __init__(self, matrix, int threads, bint is_sorted=True, bint symmetric=False):
-        cdef Block whole
         super().__init__(matrix.shape[0], matrix.shape[1], threads, matrix.values.itemsize == 4)
-        self.owned = [matrix]
-        self.offsets, self.is_sorted = longs(matrix.offsets), is_sorted
+        self.owned, self.is_sorted = [], is_sorted
         self.blocks = <Block*> self.keep((self.rows // BLOCK_ROWS + 1) * sizeof(Block))
-        self.part_count = parts_for(self.offsets[self.rows] + 2 * self.rows, threads)
+        self.adopt(matrix)
+        if not symmetric:
+            self.buffers = self.keep(self.buffer_size * sizeof(double))
+
+    cdef int adopt(self, matrix) except -1:
+        cdef Block whole
+        self.matrix, self.offsets = matrix, longs(matrix.offsets)
+        self.part_count = parts_for(self.offsets[self.rows] + 2 * self.rows, self.threads)
         whole.columns, whole.values = address(matrix.columns), address(matrix.values)
         whole.column_type = INT64 if matrix.columns.itemsize == 8 else INT32
         whole.value_type = FLOAT32 if self.takes_single else FLOAT64
         with nogil:
             split_rows(self.offsets, self.rows, self.part_count, self.bounds)
-            survey_blocks(self.blocks, self.offsets, self.rows, whole, is_sorted, threads)
+            survey_blocks(self.blocks, self.offsets, self.rows, whole, self.is_sorted, self.threads)
             self.lay_out_buffers()
-        if not symmetric:
-            self.buffers = self.keep(self.buffer_size * sizeof(double))
+        return 0
 
     cdef void* keep(self, Py_ssize_t bytes) except NULL:
         array = np.empty(bytes + 1, np.uint8)
@@ -205,12 +252,47 @@ cdef class CsrOperator(Operator):
             and nonzeros >= max(TRANSPOSING_FROM_LENGTH * self.rows, 2 * self.cols)
         ):
             return False
-        columns, places = self.owned[0].columns, np.random.default_rng(0).integers(1, nonzeros, 500)
+        columns, places = self.matrix.columns, np.random.default_rng(0).integers(1, nonzeros, 500)
         return np.mean(np.abs(columns[places] - columns[places - 1]) > 8) > 0.25
+
+    cdef bint rearrange(self) except -1:
+        """Adapt to the rate of cache misses. True if that took a copy of the entries."""
+        cdef int64_t nonzeros = self.offsets[self.rows]
+        if not (
+            self.buffers != NULL and self.transpose is None and self.is_sorted
+            and self.rows != self.cols and REARRANGING_FROM_COLUMNS <= self.cols <= nonzeros // 4
+        ):
+            return False
+        cdef Py_ssize_t number
+        cdef double misses = miss_rate(self.matrix)
+        if (
+            misses > SORTING_FROM_MISSES and nonzeros >= SORTING_FROM_LENGTH * self.rows
+            and has_narrow_rows_in_no_order(self.matrix)
+        ):
+            matrix, order = rows_by_first_column(self.matrix, 256, self.threads)
+            self.owned.append(order)
+            # Allocated first: once the rows are adopted, nothing may fail.
+            self.buffers = self.keep(8 * self.part_count * (self.cols + 16))
+            self.order = ints(order)
+            self.adopt(matrix)
+            with nogil:
+                repack_blocks(
+                    self.blocks, self.offsets, self.rows, self.cols, True, NULL, self.threads
+                )
+            return True
+        if misses > TILING_FROM_MISSES:
+            self.tiling = tiled(self.matrix, self.bounds, self.part_count)
+        for number in range((self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS):
+            self.blocks[number].looks_ahead = misses > LOOKING_AHEAD_FROM_MISSES
+        return self.tiling is not None
 
     @property
     def by_transpose_alone(self):
         return self.images != NULL
+
+    @property
+    def has_sorted_rows(self):
+        return self.order != NULL
 
     def store_transpose(self, CsrOperator transpose not None):
         """Take A'y from `transpose` from now on."""
@@ -226,8 +308,11 @@ cdef class CsrOperator(Operator):
         if self.offsets[self.rows] < REPACKING_PAYS_FROM or self.repacked:
             return
         if self.transposing_pays():  # this copy takes the place of the repacked one
-            self.transpose = CsrOperator(self.owned[0].transposed(), self.threads)
+            self.transpose = CsrOperator(self.matrix.transposed(), self.threads)
             self.images, self.repacked = self.keep(2 * self.rows * sizeof(double)), True
+            return
+        if self.rearrange():  # and so does this one
+            self.repacked = True
             return
         if self.transpose is not None:
             self.transpose.expect_many_products()
@@ -246,8 +331,10 @@ cdef class CsrOperator(Operator):
     cdef Sums run(self, CsrCall call, void* z) noexcept nogil:
         cdef Job job = Job(
             self.offsets, self.blocks, &self.bounds[0], &self.parts[0], self.part_count, call,
-            self.domain(call.single), z, self.buffers,
+            self.domain(call.single), z, self.buffers, self.order, NULL,
         )
+        if self.tiling is not None:
+            job.shelves = &self.tiling.shelves
         cdef Sums total = Sums(0.0, 0.0)
         cdef int part
         run_parts(multiply_part, &job, self.part_count)

@@ -23,8 +23,8 @@ cdef struct Job:
     const int64_t* offsets
     Py_ssize_t rows, cols
     Block whole
-    bint is_sorted
-    char* arena  # NULL while surveying
+    bint is_sorted, surveying
+    char* arena  # NULL if nothing may be copied
     Py_ssize_t[MAX_PARTS + 1] bounds
 
 
@@ -222,12 +222,15 @@ cdef void repack(
 cdef void treat(Job* job, Py_ssize_t number, const column_t* j, char** arena) noexcept nogil:
     cdef Block* block = &job.blocks[number]
     cdef const int64_t* offsets = job.offsets + number * BLOCK_ROWS
-    if job.arena == NULL:
+    if job.surveying:
         block[0] = job.whole
         block.rows = min(<Py_ssize_t> BLOCK_ROWS, job.rows - number * BLOCK_ROWS)
         survey(block, offsets, j, job.is_sorted)
     elif offsets[block.rows] == offsets[0]:
         return
+    elif job.arena == NULL:
+        if column_t is int32_t:
+            try_runs(block, offsets, j)
     elif block.value_type == FLOAT32:
         repack(job, block, offsets, j, <const float*> block.values, arena)
     else:
@@ -256,9 +259,9 @@ cdef void survey_blocks(
 ) noexcept nogil:
     """Point each block at the arrays of `whole`; record its range of columns and its width."""
     cdef Job job
-    whole.arrangement, whole.scattered = ROWS, False
+    whole.arrangement, whole.scattered, whole.looks_ahead = ROWS, False, False
     job.blocks, job.offsets, job.rows, job.whole = blocks, offsets, rows, whole
-    job.is_sorted, job.arena = is_sorted, NULL
+    job.is_sorted, job.surveying, job.arena = is_sorted, True, NULL
     treat_blocks(&job, threads)
 
 
@@ -266,8 +269,11 @@ cdef void repack_blocks(
     Block* blocks, const int64_t* offsets, Py_ssize_t rows, Py_ssize_t cols, bint is_sorted,
     char* arena, int threads,
 ) noexcept nogil:
-    """Once, after the survey: copy what can be stored better into the arena."""
+    """Once, after the survey: copy what can be stored better into the arena.
+
+    Without one, only mark the sorted rows that can be read faster where they are.
+    """
     cdef Job job
     job.blocks, job.offsets, job.rows, job.cols, job.whole = blocks, offsets, rows, cols, blocks[0]
-    job.is_sorted, job.arena = is_sorted, arena
+    job.is_sorted, job.surveying, job.arena = is_sorted, False, arena
     treat_blocks(&job, threads)

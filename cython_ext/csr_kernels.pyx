@@ -85,7 +85,7 @@ cdef void row_loop(
     cdef const floating* partner = <const floating*> span.call.partner
     cdef floating* y = <floating*> span.call.y
     cdef floating a = <floating> span.call.a, b = <floating> span.call.b, total, other
-    cdef bint accumulate = b != 0
+    cdef bint accumulate = b != 0, looks_ahead = span.block.looks_ahead
     cdef double squares = 0.0, dot = 0.0
     cdef Py_ssize_t i, c0, c1, c2, c3, c4, c5, c6, c7, base = 0
     cdef int64_t k, start, end = offsets[span.lo], last = offsets[span.hi]
@@ -107,6 +107,11 @@ cdef void row_loop(
         if product_t is PairedSweep:
             for k in range(start + LOOK_AHEAD, min(end + LOOK_AHEAD, last)):
                 prefetch(x + at(j, k, p))
+        if product_t is Sweep and width_t is not AnyWidth:
+            if looks_ahead and end + 2 * LOOK_AHEAD <= last:  # rows usually follow the first column
+                for k in range(start + 1, end):
+                    prefetch(x + j[k + 2 * LOOK_AHEAD])
+                    prefetch(z + j[k + 2 * LOOK_AHEAD])
         if product_t is Scatter:
             total = y[i]
         else:

@@ -1,7 +1,11 @@
-"""The upper triangle of A'A, threaded, by Gustavson's (1978) method."""
+"""The upper triangle of A'A, threaded, by Gustavson's (1978) method.
+
+Consecutive rows with one pattern, such as the coordinates of one observation, form a *group*. Its
+products are summed side by side, and scattered once.
+"""
 
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memcpy
+from libc.string cimport memcmp, memcpy
 
 from .arrays cimport Compressed, doubles, ints, longs, prefetch, view
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
@@ -10,8 +14,12 @@ from .scatter cimport subtract_at
 import numpy as np
 
 cdef enum:
-    TAIL_BITS = 24  # an entry is packed as its position and the length of its row from there on
-    TAIL_MASK = (1 << TAIL_BITS) - 1
+    # An entry is packed as its position and the length of its row from there on. In a group, that
+    # takes one byte; the others hold the whole length and the count of rows.
+    TAIL_BITS = 25
+    IN_GROUP = 1 << 24
+    TAIL_MASK = IN_GROUP - 1
+    BYTE = 255
     STRIPE = 8      # columns are dealt to the parts in stripes
     LOOK_AHEAD = 8
 
@@ -37,21 +45,42 @@ cdef inline Py_ssize_t next_column(Py_ssize_t j, int parts) noexcept nogil:
     return j + 1 if (j + 1) % STRIPE else j + 1 + STRIPE * (parts - 1)
 
 
+cdef inline int64_t tail_of(int64_t entry) noexcept nogil:
+    """The entries after this one in its row."""
+    return (entry & (BYTE if entry & IN_GROUP else TAIL_MASK)) - 1
+
+
+cdef inline int64_t rows_in_group(const Compressed* A, int64_t i, int64_t end) noexcept nogil:
+    cdef const int64_t* offsets = A.offsets + i
+    cdef const int32_t* first = A.columns + offsets[0]
+    cdef int64_t rows = 1, length = offsets[1] - offsets[0]
+    while (
+        2 < length <= BYTE and rows < min(end - i, <int64_t> BYTE)
+        and offsets[rows + 1] - offsets[rows] == length
+        and first[length - 1] == first[(rows + 1) * length - 1]
+        and memcmp(first, first + rows * length, length * sizeof(int32_t)) == 0
+    ):
+        rows += 1
+    return rows
+
+
 cdef void sort_part(void* context, int part) noexcept nogil:
     """Count the entries of each column or, once `entries` exists, list them."""
     cdef Job* job = <Job*> context
     cdef int64_t* position = job.positions + part * job.A.cols
     cdef int64_t* entries = job.entries
     cdef const int32_t* columns = job.A.columns
-    cdef Py_ssize_t i
-    cdef int64_t k, start, end
-    for i in range(job.bounds[part], job.bounds[part + 1]):
+    cdef int64_t k, start, end, rows, group, i = job.bounds[part]
+    while i < job.bounds[part + 1]:
         start, end = job.A.offsets[i], job.A.offsets[i + 1]
+        rows = rows_in_group(&job.A, i, job.bounds[part + 1])
+        group = IN_GROUP | rows << 16 | (end - start) << 8 if rows > 1 else 0
         if end - start <= job.longest_row:
             for k in range(start, end):
                 if entries != NULL:
-                    entries[position[columns[k]]] = (k << TAIL_BITS) | (end - k)
+                    entries[position[columns[k]]] = (k << TAIL_BITS) | group | (end - k)
                 position[columns[k]] += 1
+        i += rows
 
 
 cdef void bound_part(void* context, int part) noexcept nogil:
@@ -61,10 +90,28 @@ cdef void bound_part(void* context, int part) noexcept nogil:
     while j < job.A.cols:
         pairs = 0
         for e in range(job.column_starts[j], job.column_starts[j + 1]):
-            pairs += (job.entries[e] & TAIL_MASK) - 1
+            pairs += tail_of(job.entries[e])
         room += 1 + min(pairs, job.A.cols - j - 1, job.bandwidth)
         j = next_column(j, job.parts)
     job.room[part] = room + 1
+
+
+cdef inline void sum_group(double* products, const double* v, int64_t entry) noexcept nogil:
+    """Over the rows of a group, this entry times itself and times each that follows it."""
+    cdef int64_t k, count = entry & BYTE, length = entry >> 8 & BYTE, rows = entry >> 16 & BYTE
+    cdef double first = v[0], second = v[length]
+    for k in range(count):
+        products[k] = first * v[k] + second * v[length + k]
+    while rows > 3:
+        v, rows = v + 2 * length, rows - 2
+        first, second = v[0], v[length]
+        for k in range(count):
+            products[k] += first * v[k] + second * v[length + k]
+    if rows == 3:
+        v += 2 * length
+        first = v[0]
+        for k in range(count):
+            products[k] += first * v[k]
 
 
 cdef int64_t form_row(
@@ -77,16 +124,22 @@ cdef int64_t form_row(
     cdef int64_t e, k, start, tail, length = 1
     cdef int32_t column, stamp = j + 1
     cdef double weight, diagonal = 0.0
+    cdef double[BYTE] products
     for e in range(job.column_starts[j], job.column_starts[j + 1]):
         start = entries[e + LOOK_AHEAD] >> TAIL_BITS
         prefetch(a_values + start)
         prefetch(a_values + start + 7)
         prefetch(a_columns + start)
         start = entries[e] >> TAIL_BITS
-        weight = a_values[start]
-        diagonal += weight * weight
-        tail = (entries[e] & TAIL_MASK) - 1
-        subtract_at(sums, a_columns + start + 1, tail, -weight, a_values + start + 1)
+        tail = tail_of(entries[e])
+        if entries[e] & IN_GROUP:
+            sum_group(products, a_values + start, entries[e])
+            diagonal += products[0]
+            subtract_at(sums, a_columns + start + 1, tail, -1.0, &products[1])
+        else:
+            weight = a_values[start]
+            diagonal += weight * weight
+            subtract_at(sums, a_columns + start + 1, tail, -weight, a_values + start + 1)
         for k in range(start + 1, start + 1 + tail):
             column = a_columns[k]
             if seen[column] != stamp:

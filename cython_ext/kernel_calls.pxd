@@ -1,6 +1,6 @@
 # What the kernel modules, which are compiled once for each instruction set, are called with.
 
-from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t
 
 cdef struct Sums:
     double squares  # of the vector written
@@ -107,6 +107,7 @@ cdef struct Block:  # BLOCK_ROWS consecutive rows
     uint8_t width  # the length of every row, or 0
     uint8_t arrangement, column_type, value_type
     uint8_t scattered  # whether most entries lie far from those of the row before
+    uint8_t looks_ahead  # whether some miss the cache, and so are fetched early
 
 cdef enum Product:
     GATHER        # y = a A x + b y, with dot = partner'y
@@ -122,7 +123,7 @@ cdef struct CsrCall:
     const void* partner
     void* y
 
-cdef struct Span:  # rows lo:hi of the matrix, within one block
+cdef struct Span:  # rows lo:hi of the matrix, within one block or one set of tiles
     const CsrCall* call
     const Block* block
     const int64_t* offsets
@@ -131,3 +132,20 @@ cdef struct Span:  # rows lo:hi of the matrix, within one block
     Sums sums
 
 ctypedef void (*CsrKernel)(Span* span) noexcept nogil
+
+
+cdef enum:
+    TILE_COLUMNS = 1024
+
+cdef struct Place:  # within a tile
+    uint16_t row, column
+
+cdef struct Tiles:  # the entries of some rows, grouped by TILE_COLUMNS columns
+    Py_ssize_t count
+    const int64_t* starts  # count + 1 of them, into `places` and `values`
+    const Place* places
+    const void* values
+    uint8_t value_type
+    void* image  # room for one number a row
+
+ctypedef void (*TileKernel)(Span* span, const Tiles* tiles) noexcept nogil

@@ -117,6 +117,34 @@ def test_scattered_columns_are_paired_and_local_ones_are_not():
         assert_products(operator, A, np.float64)
 
 
+def narrow_rows(rows, cols, width):
+    firsts = rng().integers(0, cols - 300, rows)
+    columns = firsts[:, None] + np.arange(width) % 4 + np.arange(width) // 4 * 90
+    data = rng(1).standard_normal(columns.size)
+    A = sparse.csr_array((data, columns.ravel(), width * np.arange(rows + 1)), (rows, cols))
+    return sparse.vstack([sparse.csr_array((3, cols)), A, sparse.csr_array((2, cols))], "csr")
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", ["ones", "any", 7, 8])
+def test_rows_that_miss_the_cache_are_tiled_or_sorted(kind, dtype, index, threads):
+    if is_narrow := isinstance(kind, int):
+        A = narrow_rows(50_001, 60_003, kind)
+    else:
+        A = gallery.random_tall(70_001, 60_003, per_row=5)[0]
+        A = sparse.diags_array(np.arange(70_001) % 9.0).sign() @ A  # with empty rows
+        A = A.sorted_indices()
+        A.data[:] = 1.0 if kind == "ones" else rng().standard_normal(A.nnz)
+    A = A.astype(dtype).astype(np.float64)
+    operator = CsrOperator(compressed(A, index, dtype), threads)
+    operator.expect_many_products()
+    assert (operator.has_sorted_rows, operator.tiling is None) == (is_narrow, is_narrow)
+    assert_products(operator, A, dtype)
+    assert_products(operator, A, np.float64)
+
+
 def test_one_inexact_value_keeps_its_block_in_float64():
     A = matrix(40_000, 9_000, 3, "exact")
     A.data[1000] = 0.1

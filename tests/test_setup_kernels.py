@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from truth import dense, random_sparse, rng
 
 from sparseopt import gallery
-from sparseopt._ext import domains, rearrange, symbolic
+from sparseopt._ext import domains, locality, rearrange, symbolic
 from sparseopt._ext.gram import GramBuilder
 from sparseopt._ext.minimum_degree import MinimumDegree
 from sparseopt._matrix import Compressed
@@ -53,6 +53,26 @@ def test_gram_matrix(shape, threads, counted_first):
     upper = Compressed(expected.shape, *builder.form())
     whole = Compressed(expected.shape, *rearrange.mirror(upper))
     np.testing.assert_allclose(dense(whole.to_scipy()), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("density", [0.01, 0.85])
+def test_rows_with_one_pattern_are_summed_together(density, threads):
+    repeats = np.r_[rng().integers(1, 8, 300), 256, 700]
+    A = random_sparse(302, 300, density)[np.repeat(np.arange(302), repeats)]
+    A.data = rng(1).standard_normal(A.nnz)
+    upper = Compressed((300, 300), *GramBuilder(compressed(A), 300, 300, threads).form())
+    np.testing.assert_allclose(dense(upper.to_scipy()), np.triu(dense(A).T @ dense(A)), atol=1e-10)
+
+
+@pytest.mark.parametrize("buckets", [1, 7, 300, 1000])
+def test_rows_are_sorted_by_their_first_column(buckets):
+    A = random_sparse(9000, 300, 0.03)
+    copy, order = locality.rows_by_first_column(compressed(A), buckets, 3)
+    assert np.array_equal(np.sort(order), np.arange(9000))
+    assert np.array_equal(dense(copy.to_scipy()), dense(A)[order])
+    firsts = copy.columns[copy.offsets[:-1][np.diff(copy.offsets) > 0]]
+    assert (np.maximum.accumulate(firsts) - firsts).max() <= 2 * (299 // buckets)
 
 
 @given(st.integers(1, 60), st.floats(0, 0.3), st.integers(1, 3), st.integers(0, 999))

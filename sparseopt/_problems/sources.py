@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from .._blas import blas_threads, threads_for
+from .._ext import locality
 from .._ext.gram import GramBuilder
 from .._ext.scan import Scan
 from .._ext.vectors import extremes
@@ -29,6 +30,9 @@ DENSE_ROW_SHIFT = 1e-9
 
 # The BLAS forms a product this many times faster than the sparse kernel does.
 _BLAS_ADVANTAGE = 12
+
+_SORT_FROM_NONZEROS = 1_000_000
+_SORT_FROM_LENGTH = 8
 
 
 class Source(abc.ABC):
@@ -179,9 +183,16 @@ class Gram(Source):
         memory = self._resources.memory
         lists = 8.0 * self.nonzeros
         memory.require(lists, "Forming A'A", at_least=True)
-        builder = GramBuilder(
-            self._matrix.standard(), self._longest_row, self.bandwidth, self._resources.threads
-        )
+        matrix, threads = self._matrix.standard(), self._resources.threads
+        # Sorted, a row stays in the cache while it is needed, and lies next to those like it.
+        copy = 12.0 * (matrix.nnz + matrix.shape[0]) + 48.0 * threads * self.size
+        if (
+            matrix.nnz > max(_SORT_FROM_NONZEROS, _SORT_FROM_LENGTH * matrix.shape[0])
+            and locality.has_narrow_rows_in_no_order(matrix)
+            and memory.fits(lists + copy + BYTES_PER_FORMED_ENTRY * self.entries)
+        ):
+            matrix = locality.rows_by_first_column(matrix, self.size, threads)[0]
+        builder = GramBuilder(matrix, self._longest_row, self.bandwidth, threads)
         if not memory.fits(lists + BYTES_PER_FORMED_ENTRY * builder.size_bound):
             entries = builder.count(int((memory.limit - lists) / BYTES_PER_FORMED_ENTRY))
             memory.require(lists + BYTES_PER_FORMED_ENTRY * entries, "A'A", at_least=True)

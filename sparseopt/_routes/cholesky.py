@@ -18,7 +18,7 @@ from .base import Route, as_operator
 # Shifts of the unit diagonal, tried in turn until a factor exists. The normal equations are often
 # singular, so theirs start just above rounding error. Applying the inverse twice, as a minimum norm
 # needs, squares the noise that a small shift lets in; so does a long Krylov run.
-_NORMAL_SHIFTS = (2e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
+_NORMAL_SHIFTS: tuple[float, ...] = (2e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
 _QUIET_SHIFTS = _NORMAL_SHIFTS[2:]
 _SINGLE_SHIFTS = _NORMAL_SHIFTS[3:]
 # Of the largest diagonal entry. Added to all alike, it keeps corrections in the range of A'.

@@ -1,0 +1,20 @@
+from libc.stdint cimport int64_t
+
+from .kernel_calls cimport Span, Tiles
+
+cdef struct Shelves:
+    const int64_t* offsets
+    const void* columns
+    const void* values
+    bint long_columns
+    const Py_ssize_t* bounds
+    Py_ssize_t count    # in each part
+    Py_ssize_t height   # of the tallest shelf
+    Tiles tiles         # those of the first shelf
+
+cdef class Tiling:
+    cdef Shelves shelves
+    cdef tuple owned
+
+cdef void multiply_shelves(const Shelves* job, int part, Span* span) noexcept nogil
+cdef Tiling tiled(matrix, const Py_ssize_t* bounds, int parts)
