@@ -8,7 +8,7 @@ from perf import options, ours, report
 from perf.accuracy import TOLERANCE
 from perf.child import TIME_LIMIT, Entrant, Timing, measure
 from perf.problems import Case, Kind
-from perf.race import best_of, cap_after
+from perf.race import best_of, cap_after, duel
 
 BUDGET = 0.2  # seconds of repeats for each choice
 SLACK = 0.03  # a first run starts the threads and touches new memory
@@ -17,7 +17,8 @@ ITERATIVE = {"lsq": ("cgls", "lsmr", "lsqr"), "spd": ("cg",)}
 METHOD = """\
 Seconds to an optimality of 1e-8, set-up included. The ratio is the time of "auto" over that of the
 best named choice. A choice is stopped ("> t") at twice the best time so far, tapering to 1.25
-times for long runs; where none finishes and "auto" does, the ratio counts as 1."""
+times for long runs; where none finishes and "auto" does, the ratio counts as 1. Short runs are
+the best of several, in which "auto" and the best choice take turns."""
 
 
 def choices(kind: Kind) -> list[Entrant]:
@@ -31,9 +32,13 @@ def choices(kind: Kind) -> list[Entrant]:
 def run_case(case: Case) -> dict[str, Timing]:
     A, b = case.load()
     timings: dict[str, Timing] = {}
-    for entrant in [ours.entrant(case.kind, "auto", rtol=TOLERANCE), *choices(case.kind)]:
+    auto, named = ours.entrant(case.kind, "auto", rtol=TOLERANCE), choices(case.kind)
+    for entrant in [auto, *named]:
         best = min((timing.score for timing in timings.values()), default=TIME_LIMIT)
         timings[entrant.name] = measure(entrant, case.kind, A, b, cap_after(best + SLACK), BUDGET)
+    winner = min(named, key=lambda entrant: timings[entrant.name].score)
+    rivals = {entrant: timings[entrant.name] for entrant in (winner, auto)}
+    timings[winner.name], timings["auto"] = duel(rivals, case, A, b)
     return timings
 
 

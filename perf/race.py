@@ -12,6 +12,7 @@ from perf.problems import Case, Matrix, Vector
 
 SCREENING = 0.05  # seconds of repeats for each setting
 FINAL = 1.0  # seconds of repeats for the winner, and for sparseopt
+ROUNDS = 4  # of a duel
 PATIENCE = 15.0  # seconds for revisiting the settings that were stopped before any had finished
 
 
@@ -22,8 +23,8 @@ def cap_after(best: float) -> float:
 
 def race(
     entrants: Sequence[Entrant], case: Case, A: Matrix, b: Vector, patience: float = PATIENCE
-) -> dict[str, Timing]:
-    """Each solver's best time over its settings and BLAS thread counts."""
+) -> tuple[dict[str, Timing], Entrant]:
+    """Each solver's best time over its settings and BLAS thread counts; and the fastest of all."""
     favourite = case.favourite or ("PyAMG" if case.kind == "spd" and A.shape[0] > 1e5 else "")
     ordered = sorted(entrants, key=lambda entrant: entrant.name != favourite)
     runs: dict[Entrant, Timing] = {}
@@ -66,7 +67,19 @@ def race(
             runs[entrant] = best_of([runs[entrant], again])
 
     names = dict.fromkeys(entrant.name for entrant in entrants)
-    return {name: best_of(t for e, t in runs.items() if e.name == name) for name in names}
+    timings = {name: best_of(t for e, t in runs.items() if e.name == name) for name in names}
+    return timings, min(runs, key=lambda entrant: runs[entrant].score)
+
+
+def duel(rivals: dict[Entrant, Timing], case: Case, A: Matrix, b: Vector) -> list[Timing]:
+    """Their times, bettered by short runs in turn, so that all meet the machine in each mood."""
+    best = dict(rivals)
+    if max(timing.score for timing in best.values()) < FINAL:
+        for entrant in [*rivals] * ROUNDS:
+            again = measure(entrant, case.kind, A, b, TIME_LIMIT, FINAL / 10)
+            # One wrong answer counts.
+            best[entrant] = min(best[entrant], again, key=lambda t: (t.ok, t.seconds))
+    return list(best.values())
 
 
 def climb(ladders: Iterable[Sequence[Entrant]], case: Case, A: Matrix, b: Vector) -> Timing:

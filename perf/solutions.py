@@ -13,7 +13,7 @@ from perf import options, ours, peers, report
 from perf.accuracy import TOLERANCE
 from perf.child import TIME_LIMIT, Timing, measure
 from perf.problems import Case
-from perf.race import FINAL, PATIENCE, climb, race
+from perf.race import FINAL, PATIENCE, climb, duel, race
 
 # Least speed-up over the best peer: in the geometric mean, and on the worst problem.
 TARGETS = {"families": (2.0, 0.8), "lsq": (1.3, 0.67), "spd": (1.3, 0.67)}
@@ -21,7 +21,8 @@ PROFILE_RANGE = 2.0
 
 METHOD = """\
 Seconds from (A, b) to x, set-up included, at an optimality of 1e-8 that the benchmark recomputes.
-Short runs are the best of several. A peer shows the best of its settings; a setting is stopped
+Short runs are the best of several, in which sparseopt and the best peer take turns.
+A peer shows the best of its settings; a setting is stopped
 ("> t") at twice the best peer's time so far, tapering to 1.25 times for long runs, and any within
 that reach is tried with one and two BLAS threads. Least-squares peers get unit columns, normal
 equations shifted by 1e-10 and refinement by CGLS; none splits off dense rows. "SciPy" is the
@@ -63,16 +64,20 @@ class Row:
 def run_case(suite: str, case: Case, saved: dict[str, Any] | None, patience: float) -> Row:
     A, b = case.load()
     reuse = saved is not None and (*saved["shape"], saved["nnz"]) == (*A.shape, A.nnz)
-    within = None
+    within = winner = None
     if saved is not None and reuse:
         timings = {peer: Timing(**timing) for peer, timing in saved["peers"].items()}
         within = Timing(**saved["within"]) if saved["within"] else None
     else:
-        timings = race(peers.general(case.kind), case, A, b, patience)
+        timings, winner = race(peers.general(case.kind), case, A, b, patience)
         if suite == "families" and case.name.startswith("panel") and peers.library("within"):
             within = climb(peers.within(A), case, A, b)
     cap = min(TIME_LIMIT, 2 + 20 * min(timing.score for timing in timings.values()))
-    matched = measure(ours.entrant(case.kind, rtol=TOLERANCE), case.kind, A, b, cap, FINAL)
+    entrant = ours.entrant(case.kind, rtol=TOLERANCE)
+    matched = measure(entrant, case.kind, A, b, cap, FINAL)
+    if winner is not None:
+        rivals = {winner: timings[winner.name], entrant: matched}
+        timings[winner.name], matched = duel(rivals, case, A, b)
     default = measure(ours.entrant(case.kind), case.kind, A, b, cap, FINAL / 4)
     return Row(suite, case.name, A.shape, A.nnz, timings, within, matched, default, reuse)
 

@@ -19,8 +19,8 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 from perf import expert, peers, problems, report
 from perf.accuracy import TOLERANCE, optimality
-from perf.child import Entrant, measure
-from perf.race import race
+from perf.child import Entrant, Timing, measure
+from perf.race import duel, race
 from sparseopt import gallery
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
@@ -69,8 +69,17 @@ def test_a_fast_wrong_answer_does_not_win_the_race():
         entrant(lambda A, b: expert.pcg(A, b, np.copy), "right"),
         entrant(lambda A, b: time.sleep(30), "slow"),
     ]
-    statuses = {name: t.status for name, t in race(entrants, case, *case.load()).items()}
+    timings, winner = race(entrants, case, *case.load())
+    statuses = {name: t.status for name, t in timings.items()}
     assert statuses == {"wrong": "inaccurate", "right": "ok", "slow": "timeout"}
+    assert winner.name == "right"
+
+
+def test_a_duel_keeps_the_best_time_but_no_lucky_answer():
+    case = problems.poisson(16)[1]
+    rivals = [entrant(lambda A, b: b, "wrong"), entrant(lambda A, b: expert.pcg(A, b, np.copy))]
+    wrong, right = duel(dict.fromkeys(rivals, Timing("ok", 0.9)), case, *case.load())
+    assert wrong.status == "inaccurate" and right.ok and right.seconds <= 0.9
 
 
 @pytest.mark.parametrize("wide", [False, True])

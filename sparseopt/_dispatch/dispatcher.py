@@ -193,18 +193,21 @@ class Dispatcher(abc.ABC):
         )
         if survey is None or not kinds:
             return None
-        step_work = self._step_work(survey)
+        known, step_work = survey.estimates, self._step_work(survey)
+        rival_work = policy.least_work(known, kinds)
 
         def should_leave(taken: int, needed: float) -> bool:
             if route.preconditioner != "ichol":
                 self.planner.jacobi_steps = 2 * needed
             survey.spent_work = max(survey.spent_work, taken * step_work)
+            budget = policy.staying_work(taken, needed, step_work, known.solves)
+            if budget <= rival_work and survey.estimates is known:
+                return False
             outlook = f"about {needed:,.0f} more" if needed < 1e7 else "no end"
             reason = f"after {taken} steps the rate of convergence predicted {outlook}"
-            budget = policy.staying_work(taken, needed, step_work, survey.estimates.solves)
             self.route = self._choose(kinds, reason, budget) or route
             return self.route is not route
 
         # Without a factor, the first steps remove only what is easy.
         may_slow = isinstance(route, Iterative) and route.preconditioner != "ichol"
-        return Watch(policy.first_look(survey.estimates, kinds, step_work), should_leave, may_slow)
+        return Watch(policy.first_look(rival_work, step_work, known.solves), should_leave, may_slow)

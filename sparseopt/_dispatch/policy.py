@@ -46,10 +46,16 @@ def decide(
 
     Unknown costs are guessed low, and what is unknown is found out before anything is built.
     """
-    options = sorted([costs.option(kind, estimates, jacobi_steps) for kind in allowed])
-    options = [each for each in options if each.work < staying_work and fits(each.memory)]
+    options = []
+    for kind in allowed:
+        option = costs.option(kind, estimates, jacobi_steps)
+        if option.work < staying_work and fits(option.memory):
+            if kind is Kind.BAND and option.work < NEGLIGIBLE_WORK:  # no ordering is that cheap
+                return Decision(Action.BUILD, option, option.work)
+            options.append(option)
     if not options:
         return None
+    options.sort()
     if (
         _rests_on_a_guess(options[0].kind, estimates)
         and options[1:]
@@ -116,7 +122,11 @@ def second_opinion_budget(spent: float) -> float:
     return 1e10 + 100 * spent
 
 
-def first_look(estimates: Estimates, allowed: Iterable[Kind], step_work: float) -> int:
-    """Steps to take before reading the rate: a tenth of the cheapest other route's work."""
-    cheapest = min([costs.option(kind, estimates, 0.0).work for kind in allowed])
-    return int(min(max(10, 0.1 * cheapest / step_work / estimates.solves), 1e9))
+def least_work(estimates: Estimates, allowed: Iterable[Kind]) -> float:
+    """No other route can cost less."""
+    return min([costs.option(kind, estimates, 0.0).work for kind in allowed])
+
+
+def first_look(rival_work: float, step_work: float, solves: float) -> int:
+    """Steps to take before reading the rate: a sixteenth of the cheapest other route's work."""
+    return int(min(max(8, rival_work / 16 / step_work / solves), 1e9))

@@ -93,7 +93,7 @@ class Krylov:
     def solve(self) -> Status | None:
         """None if the watch called the route off; the iterate is kept."""
         status = self._cycles()
-        if self._estimates:
+        if self._estimates and self._run.best.gradient_norm < math.inf:  # least squares
             note_misleading_steps(self._run, np.concatenate(self._estimates))
         return status
 

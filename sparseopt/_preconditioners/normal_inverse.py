@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg import lapack
 
 from .._blas import blas_threads
 from .._ext.operators import Operator
@@ -19,7 +20,7 @@ def schur_factor(coupling: Array) -> tuple[Array, Array]:
     """LU of I + `coupling`. Its eigenvalues are at least 1, but rounding in the largest may hide
     that from Cholesky."""
     schur = np.eye(len(coupling)) + coupling
-    with blas_threads(1):
+    with blas_threads(1, len(schur) ** 3):
         return linalg.lu_factor((schur + schur.T) / 2, check_finite=False)
 
 
@@ -30,13 +31,13 @@ def with_dense_rows(inverse: VectorMap, C: sparse.csr_array, *, batched: bool) -
     """
     dense = C.toarray()
     W = inverse(dense) if batched else np.array([inverse(row) for row in dense])
-    with blas_threads(1):
-        factor = schur_factor(dense @ W.T)
+    with blas_threads(1, len(W) * W.size):
+        factor, pivots = schur_factor(dense @ W.T)
 
     def apply(g: Array) -> Array:
         y = inverse(g)
-        with blas_threads(1):
-            return y - linalg.lu_solve(factor, C @ y, check_finite=False) @ W
+        with blas_threads(1, 10 * W.size):
+            return y - lapack.dgetrs(factor, pivots, C @ y)[0] @ W
 
     return apply
 

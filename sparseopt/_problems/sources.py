@@ -135,7 +135,7 @@ class Gram(Source):
         dense = np.flatnonzero(lengths > limit)
         if 4 * len(dense) > self.size:  # their Schur complement would be no smaller than A'A
             return
-        self.dense_rows = matrix.to_scipy()[dense].astype(np.float64)
+        self.dense_rows = matrix.to_scipy()[dense].astype(np.float64, copy=False)
         self._longest_row = limit
         rows = np.flatnonzero((lengths <= limit) & (lengths > 0))
         spans = matrix.columns[matrix.offsets[rows + 1] - 1] - matrix.columns[matrix.offsets[rows]]
