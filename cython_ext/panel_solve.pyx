@@ -1,4 +1,7 @@
-"""Solves with a factor stored in panels, with the subtrees side by side."""
+"""Solves with a factor stored in panels, with the subtrees side by side.
+
+Near the root, threads share the product with each large panel.
+"""
 
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
@@ -6,7 +9,7 @@ from scipy.linalg.cython_blas cimport dgemv, dtrsv
 
 from .arrays cimport doubles
 from .panels cimport Layout, Panel, Panels
-from .parallel cimport run_parts
+from .parallel cimport Task, even_bound, parts_for, run_parts
 from .scatter cimport subtract_at, subtract_columns_at
 
 import numpy as np
@@ -21,21 +24,64 @@ cdef struct Job:
     double* scratch  # for each part: what it has subtracted from x, then one panel's rows
 
 
+cdef struct Product:  # with the part of a panel below its diagonal block
+    const Panel* panel
+    double* block
+    double* own    # one entry for each column
+    double* dense  # and for each row
+    int parts
+
+
+cdef void multiply_share(void* context, int part) noexcept nogil:
+    """dense = block own."""
+    cdef Product* p = <Product*> context
+    cdef int width = p.panel.width, height = p.panel.height, step = 1
+    cdef int lo = even_bound(height - width, p.parts, part)
+    cdef int rows = even_bound(height - width, p.parts, part + 1) - lo
+    cdef double one = 1, zero = 0
+    cdef double* block = p.block + width + lo
+    if rows:
+        dgemv("N", &rows, &width, &one, block, &height, p.own, &step, &zero, p.dense + lo, &step)
+
+
+cdef void subtract_share(void* context, int part) noexcept nogil:
+    """own -= block' dense."""
+    cdef Product* p = <Product*> context
+    cdef int width = p.panel.width, height = p.panel.height, rows = height - width, step = 1
+    cdef int lo = width * part // p.parts, count = width * (part + 1) // p.parts - lo
+    cdef double one = 1, minus = -1
+    cdef double* block = p.block + width + <int64_t> lo * height
+    if rows and count:
+        dgemv("T", &rows, &count, &minus, block, &height, p.dense, &step, &one, p.own + lo, &step)
+
+
+cdef inline void share(
+    Task task, const Panel* panel, double* block, double* own, double* dense, int threads
+) noexcept nogil:
+    cdef int64_t entries = <int64_t> panel.width * (panel.height - panel.width)
+    cdef Product product = Product(panel, block, own, dense, parts_for(entries, threads))
+    run_parts(task, &product, product.parts)
+
+
 cdef inline double* scratch_of(Job* job, int part) noexcept nogil:
     return job.scratch + part * (<int64_t> job.L.size + job.L.tallest)
 
 
+cdef inline int threads_of(const Job* job, int part) noexcept nogil:
+    return part if part == job.L.parts else 1
+
+
 cdef inline void forward(
-    const Panel* panel, const int32_t* rows, double* block, double* x, double* sums, double* dense
+    const Panel* panel, const int32_t* rows, double* block, double* x, double* sums, double* dense,
+    int threads,
 ) noexcept nogil:
     """Finish the panel's own unknowns in x, and subtract their effect from `sums`."""
     cdef int i, j, width = panel.width, height = panel.height, below = height - width, step = 1
-    cdef double first, one = 1, zero = 0
+    cdef double first
     x += panel.first
     if width > 3 and <int64_t> width * height >= BLAS_FROM:
         dtrsv("L", "N", "N", &width, block, &height, x, &step)
-        if below:
-            dgemv("N", &below, &width, &one, block + width, &height, x, &step, &zero, dense, &step)
+        share(multiply_share, panel, block, x, dense, threads)
         subtract_at(sums, rows + width, below, 1.0, dense)
         return
     for j in range(width):
@@ -50,20 +96,16 @@ cdef inline void forward(
 
 
 cdef inline void backward(
-    const Panel* panel, const int32_t* rows, double* block, double* x, double* dense
+    const Panel* panel, const int32_t* rows, double* block, double* x, double* dense, int threads
 ) noexcept nogil:
     cdef int i, j, width = panel.width, height = panel.height, below = height - width, step = 1
-    cdef double first, second, one = 1, minus_one = -1
+    cdef double first, second
     cdef double* own = x + panel.first
     cdef const double* column
     if width > 3 and <int64_t> width * height >= BLAS_FROM:
         for i in range(below):
             dense[i] = x[rows[width + i]]
-        if below:
-            dgemv(
-                "T", &below, &width, &minus_one, block + width, &height, dense, &step,
-                &one, own, &step,
-            )
+        share(subtract_share, panel, block, own, dense, threads)
         dtrsv("L", "T", "N", &width, block, &height, own, &step)
         return
     for j in range(width - 1, -1, -1):
@@ -96,7 +138,7 @@ cdef void forward_part(void* context, int part) noexcept nogil:
                     job.x[j] += scratch_of(job, other)[j]
         forward(
             panel, job.L.rows + panel.rows, job.values + panel.values,
-            job.x, scratch if apart else job.x, scratch + job.L.size,
+            job.x, scratch if apart else job.x, scratch + job.L.size, threads_of(job, part),
         )
 
 
@@ -108,7 +150,10 @@ cdef void backward_part(void* context, int part) noexcept nogil:
     for s in range(job.L.count - 1, -1, -1):
         panel = &job.L.panels[s]
         if panel.owner == part:
-            backward(panel, job.L.rows + panel.rows, job.values + panel.values, job.x, dense)
+            backward(
+                panel, job.L.rows + panel.rows, job.values + panel.values, job.x, dense,
+                threads_of(job, part),
+            )
 
 
 def solve(Panels panels not None, values, scale, b):

@@ -37,6 +37,9 @@ cdef extern from *:
     double so_dot_fours(const double* v, const int32_t* j, int64_t n, const double* x) nogil
     void so_add_fours(const double* v, const int32_t* j, int64_t n, double a, double* z) nogil
 
+cdef enum:
+    LANES = 32  # rows whose sums stay in registers
+
 ctypedef fused value_t:
     float
     double
@@ -46,29 +49,36 @@ cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept 
     cdef floating[BLOCK_ROWS] sums
     cdef floating* t = &sums[0]
     cdef const int64_t* starts = <const int64_t*> span.block.columns
-    cdef Py_ssize_t i, d, skip = span.lo % BLOCK_ROWS, count = span.hi - span.lo
+    cdef Py_ssize_t i, d, lo, skip = span.lo % BLOCK_ROWS, count = span.hi - span.lo
     cdef Py_ssize_t rows = span.block.rows, width = span.block.width
-    cdef Py_ssize_t lines = rows * sizeof(value_t) // 64  # of cache, in one diagonal
     cdef const floating* x = <const floating*> span.call.x + skip
-    cdef const floating* first
-    cdef const floating* second
-    cdef const value_t* v = values + skip
+    cdef floating[LANES] lanes
+    cdef const floating* source
+    cdef const char* ahead
+    cdef const value_t* v
     cdef floating* target
     if span.call.product == SCATTER:
         t = <floating*> span.call.y + span.lo
     else:
-        first = x + starts[0]
-        for i in range(width % 2 * lines):
-            prefetch(<const char*> (v + width * rows) + 64 * i)
-        for i in range(count):
-            sums[i] = <floating> v[i] * first[i] if width % 2 else 0
-        for d in range(width % 2, width, 2):
-            v, first, second = values + skip + d * rows, x + starts[d], x + starts[d + 1]
-            # The next block lies right behind; its short strips defeat the processor's guesses.
-            for i in range(2 * lines):
-                prefetch(<const char*> (v + width * rows) + 64 * i)
-            for i in range(count):
-                sums[i] += <floating> v[i] * first[i] + <floating> v[rows + i] * second[i]
+        # The next block lies right behind; its short strips defeat the processor's guesses.
+        ahead, lo = <const char*> (values + width * rows), 0
+        while lo + LANES <= count:
+            for i in range(LANES):
+                lanes[i] = 0
+            for d in range(width):
+                v, source = values + skip + d * rows + lo, x + starts[d] + lo
+                for i in range(LANES * sizeof(value_t) // 64):
+                    prefetch(ahead)
+                    ahead += 64
+                for i in range(LANES):
+                    lanes[i] += <floating> v[i] * source[i]
+            for i in range(LANES):
+                sums[lo + i] = lanes[i]
+            lo += LANES
+        for i in range(lo, count):
+            sums[i] = 0
+            for d in range(width):
+                sums[i] += <floating> values[skip + d * rows + i] * x[starts[d] + i]
         finish(span, t, span.lo, count)
     if span.call.product != GATHER:
         for d in range(width):

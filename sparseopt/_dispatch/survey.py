@@ -21,6 +21,7 @@ from .policy import Action, Decision
 # CHOLMOD is as fast as the built-in kernel, and its BLAS shares the work among many cores better.
 _HEAVY_FLOPS = 1e11
 _HEAVY_FLOPS_PER_ENTRY = 1000
+_MANY_THREADS = 4
 
 
 def _library() -> str:
@@ -143,7 +144,8 @@ class Survey:
         has_cholmod = analysis.flops > 1e8 and cholmod.library() is not None
         if not self._library_only:
             heavy = analysis.flops > max(_HEAVY_FLOPS, _HEAVY_FLOPS_PER_ENTRY * analysis.entries)
-            backend = "CHOLMOD" if heavy and has_cholmod else "built-in"
+            is_shared = self.estimates.threads >= _MANY_THREADS
+            backend = "CHOLMOD" if heavy and is_shared and has_cholmod else "built-in"
         self.estimates = self.estimates._replace(
             factor_entries=analysis.entries,
             factor_flops=analysis.flops,
