@@ -2,8 +2,7 @@
 
 A'y is scattered row by row into one buffer for each part, so that a step of least squares reads A
 once. Where those buffers would outweigh A itself, a stored transpose is gathered instead. A long
-run on a wide matrix takes both products from its transpose, which visits only the short vector out
-of order. One that misses the cache often gets its rows sorted, or else is cut into tiles.
+run moves to the layout that `locality` chooses.
 """
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
@@ -25,7 +24,8 @@ from .vectors cimport Space, element, scale
 import numpy as np
 
 from .cpu import kernel_capsule
-from .locality import has_narrow_rows_in_no_order, miss_rate, rows_by_first_column
+from .locality import best_layout
+from .row_sort import rows_by_first_column
 
 cdef CsrKernel by_rows = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("csr_kernels"), NULL)
 cdef CsrKernel by_simd = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("simd_kernels"), NULL)
@@ -38,17 +38,7 @@ cdef int64_t PAIRING_FROM_COLUMNS = 16384
 cdef int64_t PAIRING_FROM_USES = 8
 cdef int64_t PAIRING_UP_TO_LENGTH = 64
 
-# The transpose alone pays where x and z overflow the inner caches, and long rows hop about in them.
-cdef int64_t TRANSPOSING_FROM_COLUMNS = 65536
-cdef int64_t TRANSPOSING_FROM_LENGTH = 16
-
-# A copy that uses the cache better pays where x and z overflow the second level, and this share of
-# the entries misses the first.
-cdef int64_t REARRANGING_FROM_COLUMNS = 40000
-cdef int64_t SORTING_FROM_LENGTH = 6
-cdef double LOOKING_AHEAD_FROM_MISSES = 0.04
-cdef double SORTING_FROM_MISSES = 0.1
-cdef double TILING_FROM_MISSES = 0.5
+cdef Py_ssize_t ROW_BUCKETS = 256  # more would be written too far apart
 
 cdef struct Part:
     Py_ssize_t first_column, end_column  # the columns that its rows touch
@@ -180,14 +170,15 @@ cdef class CsrOperator(Operator):
     cdef Py_ssize_t spans  # columns touched, summed over the parts
     cdef readonly Py_ssize_t buffer_size
     cdef readonly bint paired
-    cdef bint is_sorted, repacked
+    cdef readonly str layout  # None until many products are expected
+    cdef bint is_sorted
     cdef void* buffers
     cdef object matrix
     cdef list owned
     cdef CsrOperator transpose
     cdef void* images  # room for two, if A x too is taken from the transpose
     cdef const int32_t* order
-    cdef readonly Tiling tiling
+    cdef Tiling tiling
 
     def __init__(self, matrix, int threads, bint is_sorted=True, bint symmetric=False):
         super().__init__(matrix.shape[0], matrix.shape[1], threads, matrix.values.itemsize == 4)
@@ -244,56 +235,6 @@ cdef class CsrOperator(Operator):
             and self.offsets[self.rows] <= PAIRING_UP_TO_LENGTH * self.rows
         )
 
-    cdef bint transposing_pays(self) except -1:
-        cdef int64_t nonzeros = self.offsets[self.rows]
-        if not (
-            self.buffers != NULL and self.transpose is None
-            and self.cols >= max(TRANSPOSING_FROM_COLUMNS, 2 * self.rows)
-            and nonzeros >= max(TRANSPOSING_FROM_LENGTH * self.rows, 2 * self.cols)
-        ):
-            return False
-        columns, places = self.matrix.columns, np.random.default_rng(0).integers(1, nonzeros, 500)
-        return np.mean(np.abs(columns[places] - columns[places - 1]) > 8) > 0.25
-
-    cdef bint rearrange(self) except -1:
-        """Adapt to the rate of cache misses. True if that took a copy of the entries."""
-        cdef int64_t nonzeros = self.offsets[self.rows]
-        if not (
-            self.buffers != NULL and self.transpose is None and self.is_sorted
-            and self.rows != self.cols and REARRANGING_FROM_COLUMNS <= self.cols <= nonzeros // 4
-        ):
-            return False
-        cdef Py_ssize_t number
-        cdef double misses = miss_rate(self.matrix)
-        if (
-            misses > SORTING_FROM_MISSES and nonzeros >= SORTING_FROM_LENGTH * self.rows
-            and has_narrow_rows_in_no_order(self.matrix)
-        ):
-            matrix, order = rows_by_first_column(self.matrix, 256, self.threads)
-            self.owned.append(order)
-            # Allocated first: once the rows are adopted, nothing may fail.
-            self.buffers = self.keep(8 * self.part_count * (self.cols + 16))
-            self.order = ints(order)
-            self.adopt(matrix)
-            with nogil:
-                repack_blocks(
-                    self.blocks, self.offsets, self.rows, self.cols, True, NULL, self.threads
-                )
-            return True
-        if misses > TILING_FROM_MISSES:
-            self.tiling = tiled(self.matrix, self.bounds, self.part_count)
-        for number in range((self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS):
-            self.blocks[number].looks_ahead = misses > LOOKING_AHEAD_FROM_MISSES
-        return self.tiling is not None
-
-    @property
-    def by_transpose_alone(self):
-        return self.images != NULL
-
-    @property
-    def has_sorted_rows(self):
-        return self.order != NULL
-
     def store_transpose(self, CsrOperator transpose not None):
         """Take A'y from `transpose` from now on."""
         if (transpose.rows, transpose.cols) != (self.cols, self.rows):
@@ -305,28 +246,52 @@ cdef class CsrOperator(Operator):
         return self.images != NULL or (self.transpose is None and self.buffers != NULL)
 
     def expect_many_products(self):
-        if self.offsets[self.rows] < REPACKING_PAYS_FROM or self.repacked:
+        """Makes at most one copy of the entries."""
+        if self.offsets[self.rows] < REPACKING_PAYS_FROM or self.layout is not None:
             return
-        if self.transposing_pays():  # this copy takes the place of the repacked one
-            self.transpose = CsrOperator(self.matrix.transposed(), self.threads)
-            self.images, self.repacked = self.keep(2 * self.rows * sizeof(double)), True
-            return
-        if self.rearrange():  # and so does this one
-            self.repacked = True
-            return
+        layout = "blocks"
         if self.transpose is not None:
             self.transpose.expect_many_products()
+        elif self.buffers != NULL and self.is_sorted:
+            layout = best_layout(self.matrix)
+        if layout == "transposed":
+            self.transpose = CsrOperator(self.matrix.transposed(), self.threads)
+            self.images = self.keep(2 * self.rows * sizeof(double))
+        elif layout == "sorted rows":
+            self.sort_rows()
+        elif layout == "tiles":
+            self.tiling = tiled(self.matrix, self.bounds, self.part_count)
+        else:
+            self.repack(layout == "blocks, looking ahead")
+        self.layout = layout
+
+    cdef int sort_rows(self) except -1:
+        matrix, order = rows_by_first_column(self.matrix, ROW_BUCKETS, self.threads)
+        self.owned.append(order)
+        # Allocated first, for any split: once the rows are adopted, nothing may fail.
+        self.buffers = self.keep(8 * self.part_count * (self.cols + 16))
+        self.order = ints(order)
+        self.adopt(matrix)
+        with nogil:
+            repack_blocks(self.blocks, self.offsets, self.rows, self.cols, True, NULL, self.threads)
+        return 0
+
+    cdef int repack(self, bint looks_ahead) except -1:
         # Pages of the arena that no block needs are never touched.
         cdef char* arena = <char*> self.keep(arena_bytes(self.offsets, self.rows))
-        self.repacked = True
+        cdef Py_ssize_t number
+        self.layout = "blocks"  # they cannot be repacked twice, whatever fails below
         with nogil:
             repack_blocks(
                 self.blocks, self.offsets, self.rows, self.cols, self.is_sorted, arena, self.threads
             )
             self.lay_out_buffers()  # padded diagonals reach a little further
+            for number in range((self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS):
+                self.blocks[number].looks_ahead = looks_ahead
         if self.buffers != NULL:
             self.paired = self.transpose is None and self.pairing_pays()
             self.buffers = self.keep(8 * (2 * self.spans if self.paired else self.buffer_size))
+        return 0
 
     cdef Sums run(self, CsrCall call, void* z) noexcept nogil:
         cdef Job job = Job(

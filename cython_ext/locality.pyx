@@ -1,10 +1,8 @@
-"""How well a matrix's products use the cache, and an order of its rows that uses it better."""
+"""Chooses, from samples of a matrix, the layout in which its products miss the cache least."""
 
-from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memcpy
+from libc.stdint cimport int64_t
 
-from .arrays cimport address, ints, longs, prefetch
-from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
+from .arrays cimport longs
 
 import numpy as np
 
@@ -12,25 +10,22 @@ cdef enum:
     SAMPLE = 32768  # entries
     LINES = 2048    # of 8 columns each, in the cache that is imagined
 
-cdef struct Tally:  # of one bucket of rows in one part: first its size, then where it continues
-    int64_t rows, entries
+# The transpose alone pays where x and z overflow the inner caches, and long rows hop about in them.
+cdef int64_t TRANSPOSING_FROM_COLUMNS = 65536
+cdef int64_t TRANSPOSING_FROM_LENGTH = 16
 
-cdef struct Job:
-    const int64_t* old_offsets
-    const char* old_columns
-    const char* old_values
-    int64_t* offsets  # NULL while counting
-    char* columns
-    char* values
-    int32_t* order
-    Tally* tallies
-    Py_ssize_t buckets
-    int column_size, value_size, shift
-    Py_ssize_t[MAX_PARTS + 1] bounds
+# The rest pay where x and z overflow the second level, and this share of entries misses the first.
+cdef int64_t MISSING_FROM_COLUMNS = 40000
+cdef int64_t SORTING_FROM_LENGTH = 6
+cdef double LOOKING_AHEAD_FROM = 0.04
+cdef double SORTING_FROM = 0.1
+cdef double TILING_FROM = 0.5
+# Of a row. Beyond this, even the tallest shelf would seldom use a cache line of x twice.
+cdef double TILING_UP_TO_COLUMNS_PER_ENTRY = 160000
 
 
-def miss_rate(matrix):
-    """The share of entries whose column a small direct-mapped cache would not hold, by sample."""
+cdef double miss_rate(matrix) except -1:
+    """The share of entries whose column would evict another from a small direct-mapped cache."""
     cdef int64_t[LINES] held
     cdef int64_t line, misses = 0, counted = 0
     cdef Py_ssize_t k, quarter
@@ -46,9 +41,14 @@ def miss_rate(matrix):
     return <double> misses / max(counted, 1)
 
 
+cdef bint hops_within_rows(matrix) except -1:
+    places = np.random.default_rng(0).integers(1, matrix.nnz, 500)
+    return np.mean(np.abs(matrix.columns[places] - matrix.columns[places - 1]) > 8) > 0.25
+
+
 def has_narrow_rows_in_no_order(matrix):
-    """Whether sorted rows mostly span few columns, yet lie far from the row before."""
-    if not 256 <= matrix.shape[0] < 2**31 or not matrix.nnz:
+    """Whether most rows span few columns, yet lie far from the row before."""
+    if max(matrix.shape) >= 2**31 or not matrix.nnz:
         return False
     offsets, columns = matrix.offsets, matrix.columns
     rows = np.searchsorted(offsets, np.arange(1, 256) * matrix.nnz // 256, "right") - 1
@@ -58,53 +58,25 @@ def has_narrow_rows_in_no_order(matrix):
     return bool(np.count_nonzero((spans < 8 * LINES) & (jumps > spans + 64)) > 128)
 
 
-cdef inline void append(
-    char* target, int64_t place, const char* source, int64_t start, int64_t length, int size
-) noexcept nogil:
-    memcpy(target + size * place, source + size * start, size * length)
-    prefetch(target + size * (place + length + 8))
-    prefetch(target + size * (place + length + 16))
+def best_layout(matrix):
+    """For products with both A and A', where each row's columns ascend.
 
-
-cdef void sort_part(void* context, int part) noexcept nogil:
-    cdef const Job* job = <const Job*> context
-    cdef Tally* tally
-    cdef int64_t i, start, length, first = 0
-    for i in range(job.bounds[part], job.bounds[part + 1]):
-        start, length = job.old_offsets[i], job.old_offsets[i + 1] - job.old_offsets[i]
-        if length and job.column_size == 4:
-            first = (<const int32_t*> job.old_columns)[start]
-        elif length:
-            first = (<const int64_t*> job.old_columns)[start]
-        tally = job.tallies + part * job.buckets + (first >> job.shift)
-        if job.offsets != NULL:
-            job.order[tally.rows], job.offsets[tally.rows] = i, tally.entries
-            append(job.columns, tally.entries, job.old_columns, start, length, job.column_size)
-            append(job.values, tally.entries, job.old_values, start, length, job.value_size)
-        tally.rows += 1
-        tally.entries += length
-
-
-def rows_by_first_column(matrix, Py_ssize_t buckets, int threads):
-    """A copy with its rows in that order, to within `buckets`; and the old number of each row."""
-    cdef Job job
-    cdef Py_ssize_t rows = matrix.shape[0]
-    cdef int parts = parts_for(matrix.nnz, threads)
-    tallies = np.zeros((parts, buckets, 2), np.int64)
-    job.old_offsets, job.offsets = longs(matrix.offsets), NULL
-    job.old_columns, job.column_size = <char*> address(matrix.columns), matrix.columns.itemsize
-    job.old_values, job.value_size = <char*> address(matrix.values), matrix.values.itemsize
-    job.tallies, job.buckets = <Tally*> address(tallies), buckets
-    job.shift = int((matrix.shape[1] - 1) // buckets).bit_length()
-    with nogil:
-        split_rows(job.old_offsets, rows, parts, job.bounds)
-        run_parts(sort_part, &job, parts)
-    ends = tallies.swapaxes(0, 1).reshape(-1, 2).cumsum(axis=0)
-    tallies[:] = ends.reshape(buckets, parts, 2).swapaxes(0, 1) - tallies
-    order, offsets = np.empty(rows, np.int32), np.empty(rows + 1, np.int64)
-    columns, values = np.empty_like(matrix.columns), np.empty_like(matrix.values)
-    job.order, job.offsets, offsets[rows] = ints(order), longs(offsets), matrix.nnz
-    job.columns, job.values = <char*> address(columns), <char*> address(values)
-    with nogil:
-        run_parts(sort_part, &job, parts)
-    return type(matrix)(matrix.shape, offsets, columns, values), order
+    From its transpose, a wide matrix visits only the short vector out of order.
+    """
+    cdef int64_t rows = matrix.shape[0], cols = matrix.shape[1], nonzeros = matrix.nnz
+    if (
+        cols >= max(TRANSPOSING_FROM_COLUMNS, 2 * rows)
+        and nonzeros >= max(TRANSPOSING_FROM_LENGTH * rows, 2 * cols) and hops_within_rows(matrix)
+    ):
+        return "transposed"
+    if rows == cols or not MISSING_FROM_COLUMNS <= cols <= nonzeros // 4:
+        return "blocks"
+    cdef double misses = miss_rate(matrix)
+    if (
+        misses > SORTING_FROM and nonzeros >= SORTING_FROM_LENGTH * rows
+        and has_narrow_rows_in_no_order(matrix)
+    ):
+        return "sorted rows"
+    if misses > TILING_FROM and cols <= TILING_UP_TO_COLUMNS_PER_ENTRY * nonzeros / rows:
+        return "tiles"
+    return "blocks, looking ahead" if misses > LOOKING_AHEAD_FROM else "blocks"

@@ -49,7 +49,7 @@ cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept 
     cdef floating[BLOCK_ROWS] sums
     cdef floating* t = &sums[0]
     cdef const int64_t* starts = <const int64_t*> span.block.columns
-    cdef Py_ssize_t i, d, lo, skip = span.lo % BLOCK_ROWS, count = span.hi - span.lo
+    cdef Py_ssize_t i, d, lo, _line, skip = span.lo % BLOCK_ROWS, count = span.hi - span.lo
     cdef Py_ssize_t rows = span.block.rows, width = span.block.width
     cdef const floating* x = <const floating*> span.call.x + skip
     cdef floating[LANES] lanes
@@ -67,7 +67,7 @@ cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept 
                 lanes[i] = 0
             for d in range(width):
                 v, source = values + skip + d * rows + lo, x + starts[d] + lo
-                for i in range(LANES * sizeof(value_t) // 64):
+                for _line in range(LANES * sizeof(value_t) // 64):
                     prefetch(ahead)
                     ahead += 64
                 for i in range(LANES):

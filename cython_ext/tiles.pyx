@@ -93,15 +93,12 @@ cdef class Tiling:
 
 
 cdef Tiling tiled(matrix, const Py_ssize_t* bounds, int parts):
-    """None if even the tallest shelf would seldom use a cache line of x twice."""
     cdef Py_ssize_t rows = matrix.shape[0], cols = matrix.shape[1], longest = 1
     cdef double nonzeros = matrix.nnz
     cdef Py_ssize_t height = <Py_ssize_t> (USES_OF_A_COLUMN * cols * rows / nonzeros)
     cdef int part
     for part in range(parts):
         longest = max(longest, bounds[part + 1] - bounds[part])
-    if height > 10 * min(TALLEST_SHELF, longest):
-        return None
     cdef Tiling tiling = Tiling()
     cdef Shelves* job = &tiling.shelves
     job.height = min(max(height, LOWEST_SHELF), TALLEST_SHELF)

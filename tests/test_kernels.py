@@ -140,8 +140,18 @@ def test_rows_that_miss_the_cache_are_tiled_or_sorted(kind, dtype, index, thread
     A = A.astype(dtype).astype(np.float64)
     operator = CsrOperator(compressed(A, index, dtype), threads)
     operator.expect_many_products()
-    assert (operator.has_sorted_rows, operator.tiling is None) == (is_narrow, is_narrow)
+    assert operator.layout == ("sorted rows" if is_narrow else "tiles")
     assert_products(operator, A, dtype)
+    assert_products(operator, A, np.float64)
+
+
+def test_a_large_panel_fetches_its_scattered_effects_early():
+    rows = np.arange(600_000)
+    columns = np.column_stack([rows // 6, 100_000 + rng().integers(0, 40_000, 100_000)[rows // 6]])
+    A = sparse.csr_array((np.ones(columns.size), columns.ravel(), 2 * np.arange(600_001)))
+    operator = CsrOperator(compressed(A), 2)
+    operator.expect_many_products()
+    assert operator.layout == "blocks, looking ahead"
     assert_products(operator, A, np.float64)
 
 
@@ -217,7 +227,7 @@ def test_a_wide_matrix_by_its_transpose_alone(dtype, threads):
     normal = Normal(operator)
     normal.multiply(x)  # it has now chosen to keep no image of its own
     operator.expect_many_products()
-    assert operator.by_transpose_alone
+    assert operator.layout == "transposed"
     wide, image = A.astype(float), y.copy()
     expected = 2 * (wide @ x) - 3 * y
     gradient, squares = operator.multiply_both(x, image, 2.0, -3.0)

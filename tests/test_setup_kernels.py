@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from truth import dense, random_sparse, rng
 
 from sparseopt import gallery
-from sparseopt._ext import domains, locality, rearrange, symbolic
+from sparseopt._ext import domains, rearrange, row_sort, symbolic
 from sparseopt._ext.gram import GramBuilder
 from sparseopt._ext.minimum_degree import MinimumDegree
 from sparseopt._matrix import Compressed
@@ -68,7 +68,7 @@ def test_rows_with_one_pattern_are_summed_together(density, threads):
 @pytest.mark.parametrize("buckets", [1, 7, 300, 1000])
 def test_rows_are_sorted_by_their_first_column(buckets):
     A = random_sparse(9000, 300, 0.03)
-    copy, order = locality.rows_by_first_column(compressed(A), buckets, 3)
+    copy, order = row_sort.rows_by_first_column(compressed(A), buckets, 3)
     assert np.array_equal(np.sort(order), np.arange(9000))
     assert np.array_equal(dense(copy.to_scipy()), dense(A)[order])
     firsts = copy.columns[copy.offsets[:-1][np.diff(copy.offsets) > 0]]

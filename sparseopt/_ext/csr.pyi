@@ -2,11 +2,9 @@ from .._matrix import Compressed
 from .operators import Operator
 
 class CsrOperator(Operator):
-    by_transpose_alone: bool
     buffer_size: int
-    has_sorted_rows: bool
+    layout: str | None
     paired: bool
-    tiling: object
     def __init__(
         self, matrix: Compressed, threads: int, is_sorted: bool = True, symmetric: bool = False
     ) -> None: ...

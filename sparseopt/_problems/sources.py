@@ -10,8 +10,9 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from .._blas import blas_threads, threads_for
-from .._ext import locality
 from .._ext.gram import GramBuilder
+from .._ext.locality import has_narrow_rows_in_no_order
+from .._ext.row_sort import rows_by_first_column
 from .._ext.scan import Scan
 from .._ext.vectors import extremes
 from .._input.arguments import Resources
@@ -188,10 +189,10 @@ class Gram(Source):
         copy = 12.0 * (matrix.nnz + matrix.shape[0]) + 48.0 * threads * self.size
         if (
             matrix.nnz > max(_SORT_FROM_NONZEROS, _SORT_FROM_LENGTH * matrix.shape[0])
-            and locality.has_narrow_rows_in_no_order(matrix)
+            and has_narrow_rows_in_no_order(matrix)
             and memory.fits(lists + copy + BYTES_PER_FORMED_ENTRY * self.entries)
         ):
-            matrix = locality.rows_by_first_column(matrix, self.size, threads)[0]
+            matrix = rows_by_first_column(matrix, self.size, threads)[0]
         builder = GramBuilder(matrix, self._longest_row, self.bandwidth, threads)
         if not memory.fits(lists + BYTES_PER_FORMED_ENTRY * builder.size_bound):
             entries = builder.count(int((memory.limit - lists) / BYTES_PER_FORMED_ENTRY))
