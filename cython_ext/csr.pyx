@@ -173,7 +173,7 @@ cdef class CsrOperator(Operator):
     cdef readonly str layout  # None until many products are expected
     cdef bint is_sorted
     cdef void* buffers
-    cdef object matrix
+    cdef object matrix, buffer_memory
     cdef list owned
     cdef CsrOperator transpose
     cdef void* images  # room for two, if A x too is taken from the transpose
@@ -186,7 +186,7 @@ cdef class CsrOperator(Operator):
         self.blocks = <Block*> self.keep((self.rows // BLOCK_ROWS + 1) * sizeof(Block))
         self.adopt(matrix)
         if not symmetric:
-            self.buffers = self.keep(self.buffer_size * sizeof(double))
+            self.allocate_buffers(self.buffer_size)
 
     cdef int adopt(self, matrix) except -1:
         cdef Block whole
@@ -205,6 +205,11 @@ cdef class CsrOperator(Operator):
         array = np.empty(bytes + 1, np.uint8)
         self.owned.append(array)
         return address(array)
+
+    cdef int allocate_buffers(self, Py_ssize_t size) except -1:
+        self.buffer_memory = np.empty(size + 1)
+        self.buffers = address(self.buffer_memory)
+        return 0
 
     cdef void lay_out_buffers(self) noexcept nogil:
         cdef int part
@@ -239,7 +244,8 @@ cdef class CsrOperator(Operator):
         """Take A'y from `transpose` from now on."""
         if (transpose.rows, transpose.cols) != (self.cols, self.rows):
             raise ValueError("the transpose has the wrong shape")
-        self.transpose = transpose
+        self.transpose, self.buffer_memory = transpose, None
+        self.buffers = NULL
 
     @property
     def sweeps_without_image(self):
@@ -269,7 +275,7 @@ cdef class CsrOperator(Operator):
         matrix, order = rows_by_first_column(self.matrix, ROW_BUCKETS, self.threads)
         self.owned.append(order)
         # Allocated first, for any split: once the rows are adopted, nothing may fail.
-        self.buffers = self.keep(8 * self.part_count * (self.cols + 16))
+        self.allocate_buffers(self.part_count * (self.cols + 16))
         self.order = ints(order)
         self.adopt(matrix)
         with nogil:
@@ -289,8 +295,9 @@ cdef class CsrOperator(Operator):
             for number in range((self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS):
                 self.blocks[number].looks_ahead = looks_ahead
         if self.buffers != NULL:
-            self.paired = self.transpose is None and self.pairing_pays()
-            self.buffers = self.keep(8 * (2 * self.spans if self.paired else self.buffer_size))
+            paired = self.pairing_pays()
+            self.allocate_buffers(2 * self.spans if paired else self.buffer_size)
+            self.paired = paired
         return 0
 
     cdef Sums run(self, CsrCall call, void* z) noexcept nogil:

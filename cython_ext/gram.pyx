@@ -14,8 +14,8 @@ from .scatter cimport subtract_at
 import numpy as np
 
 cdef enum:
-    # An entry is packed as its position and the length of its row from there on. In a group, that
-    # takes one byte; the others hold the whole length and the count of rows.
+    # An entry is packed as (position, 0, tail), where the tail is the length of its row from there
+    # on; in a group as (position, 1, rows, row length, tail), the last three a byte each.
     TAIL_BITS = 25
     IN_GROUP = 1 << 24
     TAIL_MASK = IN_GROUP - 1

@@ -68,7 +68,7 @@ cdef inline double* scratch_of(Job* job, int part) noexcept nogil:
 
 
 cdef inline int threads_of(const Job* job, int part) noexcept nogil:
-    return part if part == job.L.parts else 1
+    return job.L.parts if part == job.L.parts else 1
 
 
 cdef inline void forward(

@@ -11,6 +11,7 @@ import numpy as np
 from ._dispatch.least_squares import LeastSquaresDispatcher
 from ._driver.run import Run
 from ._problems.base import largest_magnitude
+from ._problems.least_squares import FIRM_DAMP
 from ._result import Status
 from ._types import Vector
 
@@ -25,10 +26,10 @@ class MinimumNorm:
     def enforce(self, run: Run) -> Status:
         """Takes a converged run. Any status but CONVERGED leaves a minimiser of larger norm."""
         problem = self._problem
-        well_damped = problem.damp > 1e-2 * np.ldexp(
-            problem.largest_column, np.max(problem.exponents)
-        )
-        if run.in_row_space or self._main.route.full_rank or well_damped or not run.best.size:
+        damp = problem.damp and problem.relative_damp
+        # Damping gives full rank to any matrix, but a slight one does not hold x in place.
+        is_held = damp > 1e-2 or (self._main.route.full_rank and not 0 < damp < FIRM_DAMP)
+        if run.in_row_space or is_held or not run.best.size:
             return Status.CONVERGED
         if problem.spread > 10 and not (problem.is_wide or problem.single) and self._is_unique(run):
             return Status.CONVERGED

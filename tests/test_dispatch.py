@@ -121,6 +121,13 @@ def test_auto_keeps_within_the_memory_limit(limit):
     assert limit > 1.5e7 or (result.preconditioner == "jacobi" and "12 MB" in str(result.plan))
 
 
+def test_many_threads_do_not_multiply_the_memory():
+    A, b = gallery.random_tall(60_000, 45_000)
+    options = {"method": "lsmr", "rtol": 1e-4, "threads": 32, "memory_limit": 1.8e7}
+    result, peak = peak_memory(lambda: so.lstsq(A, b, **options))
+    assert result.converged and result.iterations > 40 and peak <= 1.8e7
+
+
 @pytest.mark.parametrize(
     "options",
     [{"method": "cholesky"}, {"method": "qr"}, {"method": "lsmr", "preconditioner": "ichol"}],

@@ -122,7 +122,7 @@ def word_counts(rows, cols, per_row, seed):
 
 
 @pytest.mark.parametrize("method", ["auto", "cholesky"])
-@pytest.mark.parametrize("damp", [0.0, 1e-3, 1.0])
+@pytest.mark.parametrize("damp", [0.0, 1e-2, 1.0])
 @pytest.mark.parametrize("start", [None, 1.0, 1e4])
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_matrix_that_is_wide_by_rare_columns_factors_their_product(method, damp, start, seed):
@@ -140,7 +140,21 @@ def test_polishing_a_projection_keeps_the_least_norm(rtol, share):
     A, b = word_counts(300, 700, 5, 3), rng().standard_normal(330)
     b -= (1 - share) * (A @ ridge(dense(A), b))  # leaves little that A can fit
     result = so.lstsq(A, b, method="cholesky", rtol=rtol)
+    assert "Formed A'A" in str(result.plan) and "Projected" in str(result.plan)
     assert result.converged and relative_error(result.x, ridge(dense(A), b)) < 1e-12 / share
+
+
+@pytest.mark.parametrize("method", ["auto", "cholesky", "qr"])
+@pytest.mark.parametrize("damp", [1e-13, 1e-9, 1e-7, 1e-5, 1e-3])
+@pytest.mark.parametrize("size", [(20, 40, 3), (120, 300, 2), (400, 900, 6)])
+@pytest.mark.parametrize("tall", [False, True])
+def test_slight_damping_leaves_no_error_along_null_directions(method, damp, size, tall):
+    A = word_counts(*size, 0).T.tocsr() if tall else word_counts(*size, 0)
+    b = rng(1).standard_normal(A.shape[0])
+    U, s, Vt = np.linalg.svd(dense(A), full_matrices=False)
+    expected = ((b @ U) * (s > 1e-13) * s / (s * s + damp * damp)) @ Vt
+    result = so.lstsq(A, b, damp=damp, min_norm=True, method=method)
+    assert result.converged and relative_error(result.x, expected) < 1e-7
 
 
 def test_minimum_norm_of_an_operator():

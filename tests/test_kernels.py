@@ -147,7 +147,7 @@ def test_rows_that_miss_the_cache_are_tiled_or_sorted(kind, dtype, index, thread
 
 def test_a_large_panel_fetches_its_scattered_effects_early():
     rows = np.arange(600_000)
-    columns = np.column_stack([rows // 6, 100_000 + rng().integers(0, 40_000, 100_000)[rows // 6]])
+    columns = np.column_stack([rows // 6, 100_000 + rng().integers(0, 150_000, 100_000)[rows // 6]])
     A = sparse.csr_array((np.ones(columns.size), columns.ravel(), 2 * np.arange(600_001)))
     operator = CsrOperator(compressed(A), 2)
     operator.expect_many_products()

@@ -78,8 +78,8 @@ def test_a_fast_wrong_answer_does_not_win_the_race():
 def test_a_duel_keeps_the_best_time_but_no_lucky_answer():
     case = problems.poisson(16)[1]
     rivals = [entrant(lambda A, b: b, "wrong"), entrant(lambda A, b: expert.pcg(A, b, np.copy))]
-    wrong, right = duel(dict.fromkeys(rivals, Timing("ok", 0.9)), case, *case.load())
-    assert wrong.status == "inaccurate" and right.ok and right.seconds <= 0.9
+    wrong, right = duel(dict.fromkeys(rivals, Timing("ok", 1e-9)), case, *case.load())
+    assert wrong.status == "inaccurate" and right.ok and right.seconds == 1e-9
 
 
 @pytest.mark.parametrize("wide", [False, True])

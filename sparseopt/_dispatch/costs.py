@@ -163,7 +163,7 @@ def band_backend(e: Estimates) -> str:
 
 def _unordered_factor(e: Estimates) -> tuple[float, float]:
     """Its work and its entries."""
-    if band.suits_envelope(e.size, e.bandwidth, e.reach):
+    if band_backend(e) == "envelope":
         entries = band.envelope_entries(e.size, e.reach)
         return ENVELOPE_PER_ENTRY * entries + ENVELOPE_PER_FLOP * e.size * e.reach**2, entries
     entries = band.entries(e.size, e.bandwidth)

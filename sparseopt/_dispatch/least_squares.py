@@ -33,6 +33,8 @@ class LeastSquaresDispatcher(Dispatcher):
         self._min_norm = min_norm
         if preconditioner == "ichol":
             problem.uses_dual = False
+        elif method == "qr":  # no product is factored, so none need be compared
+            problem.uses_dual = problem.is_wide
         super().__init__(problem, method, preconditioner)
         # An incomplete factor of A A' would be applied twice, which ruins it. One of A'A would
         # lead x far from the least norm.
@@ -62,10 +64,9 @@ class LeastSquaresDispatcher(Dispatcher):
         if isinstance(route, NormalCholesky) and route.blind_below:
             reason = "A has singular values that the normal equations lose"
             budget = policy.qr_budget(self.planner.last_work)
-            # Only dense QR gives the least norm by itself.
-            exact = (
-                super()._choose((Kind.DENSE_QR,), reason, 4 * budget) if self._min_norm else None
-            )
+            exact = None
+            if self._min_norm and not self.problem.damp:  # dense QR then needs no projection
+                exact = super()._choose((Kind.DENSE_QR,), reason, 4 * budget)
             return exact or super()._choose(QR, reason, budget) or route
         return route
 

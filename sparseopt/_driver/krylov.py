@@ -55,7 +55,7 @@ def steps_still_needed(curves: Array, goal: float, may_slow: bool = False) -> fl
     for early, before, now in np.minimum.reduceat(curves, [0, steps // 4, steps // 2]).T.tolist():
         if 0 < now < (middle := min(early, before)):
             fall, power = math.log(middle / now), 1.0
-            if may_slow and before < early:
+            if may_slow and before < early < math.inf:
                 power = min(max(math.log2(fall / math.log(early / before)), 0.5), 1.0)
             share = max(math.log(now / goal), 0.0) / fall * (1 - (steps // 2 / steps) ** power)
             needed = min(needed, steps * ((1 + share) ** (1 / power) - 1))

@@ -32,12 +32,15 @@ _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
 _EVEN_COLUMNS = 1e3
 _EVEN_SHIFT_SPREAD = 300.0
 NULL_LEVEL = 2e-13  # in float64
+# Rounding moves x along a null direction by about eps / (relative damp)^2. From here on, little.
+FIRM_DAMP = 1e-4
 
 
 class LeastSquaresProblem(Problem):
     """`twin` is the undamped problem of the transposed matrix, whose factor this may share."""
 
     shuns_null_noise = False  # whether x must not stray along null directions
+    _repacking_memory = 0.0  # where that is more than every route allows for
 
     def __init__(
         self,
@@ -69,7 +72,7 @@ class LeastSquaresProblem(Problem):
             return False
         if self.gram is None or self._twin is not None or self.single:
             return True
-        if not self.damp and not self.suits_even_shift:
+        if not (self.relative_damp >= FIRM_DAMP if self.damp else self.suits_even_shift):
             return True
         # A column with one entry is eliminated without fill. If A is wide only by such columns, as
         # counts of words are, the factor of A'A is the smaller unless the rows are long.
@@ -140,7 +143,9 @@ class LeastSquaresProblem(Problem):
         self._set_scale(squares, smallest, largest, A.values.itemsize == 4)
         operator = CsrOperator(A, self.threads)
         if operator.buffer_size > A.nnz + A.shape[1]:
+            operator = CsrOperator(A, self.threads, symmetric=True)  # without the buffers
             operator.store_transpose(CsrOperator(A.transposed(), self.threads, symmetric=True))
+            self._repacking_memory = 64.0 * A.nnz  # for two copies, beside all else
         return operator
 
     def _adopt_functions(self, A: Functions) -> Operator:
@@ -194,6 +199,11 @@ class LeastSquaresProblem(Problem):
         squares = self.squared_scale
         smallest, largest = _extremes(squares[squares > (1 + 1e-9) * self.damping**2])
         return math.sqrt(largest / smallest)
+
+    @property
+    def relative_damp(self) -> float:
+        """To the largest column."""
+        return float(np.ldexp(self.damp, -np.max(self.exponents))) / self.largest_column
 
     @property
     def is_wide(self) -> bool:
@@ -289,7 +299,8 @@ class LeastSquaresProblem(Problem):
         return BatchHessian(self.matrix.standard(), True, extra, width, self.threads)
 
     def expect_many_products(self, recurrence: str) -> None:
-        (self._normal if recurrence == "normal_cg" else self.operator).expect_many_products()
+        if self.resources.memory.fits(self._repacking_memory):
+            (self._normal if recurrence == "normal_cg" else self.operator).expect_many_products()
 
     def check(self, x: Vector | None, b: Vector, b_norm: float) -> Check:
         m, n = len(b), self.shape[1]

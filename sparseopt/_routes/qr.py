@@ -39,7 +39,7 @@ def dense_qr_route(problem: LeastSquaresProblem, min_norm: bool) -> QR:
         units = np.ldexp(1.0, np.minimum(relative, 900))
     level = problem.null_level if problem.single else 0.0
     factor = DenseQR(problem.dense_stack(), np.sqrt(problem.squared_scale), units, level)
-    route = QR(factor, 1, min_norm)
+    route = QR(factor, 1, min_norm and not problem.damp)
     route.full_rank = factor.rank == problem.shape[1]
     return route
 
