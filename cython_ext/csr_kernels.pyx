@@ -8,13 +8,12 @@ from .arrays cimport prefetch
 from .kernel_calls cimport (
     ALL_ONES, FLOAT32, GATHER, INT32, SCATTER, SWEEP, UINT16, CsrKernel, Span
 )
+from .values cimport One, times, value_t
 
 cdef enum:
     LOOK_AHEAD = 48
 
 # Empty types that carry a choice to compile time.
-cdef struct One:
-    char unused
 cdef struct Gather:
     char unused
 cdef struct Scatter:
@@ -35,11 +34,6 @@ ctypedef fused column_t:
     int32_t
     int64_t
 
-ctypedef fused value_t:
-    One
-    float
-    double
-
 ctypedef fused product_t:
     Gather
     Scatter
@@ -50,13 +44,6 @@ ctypedef fused width_t:
     AnyWidth
     Two
     Three
-
-
-cdef inline floating times(const value_t* values, int64_t k, floating x) noexcept nogil:
-    if value_t is One:
-        return x
-    else:
-        return <floating> values[k] * x
 
 
 cdef inline Py_ssize_t at(const column_t* j, int64_t k, const product_t* _product) noexcept nogil:

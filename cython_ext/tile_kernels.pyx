@@ -10,24 +10,10 @@ from .finish cimport finish
 from .kernel_calls cimport (
     ALL_ONES, FLOAT32, GATHER, SCATTER, TILE_COLUMNS, Span, TileKernel, Tiles
 )
+from .values cimport One, times, value_t
 
 cdef enum:
     LOOK_AHEAD = 128  # entries
-
-cdef struct One:
-    char unused
-
-ctypedef fused value_t:
-    One
-    float
-    double
-
-
-cdef inline floating times(const value_t* values, int k, floating x) noexcept nogil:
-    if value_t is One:
-        return x
-    else:
-        return <floating> values[k] * x
 
 
 cdef inline void add_tile(

@@ -73,6 +73,15 @@ class DenseQR:
             basis = (self._right.T * weights[:, None])[rows]
             self._row_space = (rows, *linalg.qr(basis, mode="economic", pivoting=True))
 
+    def row_space(self) -> Array | None:
+        """A basis of the least-norm solutions, as columns; None where they are not singled out."""
+        if self._row_space is None:
+            return None
+        rows, Q = self._row_space[:2]
+        basis = np.zeros((self._cols, self.rank))
+        basis[self._present[rows]] = Q * self._units[rows, None]
+        return basis
+
     def solve(self, b: Vector) -> Vector:
         x = np.zeros(self._cols)
         if not self.rank:
@@ -100,3 +109,19 @@ class DenseQR:
             d = f @ self._Q - h
             x, r = x + lapack.dtrtrs(self._R, d)[0], r + f - self._Q @ d
         return x
+
+
+class WithinSpace:
+    """Least squares over the span of the columns of `basis`."""
+
+    name, description = DenseQR.name, DenseQR.description
+
+    def __init__(self, A: Array, basis: Array) -> None:
+        with blas_threads(1, flops(*A.shape)):
+            reduced = A @ basis
+        self._basis = basis
+        self._factor = DenseQR(reduced, np.linalg.norm(reduced, axis=0), None, 0.0)
+
+    def solve(self, b: Vector) -> Vector:
+        with blas_threads(1, 4 * self._basis.size):
+            return self._basis @ self._factor.solve(b)

@@ -65,7 +65,7 @@ class LeastSquaresDispatcher(Dispatcher):
             reason = "A has singular values that the normal equations lose"
             budget = policy.qr_budget(self.planner.last_work)
             exact = None
-            if self._min_norm and not self.problem.damp:  # dense QR then needs no projection
+            if self._min_norm:  # dense QR needs no projection
                 exact = super()._choose((Kind.DENSE_QR,), reason, 4 * budget)
             return exact or super()._choose(QR, reason, budget) or route
         return route

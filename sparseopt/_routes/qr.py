@@ -5,13 +5,13 @@ import contextlib
 import numpy as np
 
 from .._blas import threads_for
-from .._direct.dense_qr import DenseQR
+from .._direct.dense_qr import DenseQR, WithinSpace
 from .._direct.sparse_qr import SparseQR
 from .._driver.krylov import Watch
 from .._driver.refine import refine
 from .._driver.run import Run
 from .._problems.base import held
-from .._problems.least_squares import LeastSquaresProblem
+from .._problems.least_squares import FIRM_DAMP, LeastSquaresProblem
 from .._result import Status
 from .._types import EPS, Array
 from .base import Route
@@ -20,7 +20,9 @@ from .base import Route
 class QR(Route):
     method = "qr"
 
-    def __init__(self, factor: DenseQR | SparseQR, least_steps: int, least_norm: bool) -> None:
+    def __init__(
+        self, factor: DenseQR | WithinSpace | SparseQR, least_steps: int, least_norm: bool
+    ) -> None:
         self._factor, self._least_steps, self._least_norm = factor, least_steps, least_norm
         self.backend, self.description = factor.name, factor.description
 
@@ -38,8 +40,14 @@ def dense_qr_route(problem: LeastSquaresProblem, min_norm: bool) -> QR:
         relative = np.broadcast_to(problem.exponents - np.min(problem.exponents), problem.shape[1])
         units = np.ldexp(1.0, np.minimum(relative, 900))
     level = problem.null_level if problem.single else 0.0
-    factor = DenseQR(problem.dense_stack(), np.sqrt(problem.squared_scale), units, level)
-    route = QR(factor, 1, min_norm and not problem.damp)
+    stack = problem.dense_stack()
+    if min_norm and problem.damp and problem.relative_damp < FIRM_DAMP:
+        # The answer lies in the range of A', but so slight a damping would not keep it there.
+        A = stack[: problem.shape[0]]
+        if (basis := DenseQR(A, np.linalg.norm(A, axis=0), units, level).row_space()) is not None:
+            return QR(WithinSpace(stack, basis), 1, True)
+    factor = DenseQR(stack, np.sqrt(problem.squared_scale), units, level)
+    route = QR(factor, 1, min_norm)
     route.full_rank = factor.rank == problem.shape[1]
     return route
 
