@@ -39,6 +39,7 @@ cdef int64_t PAIRING_FROM_USES = 8
 cdef int64_t PAIRING_UP_TO_LENGTH = 64
 
 cdef Py_ssize_t ROW_BUCKETS = 256  # more would be written too far apart
+cdef Py_ssize_t SHORTEST_RUN = 32768
 
 cdef struct Part:
     Py_ssize_t first_column, end_column  # the columns that its rows touch
@@ -272,7 +273,9 @@ cdef class CsrOperator(Operator):
         self.layout = layout
 
     cdef int sort_rows(self) except -1:
-        matrix, order = rows_by_first_column(self.matrix, ROW_BUCKETS, self.threads)
+        # Long enough to use each column a few times, and short enough to keep y in the cache.
+        run = max(SHORTEST_RUN, 4 * self.cols * self.matrix.shape[0] // self.matrix.nnz)
+        matrix, order = rows_by_first_column(self.matrix, ROW_BUCKETS, run, self.threads)
         self.owned.append(order)
         # Allocated first, for any split: once the rows are adopted, nothing may fail.
         self.allocate_buffers(self.part_count * (self.cols + 16))

@@ -13,7 +13,7 @@ from perf import options, ours, problems, report
 from perf.child import in_child, memory_status, small_problem
 from perf.problems import Case, Matrix, Vector
 
-FEW_STEPS, MANY_STEPS = 4, 24
+FEW_STEPS, MANY_STEPS = 24, 64  # both long enough for the matrix to be copied to its best layout
 FEW_VECTORS = 8
 GROWN = ("gradient_2d", "panel_global", "random_tall", "spline_fit", "poisson_3d")
 

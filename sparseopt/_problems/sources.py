@@ -186,13 +186,13 @@ class Gram(Source):
         memory.require(lists, "Forming A'A", at_least=True)
         matrix, threads = self._matrix.standard(), self._resources.threads
         # Sorted, a row stays in the cache while it is needed, and lies next to those like it.
-        copy = 12.0 * (matrix.nnz + matrix.shape[0]) + 48.0 * threads * self.size
+        copy = 12.0 * (matrix.nnz + matrix.shape[0]) + 16.0 * threads * self.size
         if (
             matrix.nnz > max(_SORT_FROM_NONZEROS, _SORT_FROM_LENGTH * matrix.shape[0])
             and has_narrow_rows_in_no_order(matrix)
             and memory.fits(lists + copy + BYTES_PER_FORMED_ENTRY * self.entries)
         ):
-            matrix = rows_by_first_column(matrix, self.size, threads)[0]
+            matrix = rows_by_first_column(matrix, self.size, matrix.shape[0], threads)[0]
         builder = GramBuilder(matrix, self._longest_row, self.bandwidth, threads)
         if not memory.fits(lists + BYTES_PER_FORMED_ENTRY * builder.size_bound):
             entries = builder.count(int((memory.limit - lists) / BYTES_PER_FORMED_ENTRY))
