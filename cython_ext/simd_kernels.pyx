@@ -49,7 +49,8 @@ cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept 
     cdef floating[BLOCK_ROWS] sums
     cdef floating* t = &sums[0]
     cdef const int64_t* starts = <const int64_t*> span.block.columns
-    cdef Py_ssize_t i, d, lo, _line, skip = span.lo % BLOCK_ROWS, count = span.hi - span.lo
+    cdef size_t _line
+    cdef Py_ssize_t i, d, lo, skip = span.lo % BLOCK_ROWS, count = span.hi - span.lo
     cdef Py_ssize_t rows = span.block.rows, width = span.block.width
     cdef const floating* x = <const floating*> span.call.x + skip
     cdef floating[LANES] lanes
