@@ -250,20 +250,21 @@ cdef class CsrOperator(Operator):
 
     @property
     def sweeps_without_image(self):
-        return self.images != NULL or (self.transpose is None and self.buffers != NULL)
+        return self.images != NULL or self.buffers != NULL
 
     def expect_many_products(self):
-        """Makes at most one copy of the entries."""
         if self.offsets[self.rows] < REPACKING_PAYS_FROM or self.layout is not None:
             return
+        cdef void* images
         layout = "blocks"
         if self.transpose is not None:
             self.transpose.expect_many_products()
         elif self.buffers != NULL and self.is_sorted:
             layout = best_layout(self.matrix)
         if layout == "transposed":
-            self.transpose = CsrOperator(self.matrix.transposed(), self.threads)
-            self.images = self.keep(2 * self.rows * sizeof(double))
+            images = self.keep(2 * self.rows * sizeof(double))
+            self.store_transpose(CsrOperator(self.matrix.transposed(), self.threads))
+            self.images = images
         elif layout == "sorted rows":
             self.sort_rows()
         elif layout == "tiles":
@@ -345,7 +346,7 @@ cdef class CsrOperator(Operator):
     ) except -1 nogil:
         if y == NULL and self.images != NULL:
             y = <double*> self.images + self.rows
-        if self.transpose is not None or self.buffers == NULL:
+        if self.buffers == NULL:
             return Operator.sweep(self, single, z, y, a, x, b, sums)
         sums[0] = self.run(
             CsrCall(PAIRED_SWEEP if self.paired else SWEEP, single, a, b, x, NULL, y), z

@@ -15,7 +15,7 @@ import resource
 import signal
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -86,9 +86,14 @@ def measure(
     if not timings:
         status, _, reason = failure.partition(": ")
         return Timing(status, cap if status == "timeout" else math.inf, detail=reason)
-    best = min(timings, key=lambda timing: (timing.ok, timing.seconds))  # one wrong answer counts
+    best = best_repeat(timings)
     threads = f"BLAS x{entrant.threads}" if entrant.threads else ""
     return replace(best, detail=best.detail or ", ".join(filter(None, [entrant.setting, threads])))
+
+
+def best_repeat(timings: Iterable[Timing]) -> Timing:
+    """The fastest run of one solver, unless any failed: one wrong answer counts."""
+    return min(timings, key=lambda timing: (timing.ok, timing.seconds))
 
 
 def in_child(work: Callable[[], Iterator[T]]) -> tuple[list[T], str]:

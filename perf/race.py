@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from perf.child import TIME_LIMIT, Entrant, Timing, measure
+from perf.child import TIME_LIMIT, Entrant, Timing, best_repeat, measure
 from perf.problems import Case, Matrix, Vector
 
 SCREENING = 0.05  # seconds of repeats for each setting
@@ -77,8 +77,7 @@ def duel(rivals: dict[Entrant, Timing], case: Case, A: Matrix, b: Vector) -> lis
     if max(timing.score for timing in best.values()) < FINAL:
         for entrant in [*rivals] * ROUNDS:
             again = measure(entrant, case.kind, A, b, TIME_LIMIT, FINAL / 10)
-            # One wrong answer counts.
-            best[entrant] = min(best[entrant], again, key=lambda t: (t.ok, t.seconds))
+            best[entrant] = best_repeat([best[entrant], again])
     return list(best.values())
 
 

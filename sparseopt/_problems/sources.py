@@ -176,8 +176,7 @@ class Gram(Source):
     def _form(self) -> Symmetric:
         upper = self.triangle()
         self._undamped = upper.values[upper.offsets[:-1]]
-        if (diagonal := self._diagonal()) is not self._undamped:
-            upper.values[upper.offsets[:-1]] = diagonal
+        upper.values[upper.offsets[:-1]] = diagonal = self._diagonal()
         return Symmetric(upper, diagonal, upper_only=True)
 
     def _sparse_triangle(self) -> Compressed:
