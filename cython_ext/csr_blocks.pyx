@@ -18,6 +18,9 @@ ctypedef fused stored_t:
     float
     double
 
+# Fewer nonzeros stay in the cache, where narrow types only add conversions.
+cdef int64_t NARROWING_FROM = 50000
+
 cdef struct Job:
     Block* blocks
     const int64_t* offsets
@@ -202,7 +205,8 @@ cdef void repack(
         if job.is_sorted and try_runs(block, offsets, j):
             return
     block.scattered = is_scattered(block, offsets, j)
-    if block.last_column - block.first_column <= UINT16_MAX:
+    cdef bint narrows = job.offsets[job.rows] >= NARROWING_FROM
+    if narrows and block.last_column - block.first_column <= UINT16_MAX:
         columns = <uint16_t*> take(arena, 2 * (end - start)) - start
         for k in range(start, end):
             columns[k] = <uint16_t> (j[k] - base)
@@ -212,7 +216,7 @@ cdef void repack(
         k += 1
     if k == end:
         block.value_type = ALL_ONES
-    elif floating is double and fits_single(v, start, end):
+    elif floating is double and narrows and fits_single(v, start, end):
         values = <float*> take(arena, 4 * (end - start)) - start
         for k in range(start, end):
             values[k] = <float> v[k]

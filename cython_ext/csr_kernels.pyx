@@ -6,9 +6,18 @@ from libc.stdint cimport int32_t, int64_t, uint16_t
 
 from .arrays cimport prefetch
 from .kernel_calls cimport (
-    ALL_ONES, FLOAT32, GATHER, INT32, SCATTER, SWEEP, UINT16, CsrKernel, Span
+    ALL_ONES, FLOAT32, GATHER, INT32, SCATTER, SWEEP, UINT16, CsrCall, CsrKernel, Span, Sums
 )
 from .values cimport One, times, value_t
+
+cdef extern from *:
+    """
+    /* Literal sizes unroll only if `inline` is obeyed. */
+    #if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
+    #undef CYTHON_INLINE
+    #define CYTHON_INLINE inline __attribute__((always_inline))
+    #endif
+    """
 
 cdef enum:
     LOOK_AHEAD = 48
@@ -22,12 +31,6 @@ cdef struct Sweep:
     char unused
 cdef struct PairedSweep:
     char unused
-cdef struct AnyWidth:
-    char unused
-cdef struct Two:
-    char unused
-cdef struct Three:
-    char unused
 
 ctypedef fused column_t:
     uint16_t
@@ -40,10 +43,14 @@ ctypedef fused product_t:
     Sweep
     PairedSweep
 
-ctypedef fused width_t:
-    AnyWidth
-    Two
-    Three
+# A copy of the call on the stack, which no store through z can touch.
+cdef struct Loop:
+    double a, b
+    bint accumulates
+    const void* x
+    const void* partner
+    void* y
+    Sums sums
 
 
 cdef inline Py_ssize_t at(const column_t* j, int64_t k, const product_t* _product) noexcept nogil:
@@ -63,123 +70,164 @@ cdef inline void add_four(
     z[c0], z[c1], z[c2], z[c3] = z0, z1, z2, z3
 
 
-cdef void row_loop(
-    Span* span, const column_t* j, const value_t* v, floating* z,
-    const product_t* p, const width_t* _width,
+cdef inline floating image_entry(
+    Loop* loop, Py_ssize_t i, floating total, const product_t* _product
 ) noexcept nogil:
-    cdef const int64_t* offsets = span.offsets
-    cdef const floating* x = <const floating*> span.call.x
-    cdef const floating* partner = <const floating*> span.call.partner
-    cdef floating* y = <floating*> span.call.y
-    cdef floating a = <floating> span.call.a, b = <floating> span.call.b, total, other
-    cdef bint accumulate = b != 0, looks_ahead = span.block.looks_ahead
-    cdef double squares = 0.0, dot = 0.0
-    cdef Py_ssize_t i, c0, c1, c2, c3, c4, c5, c6, c7, base = 0
-    cdef int64_t k, start, end = offsets[span.lo], last = offsets[span.hi]
-    if column_t is uint16_t:
-        base = span.block.first_column
-    if product_t is PairedSweep:
-        x, z = z + 2 * base, z + 2 * base + 1
-    else:
-        x, z = x + base, z + base
-    for i in range(span.lo, span.hi):
-        start = end
-        if width_t is Two:
-            end = start + 2
-        elif width_t is Three:
-            end = start + 3
-        else:
-            end = offsets[i + 1]
+    """From a row's product with x to its entry of y, which is stored and counted."""
+    total *= <floating> loop.a
+    if loop.accumulates:
+        total += <floating> loop.b * (<floating*> loop.y)[i]
+    if loop.y != NULL:
+        (<floating*> loop.y)[i] = total
+    loop.sums.squares += <double> total * total
+    if product_t is Gather:
+        if loop.partner != NULL:
+            loop.sums.dot += <double> total * (<const floating*> loop.partner)[i]
+    return total
 
-        if product_t is PairedSweep:
-            for k in range(start + LOOK_AHEAD, min(end + LOOK_AHEAD, last)):
-                prefetch(x + at(j, k, p))
-        if product_t is Sweep and width_t is not AnyWidth:
-            if looks_ahead and end + 2 * LOOK_AHEAD <= last:  # rows usually follow the first column
-                for k in range(start + 1, end):
-                    prefetch(x + j[k + 2 * LOOK_AHEAD])
-                    prefetch(z + j[k + 2 * LOOK_AHEAD])
+
+cdef inline void any_row(
+    Loop* loop, Py_ssize_t i, const column_t* j, const value_t* v, floating* z,
+    const product_t* p, int64_t width,
+) noexcept nogil:
+    cdef const floating* x = <const floating*> loop.x
+    cdef floating total = 0, other = 0
+    cdef Py_ssize_t c0, c1, c2, c3, c4, c5, c6, c7
+    cdef int64_t k = 0
+    if product_t is Scatter:
+        total = (<const floating*> loop.y)[i]
+    else:
+        while k + 1 < width:
+            total += times(v, k, x[at(j, k, p)])
+            other += times(v, k + 1, x[at(j, k + 1, p)])
+            k += 2
+        if k < width:
+            total += times(v, k, x[at(j, k, p)])
+        total = image_entry(loop, i, total + other, p)
+    if product_t is not Gather:
+        # Columns are read in groups; scatter.pxd says why.
+        k = 0
+        while k + 7 < width:
+            c0, c1, c2, c3 = at(j, k, p), at(j, k + 1, p), at(j, k + 2, p), at(j, k + 3, p)
+            c4, c5, c6, c7 = at(j, k + 4, p), at(j, k + 5, p), at(j, k + 6, p), at(j, k + 7, p)
+            add_four(z, c0, c1, c2, c3, v, k, total)
+            add_four(z, c4, c5, c6, c7, v, k + 4, total)
+            k += 8
+        if k + 3 < width:
+            c0, c1, c2, c3 = at(j, k, p), at(j, k + 1, p), at(j, k + 2, p), at(j, k + 3, p)
+            add_four(z, c0, c1, c2, c3, v, k, total)
+            k += 4
+        if k + 1 < width:
+            c0, c1 = at(j, k, p), at(j, k + 1, p)
+            z[c0] += times(v, k, total)
+            z[c1] += times(v, k + 1, total)
+            k += 2
+        if k < width:
+            z[at(j, k, p)] += times(v, k, total)
+
+
+cdef inline void short_rows(
+    Loop* loop, Py_ssize_t i, const column_t* j, const value_t* v, floating* z,
+    const product_t* p, int width, int rows,
+) noexcept nogil:
+    """Up to 8 entries in all. With literal sizes, no loop is left and columns stay in registers."""
+    cdef const floating* x = <const floating*> loop.x
+    cdef Py_ssize_t[8] columns
+    cdef floating[2] totals
+    cdef int k, row
+    for k in range(rows * width):
+        columns[k] = j[k]
+    for row in range(rows):
         if product_t is Scatter:
-            total = y[i]
+            totals[row] = (<const floating*> loop.y)[i + row]
         else:
-            if width_t is AnyWidth:
-                total = other = 0
-                k = start
-                while k + 1 < end:
-                    total += times(v, k, x[at(j, k, p)])
-                    other += times(v, k + 1, x[at(j, k + 1, p)])
-                    k += 2
-                if k < end:
-                    total += times(v, k, x[at(j, k, p)])
-                total += other
-            else:
-                total = times(v, start, x[at(j, start, p)])
-                total += times(v, start + 1, x[at(j, start + 1, p)])
-                if width_t is Three:
-                    total += times(v, start + 2, x[at(j, start + 2, p)])
-            total *= a
-            if accumulate:
-                total += b * y[i]
-            if y != NULL:
-                y[i] = total
-            squares += <double> total * total
-
-        if product_t is Gather:
-            if partner != NULL:
-                dot += <double> total * partner[i]
-        elif width_t is AnyWidth:
-            # Columns are read in groups; scatter.pxd says why.
-            k = start
-            while k + 7 < end:
-                c0, c1, c2, c3 = at(j, k, p), at(j, k + 1, p), at(j, k + 2, p), at(j, k + 3, p)
-                c4, c5, c6, c7 = at(j, k + 4, p), at(j, k + 5, p), at(j, k + 6, p), at(j, k + 7, p)
-                add_four(z, c0, c1, c2, c3, v, k, total)
-                add_four(z, c4, c5, c6, c7, v, k + 4, total)
-                k += 8
-            if k + 3 < end:
-                c0, c1, c2, c3 = at(j, k, p), at(j, k + 1, p), at(j, k + 2, p), at(j, k + 3, p)
-                add_four(z, c0, c1, c2, c3, v, k, total)
-                k += 4
-            if k + 1 < end:
-                c0, c1 = at(j, k, p), at(j, k + 1, p)
-                z[c0] += times(v, k, total)
-                z[c1] += times(v, k + 1, total)
-                k += 2
-            if k < end:
-                z[at(j, k, p)] += times(v, k, total)
-        else:
-            z[at(j, start, p)] += times(v, start, total)
-            z[at(j, start + 1, p)] += times(v, start + 1, total)
-            if width_t is Three:
-                z[at(j, start + 2, p)] += times(v, start + 2, total)
-    span.sums.squares += squares
-    span.sums.dot += dot
+            totals[row] = times(v, row * width, x[columns[row * width]])
+            for k in range(row * width + 1, (row + 1) * width):
+                totals[row] += times(v, k, x[columns[k]])
+    if product_t is not Scatter:
+        for row in range(rows):
+            totals[row] = image_entry(loop, i + row, totals[row], p)
+    if product_t is not Gather:
+        for k in range(rows * width):
+            z[columns[k]] += times(v, k, totals[k // width])
 
 
-cdef inline void choose_width(
-    Span* span, const column_t* j, const value_t* v, floating* z, const product_t* product
+cdef inline Py_ssize_t even_rows(
+    Loop* loop, const Span* span, const column_t* j, const value_t* v, floating* z,
+    const product_t* p, int width,
 ) noexcept nogil:
-    if column_t is int64_t or product_t is PairedSweep:
-        row_loop(span, j, v, z, product, <const AnyWidth*> NULL)
-    elif span.block.width == 2:
-        row_loop(span, j, v, z, product, <const Two*> NULL)
-    elif span.block.width == 3:
-        row_loop(span, j, v, z, product, <const Three*> NULL)
+    """Rows of one length, two at a time. Returns the first that is left."""
+    cdef Py_ssize_t k, i = span.lo, end = span.hi
+    cdef Py_ssize_t looks_until = end - LOOK_AHEAD if span.block.looks_ahead else 0
+    j, v = j + span.offsets[i], v + span.offsets[i]
+    while i + 1 < end:
+        if product_t is Sweep:
+            if i < looks_until:
+                for k in range(2 * width):
+                    if k % width:  # rows usually follow the first column
+                        prefetch(<const floating*> loop.x + j[k + (LOOK_AHEAD - 2) * width])
+                        prefetch(z + j[k + (LOOK_AHEAD - 2) * width])
+        short_rows(loop, i, j, v, z, p, width, 2)
+        i, j, v = i + 2, j + 2 * width, v + 2 * width
+    return i
+
+
+cdef void row_loop(
+    Span* span, const column_t* j, const value_t* v, floating* z, const product_t* p
+) noexcept nogil:
+    cdef const CsrCall* call = span.call
+    cdef Loop loop = Loop(call.a, call.b, call.b != 0, call.x, call.partner, call.y, span.sums)
+    cdef const int64_t* offsets = span.offsets
+    cdef Py_ssize_t i = span.lo, base = span.block.first_column if column_t is uint16_t else 0
+    cdef int64_t k, width
+    if product_t is PairedSweep:
+        loop.x, z = z + 2 * base, z + 2 * base + 1
     else:
-        row_loop(span, j, v, z, product, <const AnyWidth*> NULL)
+        loop.x, z = <const floating*> loop.x + base, z + base
+    if column_t is not int64_t and product_t is not PairedSweep:
+        if span.block.width == 2:
+            i = even_rows(&loop, span, j, v, z, p, 2)
+        elif span.block.width == 3:
+            i = even_rows(&loop, span, j, v, z, p, 3)
+        elif span.block.width == 4:
+            i = even_rows(&loop, span, j, v, z, p, 4)
+    j, v = j + offsets[i], v + offsets[i]
+    for i in range(i, span.hi):
+        width = offsets[i + 1] - offsets[i]
+        if product_t is PairedSweep:
+            for k in range(LOOK_AHEAD, min(width + LOOK_AHEAD, offsets[span.hi] - offsets[i])):
+                prefetch(z + at(j, k, p))
+        if column_t is int64_t or product_t is not Sweep:
+            any_row(&loop, i, j, v, z, p, width)
+        elif width == 1:
+            short_rows(&loop, i, j, v, z, p, 1, 1)
+        elif width == 2:
+            short_rows(&loop, i, j, v, z, p, 2, 1)
+        elif width == 3:
+            short_rows(&loop, i, j, v, z, p, 3, 1)
+        elif width == 4:
+            short_rows(&loop, i, j, v, z, p, 4, 1)
+        elif width == 5:
+            short_rows(&loop, i, j, v, z, p, 5, 1)
+        elif width == 6:
+            short_rows(&loop, i, j, v, z, p, 6, 1)
+        else:
+            any_row(&loop, i, j, v, z, p, width)
+        j, v = j + width, v + width
+    span.sums = loop.sums
 
 
 cdef inline void choose_product(
     Span* span, const column_t* j, const value_t* v, floating* z
 ) noexcept nogil:
     if span.call.product == GATHER:
-        choose_width(span, j, v, z, <const Gather*> NULL)
+        row_loop(span, j, v, z, <const Gather*> NULL)
     elif span.call.product == SCATTER:
-        choose_width(span, j, v, z, <const Scatter*> NULL)
+        row_loop(span, j, v, z, <const Scatter*> NULL)
     elif span.call.product == SWEEP:
-        choose_width(span, j, v, z, <const Sweep*> NULL)
+        row_loop(span, j, v, z, <const Sweep*> NULL)
     else:
-        choose_width(span, j, v, z, <const PairedSweep*> NULL)
+        row_loop(span, j, v, z, <const PairedSweep*> NULL)
 
 
 cdef inline void choose_values(Span* span, const column_t* j, floating* z) noexcept nogil:

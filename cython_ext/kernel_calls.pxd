@@ -1,6 +1,6 @@
 # What the kernel modules, which are compiled once for each instruction set, are called with.
 
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
 
 cdef struct Sums:
     double squares  # of the vector written
@@ -135,10 +135,9 @@ ctypedef void (*CsrKernel)(Span* span) noexcept nogil
 
 
 cdef enum:
-    TILE_COLUMNS = 1024
+    TILE_COLUMNS = 2048
 
-cdef struct Place:  # within a tile
-    uint16_t row, column
+ctypedef uint32_t Place  # within a tile: row + (column << 16)
 
 cdef struct Tiles:  # the entries of some rows, grouped by TILE_COLUMNS columns
     Py_ssize_t count

@@ -6,6 +6,17 @@
 from cython cimport floating
 from libc.stdint cimport int32_t
 
+cdef extern from *:
+    """
+    #ifdef __GNUC__
+    #define so_finish_loads() __asm__ volatile("" ::: "memory")
+    #else
+    #define so_finish_loads()
+    #endif
+    """
+    # Keeps the compiler from moving the loads before it down among the stores that follow.
+    void finish_loads "so_finish_loads"() nogil
+
 
 cdef inline void subtract_at(
     double* z, const int32_t* j, Py_ssize_t n, double a, const floating* v

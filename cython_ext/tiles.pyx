@@ -6,7 +6,7 @@ column into tiles. x and A'y are then visited in order, once a shelf (after Bulu
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from cython cimport floating
-from libc.stdint cimport int32_t, uint16_t
+from libc.stdint cimport int32_t
 
 from .arrays cimport address, longs, prefetch
 from .kernel_calls cimport ALL_ONES, FLOAT32, FLOAT64, TILE_COLUMNS, Place, TileKernel
@@ -23,9 +23,9 @@ ctypedef fused column_t:
     int64_t
 
 # A shelf is as low as it can be while its entries outnumber the columns this many times.
-cdef double USES_OF_A_COLUMN = 2.0
+cdef double USES_OF_A_COLUMN = 3.0
 cdef Py_ssize_t LOWEST_SHELF = 4096
-cdef Py_ssize_t TALLEST_SHELF = 32768
+cdef Py_ssize_t TALLEST_SHELF = 65536
 
 
 cdef inline Py_ssize_t first_row(const Shelves* job, int part, Py_ssize_t shelf) noexcept nogil:
@@ -57,7 +57,7 @@ cdef void fill_shelf(
             place = position[column // TILE_COLUMNS]
             position[column // TILE_COLUMNS] = place + 1
             prefetch(places + place + 16)
-            places[place] = Place(<uint16_t> (i - lo), column % TILE_COLUMNS)
+            places[place] = <Place> (i - lo + (column % TILE_COLUMNS << 16))
             if has_values:
                 prefetch(values + place + 8)
                 values[place] = v[k]
@@ -113,7 +113,7 @@ cdef Tiling tiled(matrix, const Py_ssize_t* bounds, int parts):
         job.tiles.value_type = FLOAT32 if given.itemsize == 4 else FLOAT64
         values = np.empty_like(given)
     starts = np.zeros((parts, job.count, job.tiles.count + 2), np.int64)
-    places, images = np.empty((len(given), 2), np.uint16), np.empty((parts, job.height))
+    places, images = np.empty(len(given), np.uint32), np.empty((parts, job.height))
     job.tiles.starts, job.tiles.places = longs(starts), <Place*> address(places)
     job.tiles.values, job.tiles.image = address(values), address(images)
     tiling.owned = starts, places, values, images

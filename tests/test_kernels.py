@@ -64,7 +64,7 @@ def assert_products(operator, A, dtype):
 @pytest.mark.parametrize("index", [np.int32, np.int64])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("values", ["ones", "exact", "any"])
-@pytest.mark.parametrize("width", [0, 2, 3, 7])
+@pytest.mark.parametrize("width", [0, 2, 3, 4, 7])
 def test_products_in_every_storage(width, values, dtype, index, threads):
     A = matrix(30_011, 70_001, width, values).astype(dtype).astype(np.float64)
     operator = CsrOperator(compressed(A, index, dtype), threads)
