@@ -21,5 +21,5 @@ cdef class Bidiagonalisation(Iteration):
     cdef double v_scale      # v_k = v_scale * v
     cdef double p_weighted   # ||D^-1 p_k||
 
-    cdef int normalise(self, double squares, double weighted) except -1 nogil
+    cdef double renew(self, double a, double b) except? -1 nogil
     cdef int extend(self) except -1 nogil

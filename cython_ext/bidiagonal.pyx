@@ -2,7 +2,8 @@
 
     beta u = A v - alpha u,    alpha p = A'u - beta p,    v = M p,    with u'u = p'Mp = 1.
 
-Vectors are stored unnormalised, so that no pass over them only divides.
+Vectors are stored unnormalised, so that no pass over them only divides. With the Jacobi
+preconditioner, v follows a recurrence of its own and p is not stored.
 """
 
 from libc.math cimport isfinite, sqrt
@@ -10,40 +11,43 @@ from libc.math cimport isfinite, sqrt
 from .iteration cimport DIVERGED, EXHAUSTED, RUNNING
 from .kernel_calls cimport Sums
 from .operators cimport Diagonal, Operator
-from .vectors cimport combine, dot, scale
+from .vectors cimport combine, combine_scaled, dot, scale
 
 
 cdef class Bidiagonalisation(Iteration):
     """Starts from r and s = A'r, and overwrites both."""
 
     def __init__(self, Operator A, Operator M, r, s, Diagonal weights):
-        cdef Sums sums
         super().__init__(A, M, weights, r.itemsize == 4)
         self.u = self.adopt(r, A.image(self.space.single))
         self.t = self.adopt(s, self.space)
-        self.p = self.allocate(self.space)
-        self.v = self.p if M is None else self.allocate(self.space)
+        self.v = self.allocate(self.space)
+        if M is None or M is not weights:
+            self.p = self.v if M is None else self.allocate(self.space)
         with nogil:
             self.beta = dot(A.image(self.space.single), self.u, NULL, self.u)
             A.complete(&self.beta)
             self.beta = sqrt(self.beta)
-            sums = combine(
-                self.space, self.p, 1 / self.beta if self.beta else 0, self.t, 0.0, self.weights
-            )
-            self.normalise(sums.squares, sums.dot)
-        self.residual, self.gradient = self.beta, self.beta * sqrt(sums.dot)
+            self.gradient = self.beta * self.renew(1 / self.beta if self.beta else 0, 0.0)
+        self.residual = self.beta
 
-    cdef int normalise(self, double squares, double weighted) except -1 nogil:
+    cdef double renew(self, double a, double b) except? -1 nogil:
+        """p = a t + b p, and from it v and alpha. Returns ||D^-1 p||."""
+        cdef Sums sums
         cdef double product
-        self.precondition(self.v, self.p, squares, weighted, &product)
+        if self.p == NULL:
+            sums.squares = sums.dot = combine_scaled(self.space, self.v, a, self.weights, self.t, b)
+        else:
+            sums = combine(self.space, self.p, a, self.t, b, self.weights)
+        self.precondition(self.v if self.p else NULL, self.p, sums.squares, sums.dot, &product)
         if self.stop == RUNNING:
             self.alpha = sqrt(product)
             self.v_scale = 1 / self.alpha
         else:
             self.alpha = self.v_scale = 0.0
             scale(self.space, self.v, 0.0, NULL, self.t, 0.0)
-        self.p_weighted = sqrt(weighted) * self.v_scale
-        return 0
+        self.p_weighted = sqrt(sums.dot) * self.v_scale
+        return sqrt(sums.dot)
 
     cdef int extend(self) except -1 nogil:
         """The next beta and alpha. Returns 0 if they are not numbers."""
@@ -59,8 +63,5 @@ cdef class Bidiagonalisation(Iteration):
             self.alpha = self.v_scale = 0.0
             self.stop = EXHAUSTED
             return 1
-        sums = combine(
-            self.space, self.p, 1 / self.beta, self.t, -self.beta * self.v_scale, self.weights
-        )
-        self.normalise(sums.squares, sums.dot)
+        self.renew(1 / self.beta, -self.beta * self.v_scale)
         return 1

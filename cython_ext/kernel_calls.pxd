@@ -8,6 +8,7 @@ cdef struct Sums:
 
 cdef enum VectorOperation:
     COMBINE
+    COMBINE_SCALED
     SCALE
     ADVANCE
     ADVANCE_TWICE

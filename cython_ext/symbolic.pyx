@@ -81,11 +81,12 @@ cdef void count_columns(
 
 
 def analyse(symmetric, order):
-    """(order, parent, counts): `order` postordered, its tree, and the entries of each column."""
+    """`order` postordered, its tree, the entries of each column, their sum, and the flops."""
     cdef Compressed A = view(symmetric)
     cdef int32_t i, n = A.rows
     work = np.empty((5, n), np.int32)
-    out = tuple(np.empty(n, np.int32) for _ in range(3))
+    out = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
+    cdef double entries = 0, flops = 0
     cdef int32_t* new = ints(work)
     cdef int32_t* first_parent = new + n
     cdef int32_t* first_size = first_parent + n
@@ -104,4 +105,6 @@ def analyse(symmetric, order):
             old[place[i]], new[given[i]], size[place[i]] = given[i], place[i], first_size[i]
             parent[place[i]] = NONE if first_parent[i] == NONE else place[first_parent[i]]
         count_columns(A, old, new, parent, size, counts, first_parent, first_size, place)
-    return out
+        for i in range(n):
+            entries, flops = entries + counts[i], flops + <double> counts[i] * counts[i]
+    return *out, entries, flops

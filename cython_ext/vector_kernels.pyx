@@ -4,7 +4,8 @@ from cpython.pycapsule cimport PyCapsule_New
 from cython cimport floating
 
 from .kernel_calls cimport (
-    ADVANCE, ADVANCE_THREE_TERMS, ADVANCE_TWICE, COMBINE, SCALE, Sums, VectorCall, VectorKernel
+    ADVANCE, ADVANCE_THREE_TERMS, ADVANCE_TWICE, COMBINE, COMBINE_SCALED, SCALE, Sums, VectorCall,
+    VectorKernel,
 )
 
 
@@ -25,6 +26,17 @@ cdef Sums combine(
         squares += value * value
         weighted += value * value * w[i]
     return Sums(squares, weighted)
+
+
+cdef Sums combine_scaled(
+    Py_ssize_t n, floating* y, floating a, const floating* w, const floating* x, floating b
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double value, total = 0.0
+    for i in range(n):
+        value = y[i] = a * x[i] * w[i] + b * y[i]
+        total += value * value / w[i]
+    return Sums(0.0, total)
 
 
 cdef Sums scale(
@@ -103,6 +115,8 @@ cdef Sums run_typed(
         w = <const floating*> call.weights + lo
     if call.operation == COMBINE:
         return combine(n, target, a, source, b, w)
+    if call.operation == COMBINE_SCALED:
+        return combine_scaled(n, target, a, w, source, b)
     if call.operation == SCALE:
         return scale(n, target, a, w, source, b)
     if call.operation == ADVANCE:

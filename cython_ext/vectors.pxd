@@ -13,6 +13,9 @@ cdef void* checked(object vector, Space space) except? NULL
 cdef Sums combine(
     Space space, void* y, double a, const void* x, double b, const void* w
 ) noexcept nogil
+cdef double combine_scaled(
+    Space space, void* y, double a, const void* w, const void* x, double b
+) noexcept nogil
 cdef Sums scale(
     Space space, void* y, double a, const void* w, const void* x, double b
 ) noexcept nogil

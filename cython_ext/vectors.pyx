@@ -9,7 +9,8 @@ from libc.math cimport INFINITY
 
 from .arrays cimport address
 from .kernel_calls cimport (
-    ADVANCE, ADVANCE_THREE_TERMS, ADVANCE_TWICE, COMBINE, DOT, SCALE, VectorCall, VectorKernel
+    ADVANCE, ADVANCE_THREE_TERMS, ADVANCE_TWICE, COMBINE, COMBINE_SCALED, DOT, SCALE, VectorCall,
+    VectorKernel,
 )
 from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts
 
@@ -80,6 +81,13 @@ cdef Sums combine(
 ) noexcept nogil:
     """y = a x + b y. Returns y'y and y'Wy."""
     return run(space, VectorCall(COMBINE, space.single, a, b, 0, 0, x, w, y, NULL, NULL))
+
+
+cdef double combine_scaled(
+    Space space, void* y, double a, const void* w, const void* x, double b
+) noexcept nogil:
+    """y = a W x + b y, for positive w. Returns y'W^-1 y."""
+    return run(space, VectorCall(COMBINE_SCALED, space.single, a, b, 0, 0, x, w, y, NULL, NULL)).dot
 
 
 cdef Sums scale(

@@ -1,13 +1,11 @@
 """What every Cholesky back end provides."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from .._types import Array, Vector, VectorMap
 
 
-@dataclass(frozen=True)
-class Analysis:
+class Analysis(NamedTuple):
     """An elimination order and the exact size of the factor that it gives."""
 
     name: str

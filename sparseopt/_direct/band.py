@@ -9,6 +9,8 @@ from .._ext.rearrange import fill_lower
 from .._matrix import Symmetric
 from .._types import Array
 
+_CACHED_ENTRIES = 30_000
+
 
 def is_dense(size: int, bandwidth: int) -> bool:
     return 2 * bandwidth >= size
@@ -32,10 +34,10 @@ def envelope_entries(size: int, reach: float) -> float:
 
 
 def suits_envelope(size: int, bandwidth: int, reach: float) -> bool:
-    """LAPACK is faster on dense matrices, on long rows, and where padding would dominate."""
+    """LAPACK is faster on dense matrices, on long rows, and where padding overflows the cache."""
     if size <= 128:
         return True
-    is_compact = envelope_entries(size, reach) < 2 * entries(size, bandwidth)
+    is_compact = envelope_entries(size, reach) < max(2 * entries(size, bandwidth), _CACHED_ENTRIES)
     return is_compact and reach < min(400, size / 2)
 
 

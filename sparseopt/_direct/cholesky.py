@@ -4,8 +4,6 @@ import copy
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from .._blas import blas_threads, threads_for
 from .._ext import symbolic
 from .._ext.envelope import Envelope
@@ -18,9 +16,7 @@ from .built_in import BuiltIn
 
 
 def _analysis(name: str, matrix: Symmetric, order: Array) -> Analysis:
-    order, parent, counts = symbolic.analyse(matrix.full, order)
-    sizes = counts.astype(np.float64)
-    return Analysis(name, order, parent, counts, float(sizes.sum()), float((sizes * sizes).sum()))
+    return Analysis(name, *symbolic.analyse(matrix.full, order))
 
 
 class Cholesky:
@@ -113,7 +109,7 @@ class Cholesky:
         self.shift = None
         threads = threads_for(self._flops, self._threads) if self.backend.uses_blas_threads else 1
         with blas_threads(threads, self._flops):
-            self.shift = next((shift for shift in shifts if self.backend.factorize(shift)), None)
+            self.shift = next(filter(self.backend.factorize, shifts), None)
         return self.shift is not None
 
     def solve(self, b: Array) -> Array:

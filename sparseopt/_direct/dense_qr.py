@@ -21,10 +21,10 @@ def memory(rows: float, cols: float) -> float:
 
 
 def _economic_qr(A: Array) -> tuple[Array, Array]:
-    """As `scipy.linalg.qr`, whose checks take longer than a small factorization."""
+    """Q, and R as an upper triangle. SciPy's checks take longer than a small factorization."""
     room = 64 * A.shape[1]
     packed, tau = lapack.dgeqrf(A, lwork=room)[:2]
-    R = np.asfortranarray(np.triu(packed[: A.shape[1]]))
+    R = packed[: A.shape[1]].copy("F")
     return lapack.dorgqr(packed, tau, lwork=room, overwrite_a=1)[0], R
 
 
@@ -56,10 +56,11 @@ class DenseQR:
 
     def _truncate(self, level: float, units: Array | None) -> None:
         tall = self._A.shape[0] >= self._A.shape[1]
-        try:
-            U, s, Vt = linalg.svd(self._R if tall else self._A, False, check_finite=False)
-        except linalg.LinAlgError:
-            U, s, Vt = linalg.svd(self._R if tall else self._A, False, lapack_driver="gesvd")
+        matrix = np.triu(self._R) if tall else self._A
+        room = int(lapack.dgesdd_lwork(*matrix.shape, full_matrices=0)[0])
+        U, s, Vt, failed = lapack.dgesdd(matrix, full_matrices=0, lwork=room)
+        if failed:
+            U, s, Vt = linalg.svd(matrix, False, lapack_driver="gesvd")
         rank = int(np.count_nonzero(s > level * s[0]))
         if rank == self._A.shape[1]:
             return

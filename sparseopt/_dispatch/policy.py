@@ -99,7 +99,7 @@ def solves_in_batch(columns: int) -> float:
 
 def opening_budget(step_work: float, solves: float = 1.0) -> float:
     """What a factorization may cost to be taken without trying an iteration first."""
-    return (costs.TYPICAL_STEPS * step_work + 3 * NEGLIGIBLE_WORK) * solves
+    return (costs.TYPICAL_STEPS * step_work + 5 * NEGLIGIBLE_WORK) * solves
 
 
 def staying_work(taken: int, needed: float, step_work: float, solves: float = 1.0) -> float:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._ext.cg import CG, NormalCG
+from .._ext.estimates import least_slope, make_relative
 from .._ext.gradient import Descent
 from .._ext.iteration import Stop
 from .._ext.operators import Operator
@@ -27,7 +28,7 @@ _CYCLE_FLOOR = {False: 1e-14, True: 2e-6}
 _WORK_PER_SLICE = 4e7
 _LONGEST_SLICE = 4096
 
-_REPACK_STEPS = 20
+_REPACK_STEPS = 10  # that repay a copy of A in a better layout
 _FOR_ANY_SPECTRUM = ("minres", "gmres")
 
 
@@ -65,8 +66,7 @@ def steps_still_needed(curves: Array, goal: float, may_slow: bool = False) -> fl
 def note_misleading_steps(run: Run, estimates: Array) -> None:
     """An iterate that looked nearly optimal, yet whose residual went on to halve, had that
     residual along a singular value no larger than its optimality."""
-    misleading = estimates[:, 0] > 2 * run.best.residual_norm / run.b_norm
-    seen = float(estimates[misleading, 1].min(initial=math.inf))
+    seen = least_slope(estimates, 2 * run.best.residual_norm / run.b_norm)
     run.least_singular_value = min(run.least_singular_value, seen)
 
 
@@ -221,11 +221,10 @@ class Krylov:
         return after
 
     def _record(self, rows: Array, unit: float, x: Callable[[], Vector]) -> None:
-        rows[:, 1] /= np.maximum(rows[:, 0], 1e-150)
-        rows[:, 0] *= unit / self._run.b_norm
+        optimality = make_relative(rows, self._run.b_norm / unit)
         self._steps += len(rows)
         self._estimates.append(rows)
-        self._run.monitor.record(np.fmin(rows[:, 0], rows[:, 1]), x)
+        self._run.monitor.record(optimality, x)
 
     def _look(self, stop: Stop) -> bool:
         """Read the rate of convergence. True if the watch calls the route off."""

@@ -47,11 +47,11 @@ def read(name: str, value: MatrixLike, *, copy: bool = False) -> Input:
         rows, cols = operator.shape
         dtype = arguments.floating_type(name, np.dtype(operator.dtype))
         return Input((int(rows), int(cols)), dtype, operator)
-    if not sparse.issparse(value):
+    if not (is_sparse := sparse.issparse(value)):
         value = arguments.dense(name, value)
     if value.ndim != 2:
         raise ValueError(f"{name} must be two-dimensional; got shape {value.shape}")
-    matrix = sparse_formats.to_rows(name, value) if sparse.issparse(value) else _from_dense(value)
+    matrix = sparse_formats.to_rows(name, value) if is_sparse else _from_dense(value)
     if copy:
         matrix = replace(matrix, columns=matrix.columns.copy(), values=matrix.values.copy())
     return Input(matrix.shape, matrix.values.dtype, matrix)

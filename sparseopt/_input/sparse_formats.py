@@ -10,12 +10,19 @@ from .._matrix import Compressed
 from .._types import Array
 from .arguments import contiguous, floating_type
 
+_INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
 
-def _index_array(name: str, array: Any) -> Array:
+
+def _integers(name: str, part: str, array: Any) -> Array:
     array = np.asarray(array)
     if array.ndim != 1 or array.dtype.kind not in "iu":
-        raise ValueError(f"{name} must be a one-dimensional array of integers")
-    return contiguous(array, np.int32 if array.dtype == np.int32 else np.int64)
+        raise ValueError(f"{name}.{part} must be a one-dimensional array of integers")
+    return array
+
+
+def _index_array(name: str, part: str, array: Any) -> Array:
+    array = _integers(name, part, array)
+    return contiguous(array, _INT32 if array.dtype == _INT32 else _INT64)
 
 
 def require_in_range(name: str, indices: Array, bound: int) -> None:
@@ -28,24 +35,24 @@ def require_in_range(name: str, indices: Array, bound: int) -> None:
 
 def _structure(name: str, matrix: Any, lines: int) -> tuple[Array, Array]:
     """A private copy of indptr, checked, and the indices that it covers."""
-    offsets = np.array(_index_array(f"{name}.indptr", matrix.indptr), np.int64)
-    indices = _index_array(f"{name}.indices", matrix.indices)
+    offsets = _integers(name, "indptr", matrix.indptr).astype(_INT64)
+    indices = _index_array(name, "indices", matrix.indices)
     if len(offsets) != lines + 1:
         raise ValueError(f"{name}.indptr has {len(offsets)} entries; the shape needs {lines + 1}")
     if not offsets_rise(offsets):
         raise ValueError(f"{name}.indptr must start at 0 and never decrease")
-    if offsets[-1] > min(len(indices), len(matrix.data)):
-        raise ValueError(f"{name}.indptr ends at {offsets[-1]}, past the end of indices or data")
-    return offsets, indices[: offsets[-1]]
+    if (end := offsets.item(lines)) > len(indices) or end > len(matrix.data):
+        raise ValueError(f"{name}.indptr ends at {end}, past the end of indices or data")
+    return offsets, indices[:end]
 
 
 def compressed_lines(name: str, matrix: Any) -> Compressed:
     """The arrays of a CSR matrix, or of a CSC matrix's transpose. Indices are not yet checked."""
     shape = matrix.shape if matrix.format == "csr" else matrix.shape[::-1]
     offsets, indices = _structure(name, matrix, shape[0])
-    if np.ndim(matrix.data) != 1:
+    if (values := np.asarray(matrix.data)).ndim != 1:
         raise ValueError(f"{name}.data must be one-dimensional")
-    values = contiguous(matrix.data[: len(indices)], floating_type(name, matrix.data.dtype))
+    values = contiguous(values[: len(indices)], floating_type(name, values.dtype))
     return Compressed((int(shape[0]), int(shape[1])), offsets, indices, values)
 
 
@@ -71,7 +78,7 @@ def to_rows(name: str, matrix: Any) -> Compressed:
         raise ValueError(f"{name}.offsets and {name}.data differ in length")
     if matrix.format != "coo":
         return compressed_lines(name, matrix.tocsr())
-    row, col = (_index_array(f"{name}.{axis}", getattr(matrix, axis)) for axis in ("row", "col"))
+    row, col = (_index_array(name, axis, getattr(matrix, axis)) for axis in ("row", "col"))
     if not row.shape == col.shape == np.shape(matrix.data):
         raise ValueError(f"{name}.row, {name}.col and {name}.data differ in length")
     require_in_range(f"{name}.row", row, matrix.shape[0])

@@ -127,7 +127,8 @@ class LeastSquaresProblem(Problem):
 
     def _adopt_matrix(self, A: Compressed) -> Operator:
         A, scan = scanned("A", A, square=False, threads=self.threads)
-        squares = self._over_rows(scan.diagonal) + self.damp * self.damp
+        squares = self._over_rows(scan.diagonal)
+        squares = squares + self.damp * self.damp if self.damp else squares
         smallest, largest = _extremes(squares)
         if self._needs_rescaling(scan, squares, smallest, largest):
             require_finite("A", A)
@@ -268,7 +269,7 @@ class LeastSquaresProblem(Problem):
     def dense_stack(self) -> Array:
         assert self.matrix is not None
         dense = np.zeros((self.operator.rows, self.shape[1]))
-        rows = np.repeat(np.arange(self.shape[0]), np.diff(self.matrix.offsets))
+        rows = np.arange(self.shape[0]).repeat(self.matrix.offsets[1:] - self.matrix.offsets[:-1])
         dense[rows, self.matrix.columns] = self.matrix.values
         if self.damping is not None:
             np.fill_diagonal(dense[self.shape[0] :], self.damping)

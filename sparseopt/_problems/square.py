@@ -54,7 +54,7 @@ class SquareProblem(Problem):
     ) -> None:
         super().__init__(resources, single)
         self.shape = A.shape
-        self.matrix = self.source = self.jacobi = None
+        self.matrix = self.source = None
         self.functions: Functions | None = None
         self.symmetric = True
         self.not_definite = ""  # the evidence, once there is some
@@ -117,7 +117,10 @@ class SquareProblem(Problem):
 
     def _set_scale(self, scale: Vector) -> None:
         self.scale, self.squared_scale = scale, scale * scale
-        self.jacobi = Diagonal(1 / scale, self.threads)
+
+    @functools.cached_property
+    def jacobi(self) -> Diagonal | None:  # type: ignore[override]
+        return None if self.matrix is None else Diagonal(1 / self.scale, self.threads)
 
     def signed_jacobi(self) -> Diagonal | None:
         """For GMRES, which needs no positive preconditioner."""
