@@ -10,7 +10,7 @@ from cython cimport floating
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
-from .arrays cimport address, ints, longs
+from .arrays cimport address, ints, longs, prefetch
 from .csr_blocks cimport arena_bytes, repack_blocks, survey_blocks
 from .kernel_calls cimport (
     BLOCK_ROWS, FLOAT32, FLOAT64, GATHER, INT32, INT64, PAIRED_SWEEP, ROWS, SCATTER, SWEEP,
@@ -57,6 +57,8 @@ cdef struct Job:
     void* z
     void* buffers
     const int32_t* order  # the caller's number of each row, if they were sorted
+    Py_ssize_t run        # rows that were sorted together
+    double* reordered     # room for a run of y in each part
     const Shelves* shelves
 
 
@@ -81,27 +83,43 @@ cdef void pair(floating* pairs, const floating* x, Py_ssize_t lo, Py_ssize_t hi)
         pairs[2 * i], pairs[2 * i + 1] = x[i], 0
 
 
-cdef inline void multiply_block(Span* span) noexcept nogil:
-    if span.block.arrangement == ROWS:
-        by_rows(span)
-    else:
-        by_simd(span)
+cdef void multiply_blocks(const Job* job, Span* span, Py_ssize_t end) noexcept nogil:
+    """The rows from `span.lo`, which is left at `end`."""
+    while span.lo < end:
+        span.block = &job.blocks[span.lo // BLOCK_ROWS]
+        span.hi = min(end, (span.lo // BLOCK_ROWS + 1) * BLOCK_ROWS)
+        if span.block.arrangement == ROWS:
+            by_rows(span)
+        else:
+            by_simd(span)
+        span.lo = span.hi
 
 
-cdef void multiply_sorted_block(Span* span, const int32_t* order, floating* y) noexcept nogil:
-    cdef floating[BLOCK_ROWS] own
-    cdef const CsrCall* given = span.call
-    cdef CsrCall call = given[0]
+cdef inline void fetch(const floating* y, Py_ssize_t count) noexcept nogil:
     cdef Py_ssize_t i
-    call.y, span.call = &own[0] - span.lo, &call
-    if call.product == SCATTER or call.b != 0:
-        for i in range(span.lo, span.hi):
-            own[i - span.lo] = y[order[i]]
-    multiply_block(span)
-    if call.product != SCATTER:
-        for i in range(span.lo, span.hi):
-            y[order[i]] = own[i - span.lo]
-    span.call = given
+    for i in range(0, count, 8):
+        prefetch(y + i)
+
+
+cdef void multiply_sorted(const Job* job, int part, Span* span, floating* y) noexcept nogil:
+    """Reorders y a whole run at a time, before the matrix can push it out of the cache."""
+    cdef floating* own = <floating*> (job.reordered + part * job.run)
+    cdef const int32_t* order
+    cdef CsrCall call = job.call
+    cdef Py_ssize_t i, count
+    while span.lo < job.bounds[part + 1]:
+        order, count = job.order + span.lo, min(job.run, job.bounds[part + 1] - span.lo)
+        call.y, span.call = own - span.lo, &call
+        if call.product == SCATTER or call.b != 0:
+            fetch(y + span.lo, count)
+            for i in range(count):
+                own[i] = y[order[i]]
+        multiply_blocks(job, span, span.lo + count)
+        if call.product != SCATTER:
+            fetch(y + span.lo - count, count)
+            for i in range(count):
+                y[order[i]] = own[i]
+    span.call = &job.call
 
 
 cdef void multiply_part(void* context, int part) noexcept nogil:
@@ -118,17 +136,12 @@ cdef void multiply_part(void* context, int part) noexcept nogil:
             pair(<double*> span.z, <const double*> job.call.x, own.first_column, own.end_column)
     if job.shelves != NULL:
         multiply_shelves(job.shelves, part, &span)
-        span.lo = span.hi
-    while span.lo < job.bounds[part + 1]:
-        span.block = &job.blocks[span.lo // BLOCK_ROWS]
-        span.hi = min(job.bounds[part + 1], (span.lo // BLOCK_ROWS + 1) * BLOCK_ROWS)
-        if job.order == NULL or job.call.y == NULL:
-            multiply_block(&span)
-        elif job.space.single:
-            multiply_sorted_block(&span, job.order, <float*> job.call.y)
-        else:
-            multiply_sorted_block(&span, job.order, <double*> job.call.y)
-        span.lo = span.hi
+    elif job.order == NULL or job.call.y == NULL:
+        multiply_blocks(job, &span, job.bounds[part + 1])
+    elif job.space.single:
+        multiply_sorted(job, part, &span, <float*> job.call.y)
+    else:
+        multiply_sorted(job, part, &span, <double*> job.call.y)
     own.sums = span.sums
 
 
@@ -179,6 +192,8 @@ cdef class CsrOperator(Operator):
     cdef CsrOperator transpose
     cdef void* images  # room for two, if A x too is taken from the transpose
     cdef const int32_t* order
+    cdef Py_ssize_t run_length
+    cdef double* reordered
     cdef Tiling tiling
 
     def __init__(self, matrix, int threads, bint is_sorted=True, bint symmetric=False):
@@ -280,6 +295,8 @@ cdef class CsrOperator(Operator):
         self.owned.append(order)
         # Allocated first, for any split: once the rows are adopted, nothing may fail.
         self.allocate_buffers(self.part_count * (self.cols + 16))
+        self.run_length = min(run, self.rows // self.part_count + 1)
+        self.reordered = <double*> self.keep(self.part_count * self.run_length * sizeof(double))
         self.order = ints(order)
         self.adopt(matrix)
         with nogil:
@@ -307,7 +324,8 @@ cdef class CsrOperator(Operator):
     cdef Sums run(self, CsrCall call, void* z) noexcept nogil:
         cdef Job job = Job(
             self.offsets, self.blocks, &self.bounds[0], &self.parts[0], self.part_count, call,
-            self.domain(call.single), z, self.buffers, self.order, NULL,
+            self.domain(call.single), z, self.buffers, self.order, self.run_length, self.reordered,
+            NULL,
         )
         if self.tiling is not None:
             job.shelves = &self.tiling.shelves
