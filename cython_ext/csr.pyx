@@ -278,7 +278,7 @@ cdef class CsrOperator(Operator):
             layout = best_layout(self.matrix)
         if layout == "transposed":
             images = self.keep(2 * self.rows * sizeof(double))
-            self.store_transpose(CsrOperator(self.matrix.transposed(), self.threads))
+            self.store_transpose(CsrOperator(self.matrix.transposed(self.threads), self.threads))
             self.images = images
         elif layout == "sorted rows":
             self.sort_rows()

@@ -1,29 +1,33 @@
-"""Cuts a graph into domains whose interiors share no neighbour, so threads can take one each."""
+"""Groups a graph's vertices by nearness: in levels, or in a domain for each thread."""
 
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
-from .arrays cimport Compressed, address, ints, view
+from .arrays cimport Compressed, address, ints, prefetch, view
 
 import numpy as np
 
+cdef enum:
+    LOOK_AHEAD = 8
 
-cdef void breadth_first(
-    Compressed A, const uint8_t* ignored, int32_t start, int32_t* queue, int32_t* seen
+
+cdef int32_t breadth_first(
+    Compressed A, const uint8_t* ignored, int32_t* queue, int32_t* seen
 ) noexcept nogil:
-    """Queue every vertex, from `start` on."""
-    cdef int32_t i, j, head = 0, tail = 0, unseen = 0
+    """Queue every vertex, with room for one more. Returns the most that waited at once."""
+    cdef int32_t i, j, head = 0, tail = 0, unseen = 0, widest = 0
     cdef int64_t k
     for i in range(A.rows):
         seen[i] = 0
     while head < A.rows:
         if head == tail:
-            if head > 0:
-                while seen[unseen]:
-                    unseen += 1
-                start = unseen
-            queue[tail], seen[start] = start, 1
+            while seen[unseen]:
+                unseen += 1
+            queue[tail], seen[unseen] = unseen, 1
             tail += 1
-        i = queue[head]
+        if head + 2 * LOOK_AHEAD < tail:
+            prefetch(A.offsets + queue[head + 2 * LOOK_AHEAD])
+            prefetch(A.columns + A.offsets[queue[head + LOOK_AHEAD]])
+        i, widest = queue[head], max(widest, tail - head)
         head += 1
         if not ignored[i]:
             for k in range(A.offsets[i], A.offsets[i + 1]):
@@ -31,6 +35,19 @@ cdef void breadth_first(
                 queue[tail] = j
                 tail += 1 - seen[j]
                 seen[j] = 1
+    return widest
+
+
+def by_distance(symmetric, ignored):
+    """The vertices, the farthest from the first leading; and about the size of the widest level."""
+    cdef Compressed A = view(symmetric)
+    cdef const uint8_t* skip = <const uint8_t*> address(ignored)
+    work = np.empty((2, A.rows + 1), np.int32)
+    cdef int32_t* queue = ints(work)
+    cdef int32_t widest
+    with nogil:
+        widest = breadth_first(A, skip, queue, queue + A.rows + 1)
+    return work[0, :A.rows][::-1].copy(), widest
 
 
 cdef int64_t mark_interiors(
@@ -52,8 +69,8 @@ cdef int64_t mark_interiors(
 def split(symmetric, ignored, int parts):
     """The domain of each vertex, `parts` for the border; None if the graph has no small border.
 
-    Edges at `ignored` vertices do not count. Runs of consecutive vertices are tried first, then
-    runs of a breadth-first order.
+    The interiors of two domains share no neighbour. Edges at `ignored` vertices do not count. Runs
+    of consecutive vertices are tried first, then runs of a breadth-first order.
     """
     cdef Compressed A = view(symmetric)
     cdef const uint8_t* skip = <const uint8_t*> address(ignored)
@@ -62,16 +79,14 @@ def split(symmetric, ignored, int parts):
     cdef int32_t* owner = ints(work)
     cdef int32_t* queue = owner + A.rows + 1
     cdef int32_t* domain = ints(domains)
-    cdef int32_t i, start = 0, share = (A.rows + parts - 1) // parts
+    cdef int32_t i, share = (A.rows + parts - 1) // parts
     cdef int64_t border
     with nogil:
         for i in range(A.rows):
             owner[i] = i // share
         border = mark_interiors(A, skip, owner, domain, parts)
         if 8 * border > A.rows:
-            while skip[start] and start + 1 < A.rows:
-                start += 1
-            breadth_first(A, skip, start, queue, owner)
+            breadth_first(A, skip, queue, owner)
             for i in range(A.rows):
                 owner[queue[i]] = i // share
             border = mark_interiors(A, skip, owner, domain, parts)

@@ -21,6 +21,7 @@ cdef class Iteration:
     cdef bint guarded  # whether r'Mr < 0 stops the run
     cdef void* solution
     cdef readonly object x
+    cdef public object places  # of the unknowns in its vectors, if they are renumbered
     cdef readonly double residual, gradient
     cdef readonly int64_t steps
     cdef readonly Stop stop

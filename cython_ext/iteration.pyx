@@ -77,7 +77,11 @@ cdef class Iteration:
 
     def iterate(self):
         """The current x, which the next step may overwrite."""
-        return self.x
+        return self.reported(self.x)
+
+    def reported(self, vector):
+        """One of its vectors, in the problem's numbering."""
+        return vector if self.places is None else vector.take(self.places)
 
     def run(self, Py_ssize_t limit):
         """Take up to `limit` steps. Returns the two estimates after each, as rows."""

@@ -19,6 +19,7 @@ cdef int64_t MISSING_FROM_COLUMNS = 40000
 cdef int64_t SORTING_FROM_LENGTH = 6
 cdef double LOOKING_AHEAD_FROM = 0.04
 cdef double SORTING_FROM = 0.1
+cdef double RENUMBERING_FROM = 0.25
 cdef double TILING_FROM = 0.5
 # Of a row. Beyond this, even the tallest shelf would seldom use a cache line of x twice.
 cdef double TILING_UP_TO_COLUMNS_PER_ENTRY = 160000
@@ -44,6 +45,11 @@ cdef double miss_rate(matrix) except -1:
 cdef bint hops_within_rows(matrix) except -1:
     places = np.random.default_rng(0).integers(1, matrix.nnz, 500)
     return np.mean(np.abs(matrix.columns[places] - matrix.columns[places - 1]) > 8) > 0.25
+
+
+def misses_the_cache(matrix):
+    """Whether x overflows the second level, and the columns jump about in it."""
+    return matrix.shape[1] >= MISSING_FROM_COLUMNS and miss_rate(matrix) > RENUMBERING_FROM
 
 
 def has_narrow_rows_in_no_order(matrix):

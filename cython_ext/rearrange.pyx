@@ -1,9 +1,10 @@
-"""Counting sorts that move the entries of a matrix. Each returns (offsets, columns, values)."""
+"""Moves the entries of a matrix. A new one is returned as (offsets, columns, values)."""
 
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
 
 from .arrays cimport Compressed, doubles, ints, longs, prefetch, view
+from .parallel cimport even_bound, parts_for, run_parts
 
 import numpy as np
 
@@ -18,6 +19,12 @@ cdef tuple allocate(counts):
     for i in range(rows):
         starts[i + 1], position[i] = starts[i] + position[i], starts[i]
     return offsets, np.empty(starts[rows], np.int32), np.empty(starts[rows])
+
+
+def inverse(order):
+    places = np.empty(len(order), np.int32)
+    places[order] = np.arange(len(order), dtype=np.int32)
+    return places
 
 
 def mirror(upper):
@@ -49,6 +56,41 @@ def mirror(upper):
     return out
 
 
+cdef struct Renumbering:
+    Compressed A, out
+    const int32_t* old
+    const int32_t* new
+    int parts
+
+
+cdef void renumber_part(void* context, int part) noexcept nogil:
+    cdef const Renumbering* job = <const Renumbering*> context
+    cdef Py_ssize_t i, end = even_bound(job.A.rows, job.parts, part + 1)
+    cdef int64_t k, shift, ahead
+    for i in range(even_bound(job.A.rows, job.parts, part), end):
+        ahead = job.A.offsets[job.old[min(i + 8, end - 1)]]
+        prefetch(job.A.offsets + job.old[min(i + 16, end - 1)])
+        prefetch(job.A.columns + ahead)
+        prefetch(job.A.values + ahead)
+        shift = job.A.offsets[job.old[i]] - job.out.offsets[i]
+        for k in range(job.out.offsets[i], job.out.offsets[i + 1]):
+            job.out.columns[k] = job.new[job.A.columns[k + shift]]
+            job.out.values[k] = job.A.values[k + shift]
+
+
+def renumbered(square, order, int threads):
+    """A[order][:, order], with rows that are not sorted."""
+    new = inverse(order)
+    out = allocate(np.diff(square.offsets).take(order))
+    cdef Renumbering job = Renumbering(
+        view(square), view(type(square)(square.shape, *out)), ints(order), ints(new),
+        parts_for(square.nnz, threads),
+    )
+    with nogil:
+        run_parts(renumber_part, &job, job.parts)
+    return out
+
+
 def permuted_triangle(symmetric, order, scale):
     """The upper triangle of (S A S)[order][:, order] with sorted rows and a unit diagonal.
 
@@ -57,9 +99,8 @@ def permuted_triangle(symmetric, order, scale):
     cdef Compressed A = view(symmetric)
     cdef const int32_t* old = ints(order)
     cdef const double* s = doubles(scale)
-    inverse = np.empty(A.rows, np.int32)
-    inverse[order] = np.arange(A.rows, dtype=np.int32)
-    cdef const int32_t* new = ints(inverse)
+    places = inverse(order)
+    cdef const int32_t* new = ints(places)
     counts = np.ones(A.rows, np.int64)
     cdef int64_t* position = longs(counts)
     cdef Py_ssize_t i, j, row

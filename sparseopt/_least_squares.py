@@ -121,7 +121,8 @@ def lstsq(
         If `converged` is false, a `ConvergenceWarning` says why.
     """
     stopping = Stopping().overridden(rtol, None, maxiter, callback, progress)
-    resources, given = arguments.resources(threads, memory_limit), matrices.read("A", A)
+    resources = arguments.resources(threads, memory_limit)
+    given = matrices.read("A", A, threads=resources.threads)
     options = _options(given, stopping, resources, method, preconditioner, bounds, min_norm)
     solver = _solver(given, read_weights(weights, given.shape[0]), damp, rank, options)
     return solver.solve(b, x0, stopping)
@@ -153,7 +154,7 @@ class LeastSquares:
     ) -> None:
         stopping = Stopping().overridden(rtol, None, maxiter, None)
         resources = arguments.resources(threads, memory_limit)
-        self._A = given = matrices.read("A", A, copy=True)
+        self._A = given = matrices.read("A", A, copy=True, threads=resources.threads)
         self._options = _options(
             given, stopping, resources, method, preconditioner, bounds, min_norm
         )._replace(expected_solves=arguments.integer("expected_solves", expected_solves, 1))
@@ -191,7 +192,8 @@ class LeastSquares:
         analysis. ``weights=1`` removes the weights. After an error the object is as it was.
         """
         old, shape = self._solver, self._A.shape
-        given = self._A if A is None else matrices.read_replacement(A, shape)
+        threads = self._options.resources.threads
+        given = self._A if A is None else matrices.read_replacement(A, shape, threads)
         damp = self._damp if damp is None else arguments.nonnegative("damp", damp)
         weighting = self._weights if weights is None else read_weights(weights, shape[0])
         new: LeastSquaresSolver | TruncatedSolver

@@ -77,7 +77,8 @@ def solve(
     """
     stopping = Stopping().overridden(rtol, atol, maxiter, callback, progress)
     resources = arguments.resources(threads, memory_limit)
-    solver = _SystemSolver(matrices.read("A", A), method, preconditioner, stopping, resources)
+    given = matrices.read("A", A, threads=resources.threads)
+    solver = _SystemSolver(given, method, preconditioner, stopping, resources)
     return solver.solve(b, x0, stopping)
 
 
@@ -103,7 +104,7 @@ class LinearSystem:
     ) -> None:
         stopping = Stopping().overridden(rtol, atol, maxiter, None)
         resources = arguments.resources(threads, memory_limit)
-        given = matrices.read("A", A, copy=True)
+        given = matrices.read("A", A, copy=True, threads=resources.threads)
         self._solver = _SystemSolver(given, method, preconditioner, stopping, resources)
         self._solver.expected_solves = arguments.integer("expected_solves", expected_solves, 1)
         self._solver.dispatcher(given.dtype)
@@ -114,7 +115,7 @@ class LinearSystem:
         After an error the object is as it was.
         """
         old = self._solver
-        given = matrices.read_replacement(A, old.A.shape)
+        given = matrices.read_replacement(A, old.A.shape, old.resources.threads)
         new = _SystemSolver(given, old.method, old.preconditioner, old.stopping, old.resources)
         new.expected_solves = old.expected_solves
         new.succeed(old)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ._ext import rearrange
+from ._ext.transpose import transposed
 from ._types import Array, Vector
 
 LARGEST_INT32 = 2**31 - 1
@@ -48,15 +49,20 @@ class Compressed:
         offsets = self.offsets.astype(self.columns.dtype if fits else np.int64, copy=False)
         return sparse.csr_array((self.values, self.columns, offsets), shape=self.shape)
 
-    def transposed(self) -> Self:
+    def transposed(self, threads: int) -> Self:
         """The operator and the dual problem share one, for as long as either holds it."""
         known = vars(self).get("_transpose")
         if known is None or (transpose := known()) is None:
-            by_columns = self.to_scipy().tocsc()
-            offsets = by_columns.indptr.astype(np.int64)
-            transpose = type(self)(self.shape[::-1], offsets, by_columns.indices, by_columns.data)
+            transpose = type(self)(self.shape[::-1], *self._by_columns(threads))
             vars(self)["_transpose"] = weakref.ref(transpose)
         return transpose
+
+    def _by_columns(self, threads: int) -> tuple[Array, Array, Array]:
+        if self.values.dtype.kind == "f" and max(self.shape) <= LARGEST_INT32:
+            narrow = replace(self, columns=self.columns.astype(np.int32, copy=False))
+            return transposed(narrow, threads)
+        by_columns = self.to_scipy().tocsc()
+        return by_columns.indptr.astype(np.int64), by_columns.indices, by_columns.data
 
     def with_scaled_columns(self, scale: Vector) -> Self:
         return replace(self, values=self.values * scale[self.columns])
@@ -92,6 +98,10 @@ class Symmetric:
 
     def with_diagonal(self, diagonal: Vector) -> "Symmetric":
         return Symmetric(self.full, diagonal, upper_only=False)
+
+    def renumbered(self, order: Array, threads: int) -> "Symmetric":
+        stored = Compressed(self.full.shape, *rearrange.renumbered(self.full, order, threads))
+        return Symmetric(stored, self.diagonal.take(order), upper_only=False)
 
     def triangle(self, order: Array) -> Compressed:
         """One triangle, permuted, sorted, and scaled to a unit diagonal."""

@@ -126,7 +126,7 @@ def ridge_path(
     """
     stopping = Stopping().overridden(rtol, None, maxiter, None)
     options = Options(stopping, arguments.resources(threads, memory_limit))
-    given = matrices.read("A", A)
+    given = matrices.read("A", A, threads=options.resources.threads)
     b, _, dtype = right_sides(given, arguments.vector("b", b, given.shape[0], "rows of A"), None)
     values, places = np.unique(_read_damps(damps), return_inverse=True)
     weighting = read_weights(weights, given.shape[0])

@@ -16,7 +16,14 @@ from sparseopt._matrix import Compressed, Symmetric
 needs_cholmod = pytest.mark.skipif(cholmod.library() is None, reason="needs scikit-sparse")
 every_backend = pytest.mark.parametrize(
     "backend",
-    ["built-in", "envelope", "LAPACK", "SuperLU", pytest.param("CHOLMOD", marks=needs_cholmod)],
+    [
+        "built-in",
+        "narrow band",
+        "envelope",
+        "LAPACK",
+        "SuperLU",
+        pytest.param("CHOLMOD", marks=needs_cholmod),
+    ],
 )
 
 
@@ -116,3 +123,14 @@ def test_an_envelope_of_many_slices():
     )
     cholesky, b = prepared(A, "envelope"), rng().standard_normal(451 * 81)
     assert cholesky.factorize([0.0]) and residual(A, b, cholesky.solve(b)) < 1e-13
+
+
+@pytest.mark.parametrize("width", [0, 1, 2, 3, 10])
+@pytest.mark.parametrize("size", [11, 300])
+def test_narrow_bands_of_each_width(width, size):
+    L = sparse.csr_array(np.triu(np.tril(rng().standard_normal((size, size))), -width))
+    A, B = L @ L.T + sparse.eye_array(size), rng(1).standard_normal((2, size))
+    cholesky = prepared(A, "narrow band")
+    assert cholesky.factorize([0.0])
+    assert relative_error(cholesky.solve(B), np.linalg.solve(dense(A), B.T).T) < 1e-12
+    assert so.solve(A, B[0]).plan.backend == "the band kernel"

@@ -206,3 +206,10 @@ def test_a_few_long_rows_do_not_widen_the_whole_factor():
     result = so.solve(A, np.ones(900))
     assert result.plan.backend == "the envelope kernel" and result.iterations == 1
     assert residual(A, np.ones(900), result.x) <= 1e-10
+
+
+def test_a_pause_just_short_of_the_goal_is_not_taken_for_a_stall():
+    falling = np.geomspace(1, 2e-8, 20)
+    oscillating = np.concatenate([falling, np.tile(falling[-5:], 5)])[:, None]
+    assert 45 <= steps_still_needed(oscillating, 1e-8) < 90
+    assert steps_still_needed(oscillating, 1e-14) == math.inf

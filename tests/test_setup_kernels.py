@@ -126,3 +126,31 @@ def test_interiors_of_domains_share_no_neighbour(shuffled):
     reach = [abs(A) @ (domain == part) > 0 for part in range(3)]
     assert sum(reach).max() == 1
     assert np.bincount(domain)[:3].min() > 1200
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.parametrize("shape", [(0, 4), (4, 0), (1, 40), (9000, 70), (70, 9000)])
+def test_the_transpose_is_scipys(shape, dtype, index, threads):
+    A = sparse.csr_array((rng().random(shape) < 0.15) * rng(1).random(shape), dtype=dtype)
+    matrix = Compressed(shape, A.indptr.astype(np.int64), A.indices.astype(index), A.data)
+    found, expected = matrix.transposed(threads), A.T.tocsr()
+    assert found.shape == expected.shape and found.values.dtype == dtype
+    assert np.array_equal(found.offsets, expected.indptr)
+    assert np.array_equal(found.columns, expected.indices)
+    assert np.array_equal(found.values, expected.data)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_renumbering_by_distance_narrows_a_shuffled_grid(threads):
+    shuffle = rng().permutation(120**2)
+    A = gallery.poisson_2d(120)[shuffle][:, shuffle] + sparse.diags_array(rng(1).random(120**2))
+    order, widest_level = domains.by_distance(compressed(A), np.zeros(120**2, bool))
+    found = Compressed(A.shape, *rearrange.renumbered(compressed(A), order, threads)).to_scipy()
+    assert (found != A[order][:, order]).nnz == 0 and np.array_equal(
+        np.sort(order), np.sort(shuffle)
+    )
+    assert (
+        100 < widest_level < 250 and np.ptp(np.subtract(*found.nonzero())) <= 2 * widest_level + 2
+    )

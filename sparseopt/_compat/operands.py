@@ -85,7 +85,7 @@ def operand(
     require(len(getattr(value, "shape", ())) == 2 and min(value.shape), f"{name} must be a matrix")
     single = dtype is np.float32
     if sparse.issparse(value):
-        matrix = sparse_formats.to_rows(name, value)
+        matrix = sparse_formats.to_rows(name, value, threads)
         if adjoint:
             matrix, scan = matrices.scanned(name, matrix, square=False, threads=threads)
             return Operand(CsrOperator(matrix, threads), matrix.nnz, scan.diagonal)

@@ -9,7 +9,7 @@ from .._ext.rearrange import fill_lower
 from .._matrix import Symmetric
 from .._types import Array
 
-_CACHED_ENTRIES = 30_000
+NARROW_UP_TO = 10  # the bandwidth up to which plain loops beat LAPACK and the envelope kernel
 
 
 def is_dense(size: int, bandwidth: int) -> bool:
@@ -34,10 +34,10 @@ def envelope_entries(size: int, reach: float) -> float:
 
 
 def suits_envelope(size: int, bandwidth: int, reach: float) -> bool:
-    """LAPACK is faster on dense matrices, on long rows, and where padding overflows the cache."""
+    """LAPACK is faster on dense matrices, on long rows, and where padding would dominate."""
     if size <= 128:
         return True
-    is_compact = envelope_entries(size, reach) < max(2 * entries(size, bandwidth), _CACHED_ENTRIES)
+    is_compact = envelope_entries(size, reach) < 2 * entries(size, bandwidth)
     return is_compact and reach < min(400, size / 2)
 
 

@@ -8,6 +8,7 @@ from .._blas import blas_threads, threads_for
 from .._ext import symbolic
 from .._ext.envelope import Envelope
 from .._ext.minimum_degree import MinimumDegree
+from .._ext.narrow_band import NarrowBand
 from .._matrix import Symmetric
 from .._types import Array
 from . import band, cholmod, superlu
@@ -55,12 +56,16 @@ class Cholesky:
                 self.backend = self.shift = None
 
     def prepare(self, backend: str) -> None:
-        """Do the symbolic work of "envelope", "LAPACK", "CHOLMOD", "SuperLU" or "built-in"."""
+        """Set up "narrow band", "envelope", "LAPACK", "CHOLMOD", "SuperLU" or "built-in"."""
         if self.backend is not None and backend == self._backend_kind:
             return
         self.backend, self.shift, self._backend_kind = None, None, backend
+        self._flops = self._entries = 0.0  # for the BLAS
+        if backend == "narrow band":
+            self.backend = NarrowBand(self.matrix, self._bandwidth)
+            return
         if backend == "envelope":
-            self.backend, self._flops, self._entries = Envelope(self.matrix), 0.0, 0.0  # no BLAS
+            self.backend = Envelope(self.matrix)
             return
         if backend == "LAPACK":
             self._flops = band.flops(self.matrix.size, self._bandwidth)

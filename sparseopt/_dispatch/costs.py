@@ -158,6 +158,8 @@ def _solves(e: Estimates) -> float:
 
 
 def band_backend(e: Estimates) -> str:
+    if e.bandwidth <= band.NARROW_UP_TO:
+        return "narrow band"
     return "envelope" if band.suits_envelope(e.size, e.bandwidth, e.reach) else "LAPACK"
 
 
@@ -236,7 +238,7 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     else:  # the better case, until it is known
         set_up, steps = RANDOMIZED_PER_ENTRY, RANDOMIZED_STEPS + e.dense_rows
     work += 3 * ROUTE_OVERHEAD + set_up * entries + e.solves * steps * incomplete_step_work(e)
-    return work, memory + 70 * entries + 200 * e.size
+    return work, memory + 94 * entries + 200 * e.size
 
 
 def _dense_qr(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:

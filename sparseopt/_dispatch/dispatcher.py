@@ -21,9 +21,6 @@ from .survey import Survey
 # A name, None, or the caller's own operator.
 Preconditioner = str | Operator | None
 
-# In exact arithmetic these are CG, on A or on A'A, or at least search the same space.
-_BATCHED = ("cg", "normal_cg", "cgls", "lsqr", "lsmr")
-
 
 class Dispatcher(abc.ABC):
     # The routes behind each direct method's name.
@@ -127,8 +124,7 @@ class Dispatcher(abc.ABC):
 
     @property
     def can_batch(self) -> bool:
-        is_suited = isinstance(self.route, Iterative) and self.route.recurrence in _BATCHED
-        return is_suited and self.problem.matrix is not None
+        return self.route.can_batch and self.problem.matrix is not None
 
     def advance_together(self, runs: Sequence[Run], callback: StepCallback | None) -> None:
         """Bring started runs close to their answers, for as long as the route is iterative."""

@@ -9,10 +9,11 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._routes.base import Route
 from .._routes.cholesky import NormalCholesky
+from .._routes.even_rows import EvenRows, row_scale
 from .._routes.iterative import Iterative, incomplete_route
 from .._routes.qr import DampedQR, dense_qr_route
 from . import policy
-from .costs import Kind, suits_spqr
+from .costs import Kind, suits_spqr, vector_memory
 from .dispatcher import Dispatcher, Preconditioner
 from .planner import Planner
 from .policy import CHOLESKY, FASTER_ROUTES, QR
@@ -77,6 +78,15 @@ class LeastSquaresDispatcher(Dispatcher):
         return small or super()._opening(survey)
 
     def _diagonal_route(self, reason: str) -> Route:
+        problem = self.problem
+        is_free = self._min_norm and self.method == "auto" and self.preconditioner == "auto"
+        scale = row_scale(problem) if is_free else None
+        both = 2 * vector_memory(*problem.shape, problem.nonzeros) + 16.0 * problem.nonzeros
+        if scale is not None and problem.resources.memory.fits(both):
+            return self.planner.announce(EvenRows(problem, scale), reason)
+        return self._column_route(reason)
+
+    def _column_route(self, reason: str) -> Route:
         # Scaling costs a second solve for the minimum norm, and spreads the singular values that
         # damping gives to null directions.
         problem = self.problem
@@ -101,6 +111,8 @@ class LeastSquaresDispatcher(Dispatcher):
         return super()._fall_back(run, status)
 
     def _after_failure(self, reason: str) -> Route | None:
+        if isinstance(self.route, EvenRows):
+            return self._column_route(reason)
         was_qr = self.route.method == "qr"
         budget = policy.other_qr_budget(self.planner.last_work) if was_qr else math.inf
         route = self._choose(CHOLESKY, reason) or self._choose(QR, reason, budget)
@@ -111,10 +123,7 @@ class LeastSquaresDispatcher(Dispatcher):
     def _second_opinion(self, run: Run) -> Route | None:
         if self.problem.single or not self.route.blind_below:
             return None
-        best, survey = run.best, self.planner.survey
-        bound = min(run.least_singular_value, run.b_norm / best.size if best.size else math.inf)
-        if 0 < best.residual_norm <= run.rtol * run.b_norm:
-            bound = min(bound, best.gradient_norm / best.residual_norm)
+        bound, survey = self.route.singular_value_seen(run), self.planner.survey
         if not 0 < bound < self.route.blind_below:
             return None
         route = None

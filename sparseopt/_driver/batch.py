@@ -10,6 +10,7 @@ import numpy as np
 from .._ext.batch import WIDTHS, BatchHessian
 from .._ext.operators import Diagonal, Operator
 from .._ext.triangular import TriangularSolver
+from .._preconditioners.renumbered import Renumbered
 from .._problems.base import held
 from .._problems.least_squares import LeastSquaresProblem
 from .._types import Array, Vector
@@ -79,6 +80,11 @@ class BatchCG:
         if isinstance(self._M, TriangularSolver):
             Z[:] = self._R
             return Z, self._H.substitute(self._M.segments, Z)
+        if isinstance(self._M, Renumbered):
+            self._R.take(self._M.order, 0, Z, "clip")
+            rho = self._H.substitute(self._M.inner.segments, Z)
+            Z[:] = Z.take(self._M.places, 0)
+            return Z, rho
         for lane in np.flatnonzero(self._moving):
             Z[:, lane] = self._M.multiply(self._R[:, lane].copy())
         return Z, np.einsum("ij,ij->j", Z, self._R)

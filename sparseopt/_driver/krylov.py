@@ -50,16 +50,20 @@ def steps_still_needed(curves: Array, goal: float, may_slow: bool = False) -> fl
     """Extrapolate the second half of each column of `curves` down to `goal`; take the sooner.
 
     The digits gained are taken to grow as steps^p. Normally p = 1. With `may_slow`, a curve that
-    has been flattening gets the p, down to 1/2, that fits its second quarter too.
+    has been flattening gets the p, down to 1/2, that fits its second quarter too. One that pauses
+    just short of the goal is more likely to be oscillating than stuck.
     """
     steps, needed = len(curves), math.inf
     for early, before, now in np.minimum.reduceat(curves, [0, steps // 4, steps // 2]).T.tolist():
-        if 0 < now < (middle := min(early, before)):
+        middle = min(early, before)
+        if 0 < now < middle:
             fall, power = math.log(middle / now), 1.0
             if may_slow and before < early < math.inf:
                 power = min(max(math.log2(fall / math.log(early / before)), 0.5), 1.0)
             share = max(math.log(now / goal), 0.0) / fall * (1 - (steps // 2 / steps) ** power)
             needed = min(needed, steps * ((1 + share) ** (1 / power) - 1))
+        if 0 < goal < (least := min(middle, now)) < goal**0.8:
+            needed = min(needed, steps * max(1, 30 * math.log(least / goal) / -math.log(least)))
     return needed
 
 
@@ -146,6 +150,8 @@ class Krylov:
         unit = origin.residual_norm if self._single else 1.0
         iteration = run.problem.start(self._method, self._M, origin, unit, self._single)
         origin.residual = origin.gradient = None
+        if iteration.places is not None:  # it has a matrix of its own
+            self._next_repack = math.inf
         floor = _CYCLE_FLOOR[self._single] * origin.residual_norm / unit
         floor = max(floor, self._noise(origin) / unit)
 
@@ -197,7 +203,7 @@ class Krylov:
             tolerance, last_gap = tolerance * 0.5 / gap, gap
         suspects = [iteration.iterate()]
         if isinstance(iteration, CG | Descent):
-            suspects.append(iteration.direction)
+            suspects.append(iteration.reported(iteration.direction))
         elif iteration.stop == Stop.EXHAUSTED and self._method in _FOR_ANY_SPECTRUM:
             r = held(run.resume(check).residual)
             suspects.append(r if self._M is None else self._M.multiply(r))

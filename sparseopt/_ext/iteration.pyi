@@ -12,6 +12,7 @@ class Stop(enum.IntEnum):
 
 class Iteration:
     x: Array
+    places: Array | None
     residual: float
     gradient: float
     steps: int
@@ -19,5 +20,6 @@ class Iteration:
     residual_goal: float
     gradient_goal: float
     rtol: float
+    def reported(self, vector: Array) -> Array: ...
     def iterate(self) -> Array: ...
     def run(self, limit: int) -> Array: ...

@@ -40,7 +40,7 @@ def is_operator(value: object) -> bool:
     return hasattr(value, "shape") and hasattr(value, "matvec")
 
 
-def read(name: str, value: MatrixLike, *, copy: bool = False) -> Input:
+def read(name: str, value: MatrixLike, *, copy: bool = False, threads: int = 1) -> Input:
     """With `copy`, later changes to the caller's arrays do not reach the result."""
     if is_operator(value):
         operator = aslinearoperator(value)
@@ -51,14 +51,14 @@ def read(name: str, value: MatrixLike, *, copy: bool = False) -> Input:
         value = arguments.dense(name, value)
     if value.ndim != 2:
         raise ValueError(f"{name} must be two-dimensional; got shape {value.shape}")
-    matrix = sparse_formats.to_rows(name, value) if is_sparse else _from_dense(value)
+    matrix = sparse_formats.to_rows(name, value, threads) if is_sparse else _from_dense(value)
     if copy:
         matrix = replace(matrix, columns=matrix.columns.copy(), values=matrix.values.copy())
     return Input(matrix.shape, matrix.values.dtype, matrix)
 
 
-def read_replacement(value: MatrixLike, shape: tuple[int, int]) -> Input:
-    given = read("A", value, copy=True)
+def read_replacement(value: MatrixLike, shape: tuple[int, int], threads: int) -> Input:
+    given = read("A", value, copy=True, threads=threads)
     if given.shape != shape:
         raise ValueError(f"A must keep its shape {shape} in an update; got {given.shape}")
     return given

@@ -56,18 +56,18 @@ def compressed_lines(name: str, matrix: Any) -> Compressed:
     return Compressed((int(shape[0]), int(shape[1])), offsets, indices, values)
 
 
-def to_rows(name: str, matrix: Any) -> Compressed:
+def to_rows(name: str, matrix: Any, threads: int = 1) -> Compressed:
     """CSR arrays of any format. Those of a CSR matrix are its own, with indices not yet checked."""
     if matrix.format == "csr":
         return compressed_lines(name, matrix)
     if matrix.format == "csc":
         transpose = compressed_lines(name, matrix)
         if matrix.shape[0] == matrix.shape[1] and transpose.values.dtype.kind == "f":
-            scan = Scan(transpose, True, 1)
+            scan = Scan(transpose, True, threads)
             if scan.exactly_symmetric and not scan.out_of_range:
                 return transpose
         require_in_range(f"{name}.indices", transpose.columns, matrix.shape[0])
-        return transpose.transposed()
+        return transpose.transposed(threads)
     if matrix.format == "bsr":
         height, width = matrix.blocksize
         _, indices = _structure(name, matrix, matrix.shape[0] // height)

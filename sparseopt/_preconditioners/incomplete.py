@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from .._ext import domains, incomplete, randomized
+from .._ext.locality import misses_the_cache
 from .._ext.minimum_degree import MinimumDegree
 from .._ext.triangular import TriangularSolver
 from .._matrix import Symmetric
@@ -51,6 +52,14 @@ def is_laplacian_like(matrix: Symmetric) -> bool:
     # Data stored to five digits may miss dominance by that much.
     exceptions = randomized.rows_not_dominant(matrix.full, matrix.diagonal, _hubs(matrix), 1e-4)
     return exceptions <= 10
+
+
+def local_order(matrix: Symmetric) -> Array | None:
+    """An order that keeps neighbours close, if the given one does not and the graph allows it."""
+    if not misses_the_cache(matrix.full):
+        return None
+    order, widest_level = domains.by_distance(matrix.full, _hubs(matrix))
+    return order if widest_level < matrix.size / 10 else None
 
 
 def _domains(matrix: Symmetric, ignored: Array, threads: int) -> tuple[Array, int] | None:

@@ -21,6 +21,7 @@ from .._ext.vectors import extremes
 from .._input.arguments import Resources
 from .._input.matrices import Functions, require_finite, scanned
 from .._matrix import Compressed
+from .._preconditioners.renumbered import Renumbered
 from .._types import EPS, Array, Vector
 from . import probing
 from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, take
@@ -145,7 +146,9 @@ class LeastSquaresProblem(Problem):
         operator = CsrOperator(A, self.threads)
         if operator.buffer_size > A.nnz + A.shape[1]:
             operator = CsrOperator(A, self.threads, symmetric=True)  # without the buffers
-            operator.store_transpose(CsrOperator(A.transposed(), self.threads, symmetric=True))
+            operator.store_transpose(
+                CsrOperator(A.transposed(self.threads), self.threads, symmetric=True)
+            )
             self._repacking_memory = 64.0 * A.nnz  # for two copies, beside all else
         return operator
 
@@ -222,12 +225,12 @@ class LeastSquaresProblem(Problem):
         assert self.matrix is not None
         if self.spread > _EVEN_COLUMNS and not self.damp:
             scale = np.sqrt(self.weights.entries)
-            transpose = self.matrix.with_scaled_columns(scale).transposed()
+            transpose = self.matrix.with_scaled_columns(scale).transposed(self.threads)
             return LeastSquaresProblem(transpose, 0.0, self.resources, single=self.single), scale
         if self._twin is not None:
             return self._twin, None
         damp = 0.0 if self.damping is None else float(self.damping[0])
-        transpose = self.matrix.transposed()
+        transpose = self.matrix.transposed(self.threads)
         return LeastSquaresProblem(transpose, damp, self.resources, single=self.single), None
 
     @property
@@ -255,7 +258,7 @@ class LeastSquaresProblem(Problem):
             matrix = matrix.with_scaled_columns(np.ldexp(1.0, relative))
         twin = self if plain else None
         return LeastSquaresProblem(
-            matrix.transposed(), 0.0, self.resources, single=self.single, twin=twin
+            matrix.transposed(self.threads), 0.0, self.resources, single=self.single, twin=twin
         )
 
     def stacked(self) -> sparse.csr_array:
@@ -349,6 +352,11 @@ class LeastSquaresProblem(Problem):
         self, method: str, M: Operator | None, check: Check, unit: float, single: bool
     ) -> Iteration:
         gradient = take(check.gradient, unit, single)
+        if method == "normal_cg" and isinstance(M, Renumbered):
+            weights = Diagonal(self.weights.entries.take(M.order), self.threads)
+            return M.translating(
+                NormalCG(M.matrix, M.inner, check.residual_norm, gradient.take(M.order), weights)
+            )
         if method == "normal_cg":
             normal = Normal(self.operator) if single else self.normal_operator()
             return NormalCG(normal, M, check.residual_norm / unit, gradient, self.weights)

@@ -18,6 +18,7 @@ from .._ext.vectors import extremes, inner
 from .._input.arguments import Resources
 from .._input.matrices import Functions, require_finite, scanned
 from .._matrix import Compressed
+from .._preconditioners.renumbered import Renumbered
 from .._types import Array, Vector
 from . import probing
 from .base import SAFE_RANGE_SINGLE, Check, Problem, binary_exponent, largest_magnitude, take
@@ -215,6 +216,8 @@ class SquareProblem(Problem):
         self, method: str, M: Operator | None, check: Check, unit: float, single: bool
     ) -> Iteration:
         r = take(check.residual, unit, single)
+        if method == "cg" and isinstance(M, Renumbered):
+            return M.translating(CG(M.matrix, M.inner, r.take(M.order)))
         if method == "cg":
             return CG(self.operator, M, r)
         if method == "minres":

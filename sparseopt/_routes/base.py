@@ -1,6 +1,7 @@
 """What the dispatcher needs of a route."""
 
 import abc
+import math
 
 from .._driver.krylov import Watch
 from .._driver.run import Run
@@ -15,6 +16,7 @@ class Route(abc.ABC):
     preconditioner: str | None = None
     backend: str | None = None
     full_rank: bool | None = None  # None if the route cannot tell
+    can_batch = False  # whether several right-hand sides may advance together, by CG
     # Singular values of A with unit columns below this may hide a large error from the route.
     blind_below = 0.0
     projection: VectorMap | None = None  # onto the range of A', if the route has one at hand
@@ -22,6 +24,14 @@ class Route(abc.ABC):
     @property
     def label(self) -> str:
         return self.method + (f" with {self.preconditioner}" if self.preconditioner else "")
+
+    def singular_value_seen(self, run: Run) -> float:
+        """An upper bound on the least one of A with unit columns, from how a converged run went."""
+        best = run.best
+        bound = min(run.least_singular_value, run.b_norm / best.size if best.size else math.inf)
+        if 0 < best.residual_norm <= run.rtol * run.b_norm:
+            bound = min(bound, best.gradient_norm / best.residual_norm)
+        return bound
 
     @abc.abstractmethod
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:

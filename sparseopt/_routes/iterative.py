@@ -4,12 +4,16 @@ from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
 from .._preconditioners import incomplete
+from .._preconditioners.renumbered import Renumbered
 from .._problems.base import Problem
 from .._result import Status
 from .base import Route, as_operator
 
 # A smaller pivot would amplify the rounding noise along a null direction past the tolerance.
 _ICHOL_SHIFT = 1e-8
+
+# In exact arithmetic these are CG, on A or on A'A, or at least search the same space.
+_BATCHED = ("cg", "normal_cg", "cgls", "lsqr", "lsmr")
 
 
 class Iterative(Route):
@@ -19,6 +23,7 @@ class Iterative(Route):
         self, recurrence: str, M: Operator | None, label: str | None, detail: str = ""
     ) -> None:
         self.recurrence, self.M, self.preconditioner = recurrence, M, label
+        self.can_batch = recurrence in _BATCHED
         self.method = "cgls" if recurrence == "normal_cg" else recurrence
         detail = detail or (f"the {label} preconditioner" if label else "no preconditioner")
         self.description = f"{self.method.upper()} with {detail}"
@@ -32,15 +37,21 @@ def incomplete_route(problem: Problem, recurrence: str, laplacian_like: bool) ->
     source = problem.source
     assert source is not None
     matrix = source.form()
+    order = incomplete.local_order(matrix)
+    if order is not None:
+        matrix = matrix.renumbered(order, problem.threads)
     if laplacian_like:
         factor = incomplete.randomized_factor(matrix, problem.threads)
     else:
         fill = incomplete.default_fill(matrix)
         factor = incomplete.threshold_factor(matrix, problem.threads, fill=fill, shift=_ICHOL_SHIFT)
-    M: Operator = factor.operator(problem.threads)
+    solver = factor.operator(problem.threads)
+    M: Operator = solver if order is None else Renumbered(solver, matrix, order)
     if source.dense_rows is not None:
         M = as_operator(problem.shape[1], source.whole_inverse(M.multiply, batched=False))
     detail = f"{factor.variant} incomplete Cholesky of {factor.entries:,} entries"
     if factor.shift > _ICHOL_SHIFT:
         detail += f" and a shift of {factor.shift:.2g}"
+    if order is not None:
+        detail += ", renumbered for the cache"
     return Iterative(recurrence, M, "ichol", detail)

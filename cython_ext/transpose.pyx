@@ -1,0 +1,84 @@
+"""A threaded counting sort of a matrix's entries by column."""
+
+from cython cimport floating
+from libc.stdint cimport int32_t, int64_t
+
+from .arrays cimport address, ints, longs, prefetch
+from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
+
+import numpy as np
+
+cdef enum:
+    LOOK_AHEAD = 16  # entries
+
+cdef struct Job:
+    const int64_t* old_offsets
+    const int32_t* old_columns
+    const void* old_values
+    int32_t* columns
+    void* values
+    int64_t* positions  # for each part and column: first its entries, then where they continue
+    Py_ssize_t cols
+    bint single
+    Py_ssize_t[MAX_PARTS + 1] bounds
+
+
+cdef void count_part(void* context, int part) noexcept nogil:
+    cdef const Job* job = <const Job*> context
+    cdef int64_t* counts = job.positions + part * job.cols
+    cdef const int32_t* j = job.old_columns
+    cdef int64_t k
+    for k in range(job.old_offsets[job.bounds[part]], job.old_offsets[job.bounds[part + 1]]):
+        counts[j[k]] += 1
+
+
+cdef void move(const Job* job, int part, const floating* v, floating* values) noexcept nogil:
+    cdef int64_t* position = job.positions + part * job.cols
+    cdef const int32_t* j = job.old_columns
+    cdef int32_t* columns = job.columns
+    cdef int64_t i, k, place, last = job.old_offsets[job.bounds[part + 1]] - 2 * LOOK_AHEAD
+    for i in range(job.bounds[part], job.bounds[part + 1]):
+        for k in range(job.old_offsets[i], job.old_offsets[i + 1]):
+            if k < last:
+                prefetch(position + j[k + 2 * LOOK_AHEAD])
+                place = position[j[k + LOOK_AHEAD]]
+                prefetch(columns + place)
+                prefetch(values + place)
+            place = position[j[k]]
+            position[j[k]], columns[place], values[place] = place + 1, i, v[k]
+
+
+cdef void move_part(void* context, int part) noexcept nogil:
+    cdef const Job* job = <const Job*> context
+    if job.single:
+        move(job, part, <const float*> job.old_values, <float*> job.values)
+    else:
+        move(job, part, <const double*> job.old_values, <double*> job.values)
+
+
+def transposed(matrix, int threads):
+    """(offsets, columns, values), with sorted rows. For real values, and indices that fit int32."""
+    cdef Job job
+    cdef Py_ssize_t j, rows = matrix.shape[0]
+    job.cols, job.old_offsets = matrix.shape[1], longs(matrix.offsets)
+    job.old_columns, job.old_values = ints(matrix.columns), address(matrix.values)
+    # Each part has its own counts: keep them smaller than the matrix.
+    cdef int64_t total = 0, nonzeros = matrix.nnz
+    cdef int part, parts = max(1, min(parts_for(nonzeros, threads), nonzeros // (job.cols + 1)))
+    positions, offsets = np.zeros((parts, job.cols), np.int64), np.empty(job.cols + 1, np.int64)
+    columns, values = np.empty(nonzeros, np.int32), np.empty_like(matrix.values)
+    job.positions, job.columns, job.values = longs(positions), ints(columns), address(values)
+    job.single = values.itemsize == 4
+    cdef int64_t* starts = longs(offsets)
+    cdef int64_t* slot
+    with nogil:
+        split_rows(job.old_offsets, rows, parts, job.bounds)
+        run_parts(count_part, &job, parts)
+        for j in range(job.cols):
+            starts[j] = total
+            for part in range(parts):
+                slot = job.positions + part * job.cols + j
+                slot[0], total = total, total + slot[0]
+        starts[job.cols] = total
+        run_parts(move_part, &job, parts)
+    return offsets, columns, values

@@ -1,0 +1,9 @@
+from .._matrix import Symmetric
+from .._types import Array
+
+class NarrowBand:
+    name: str
+    uses_blas_threads: bool
+    def __init__(self, matrix: Symmetric, bandwidth: int) -> None: ...
+    def factorize(self, shift: float) -> bool: ...
+    def solve(self, b: Array) -> Array: ...

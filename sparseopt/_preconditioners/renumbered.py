@@ -1,0 +1,32 @@
+"""A mesh or network that is numbered at random, renumbered so that neighbours share cache lines."""
+
+from typing import TypeVar
+
+from .._ext import rearrange
+from .._ext.csr import CsrOperator
+from .._ext.iteration import Iteration
+from .._ext.operators import PythonOperator
+from .._ext.triangular import TriangularSolver
+from .._matrix import Symmetric
+from .._types import Array
+
+AnyIteration = TypeVar("AnyIteration", bound=Iteration)
+
+
+class Renumbered(PythonOperator):
+    """The preconditioner `inner` of `matrix`, whose unknown i is the problem's `order[i]`.
+
+    As an operator it takes the problem's numbering. CG does better to run wholly in the new one.
+    """
+
+    def __init__(self, inner: TriangularSolver, matrix: Symmetric, order: Array) -> None:
+        self.inner, self.order, self.nonzeros = inner, order, inner.nonzeros
+        self.places = places = rearrange.inverse(order)
+        self.matrix = CsrOperator(matrix.full, inner.threads, False, symmetric=True)
+        self.matrix.expect_many_products()
+        super().__init__(matrix.full.shape, lambda r: inner.multiply(r.take(order)).take(places))
+
+    def translating(self, iteration: AnyIteration) -> AnyIteration:
+        """Makes one that runs in the new numbering report in the problem's."""
+        iteration.places = self.places
+        return iteration

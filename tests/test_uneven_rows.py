@@ -1,0 +1,68 @@
+"""Wide problems whose rows are in mixed units."""
+
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+from truth import dense, optimality, relative_error, rng
+
+import sparseopt as so
+from sparseopt import gallery
+
+ROWS, COLS = 900, 6000
+
+
+def even_matrix():
+    A = sparse.csr_array(gallery.random_tall(COLS, ROWS, per_row=8)[0].T)
+    A.data = rng().standard_normal(A.nnz)
+    return A
+
+
+def least_norm(A, b):
+    return A.T @ linalg.solve(dense(A @ A.T), b, assume_a="pos")
+
+
+def scaled_first(result):
+    return "rows scaled" in result.plan.steps[1]
+
+
+@pytest.mark.parametrize("decades", [1, 3, 6])
+@pytest.mark.parametrize("b_in_units", [True, False])
+def test_the_units_of_rows_cost_neither_steps_nor_digits(decades, b_in_units):
+    A, units = even_matrix(), 10 ** rng(1).uniform(-decades, decades, ROWS)
+    b = rng(2).standard_normal(ROWS) * (units if b_in_units or decades == 6 else 1)
+    result = so.lstsq(sparse.diags_array(units) @ A, b)
+    assert scaled_first(result) and len(result.routes) == 1 and result.iterations < 100
+    assert result.converged and "ill-conditioned" not in result.message
+    assert relative_error(result.x, least_norm(A, b / units)) < 1e-10
+
+
+def test_an_inconsistent_problem_is_solved_in_the_callers_units():
+    units = 10 ** rng(1).uniform(-1, 1, ROWS + 30)
+    A = sparse.diags_array(units) @ even_matrix()[np.arange(ROWS + 30) % ROWS]
+    b = rng(2).standard_normal(ROWS + 30)
+    result = so.lstsq(A, b)
+    assert scaled_first(result) and optimality(A, b, result.x) <= 1e-10
+    # Two multiples u and v of one row act as the single row hypot(u, v).
+    merged, sums = (np.bincount(np.arange(ROWS + 30) % ROWS, units * w) for w in (units, b))
+    assert relative_error(result.x, least_norm(even_matrix(), sums / merged)) < 1e-7
+
+
+def test_warm_starts_columns_and_callbacks():
+    A, units = even_matrix(), 10 ** rng(1).uniform(-2, 2, ROWS)
+    B, seen = rng(2).standard_normal((ROWS, 2)), []
+    expected, A = least_norm(A, B / units[:, None]), sparse.diags_array(units) @ A
+    assert relative_error(so.lstsq(A, B).x, expected) < 1e-10
+    result = so.lstsq(A, B[:, 0], x0=rng(3).standard_normal(COLS))
+    assert relative_error(result.x, expected[:, 0]) < 1e-8
+    result = so.lstsq(A, B[:, 0], callback=seen.append)
+    assert len(seen) == result.iterations and relative_error(seen[-3], expected[:, 0]) < 1e-8
+    with pytest.warns(so.ConvergenceWarning, match="maxiter=3"):
+        assert so.lstsq(A, B[:, 0], maxiter=3).iterations == 3
+
+
+def test_even_rows_and_damped_problems_are_not_scaled():
+    A, b = even_matrix(), rng(2).standard_normal(ROWS)
+    assert not scaled_first(so.lstsq(A, b))
+    A = sparse.diags_array(10 ** rng(1).uniform(-1, 1, ROWS)) @ A
+    result = so.lstsq(A, b, damp=1.0)
+    assert not scaled_first(result) and optimality(A, b, result.x, 1.0) <= 1e-10
