@@ -207,7 +207,7 @@ cdef class CsrOperator(Operator):
     cdef int adopt(self, matrix) except -1:
         cdef Block whole
         self.matrix, self.offsets = matrix, longs(matrix.offsets)
-        self.part_count = parts_for(self.offsets[self.rows] + 2 * self.rows, self.threads)
+        self.part_count = parts_for(self.offsets[self.rows] + 4 * self.rows, self.threads)
         whole.columns, whole.values = address(matrix.columns), address(matrix.values)
         whole.column_type = INT64 if matrix.columns.itemsize == 8 else INT32
         whole.value_type = FLOAT32 if self.takes_single else FLOAT64

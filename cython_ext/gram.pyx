@@ -4,10 +4,10 @@ Consecutive rows with one pattern, such as the coordinates of one observation, f
 products are summed side by side, and scattered once.
 """
 
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcmp, memcpy
 
-from .arrays cimport Compressed, doubles, ints, longs, prefetch, view
+from .arrays cimport Compressed, address, doubles, ints, longs, prefetch, view
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
 from .scatter cimport subtract_at
 
@@ -269,3 +269,24 @@ cdef class GramBuilder:
         with nogil:
             run_parts(pack_part, job, job.parts)
         return offsets, columns, values
+
+
+def sampled_entries(matrix, int64_t longest_row):
+    """An estimate of the entries in the triangle from 64 of its columns, for one pass over A."""
+    cdef Compressed A = view(matrix)
+    cdef int64_t i, k, samples = min(A.cols, 64)
+    cdef uint64_t bits
+    masks = np.zeros((2, A.cols), np.uint64)
+    cdef uint64_t* own = <uint64_t*> address(masks)  # the bit of each column that is sampled
+    cdef uint64_t* met = own + A.cols                # and of those that each shares a row with
+    for k in range(samples):
+        own[(2 * k + 1) * A.cols // (2 * samples)] = <uint64_t> 1 << k
+    with nogil:
+        for i in range(A.rows):
+            bits = 0
+            for k in range(A.offsets[i], A.offsets[i + 1]):
+                bits |= own[A.columns[k]]
+            if bits and A.offsets[i + 1] - A.offsets[i] <= longest_row:
+                for k in range(A.offsets[i], A.offsets[i + 1]):
+                    met[A.columns[k]] |= bits
+    return (float(np.bitwise_count(masks[1]).sum()) / max(samples, 1) + 1) * A.cols / 2

@@ -75,16 +75,16 @@ cdef int parts_for(int64_t work, int threads) noexcept nogil:
 cdef void split_rows(
     const int64_t* offsets, Py_ssize_t rows, int parts, Py_ssize_t* bounds
 ) noexcept nogil:
-    """Cut rows into parts of equal work: a unit for each nonzero and two for each row."""
+    """Cut rows into parts of equal work: a unit for each nonzero and four for each row."""
     cdef Py_ssize_t low, high, middle
     cdef int part
-    cdef int64_t share = (offsets[rows] + 2 * rows) // parts
+    cdef int64_t share = (offsets[rows] + 4 * rows) // parts
     bounds[0] = 0
     for part in range(1, parts):
         low, high = bounds[part - 1], rows
         while low < high:
             middle = (low + high) // 2
-            if offsets[middle] + 2 * middle < share * part:
+            if offsets[middle] + 4 * middle < share * part:
                 low = middle + 1
             else:
                 high = middle

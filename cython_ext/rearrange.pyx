@@ -1,7 +1,6 @@
 """Moves the entries of a matrix. A new one is returned as (offsets, columns, values)."""
 
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memcpy
 
 from .arrays cimport Compressed, doubles, ints, longs, prefetch, view
 from .parallel cimport even_bound, parts_for, run_parts
@@ -25,35 +24,6 @@ def inverse(order):
     places = np.empty(len(order), np.int32)
     places[order] = np.arange(len(order), dtype=np.int32)
     return places
-
-
-def mirror(upper):
-    """The whole symmetric matrix from its upper triangle, whose rows start with the diagonal."""
-    cdef Compressed U = view(upper)
-    counts = np.zeros(U.rows, np.int64)
-    cdef int64_t* position = longs(counts)
-    cdef Py_ssize_t i, j
-    cdef int64_t k, start, length, place
-    with nogil:
-        for k in range(U.offsets[U.rows]):
-            position[U.columns[k]] += 1
-        for i in range(U.rows):
-            position[i] += U.offsets[i + 1] - U.offsets[i] - 1
-    out = allocate(counts)
-    cdef int32_t* columns = ints(out[1])
-    cdef double* values = doubles(out[2])
-    with nogil:
-        for i in range(U.rows):
-            start, length = U.offsets[i], U.offsets[i + 1] - U.offsets[i]
-            memcpy(columns + position[i], U.columns + start, length * sizeof(int32_t))
-            memcpy(values + position[i], U.values + start, length * sizeof(double))
-            for k in range(start + 1, start + length):
-                j = U.columns[k]
-                place, position[j] = position[j], position[j] + 1
-                prefetch(values + place + 8)
-                prefetch(columns + place + 16)
-                columns[place], values[place] = i, U.values[k]
-    return out
 
 
 cdef struct Renumbering:

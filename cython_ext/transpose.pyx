@@ -2,6 +2,7 @@
 
 from cython cimport floating
 from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy
 
 from .arrays cimport address, ints, longs, prefetch
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
@@ -19,7 +20,8 @@ cdef struct Job:
     void* values
     int64_t* positions  # for each part and column: first its entries, then where they continue
     Py_ssize_t cols
-    bint single
+    const int64_t* offsets
+    bint single, mirrors
     Py_ssize_t[MAX_PARTS + 1] bounds
 
 
@@ -48,16 +50,37 @@ cdef void move(const Job* job, int part, const floating* v, floating* values) no
             position[j[k]], columns[place], values[place] = place + 1, i, v[k]
 
 
+cdef void end_with_own_rows(const Job* job, int part) noexcept nogil:
+    cdef int64_t i, start, length, place
+    for i in range(job.bounds[part], job.bounds[part + 1]):
+        start = job.old_offsets[i] + 1
+        length = job.old_offsets[i + 1] - start
+        place = job.offsets[i + 1] - length
+        memcpy(job.columns + place, job.old_columns + start, length * sizeof(int32_t))
+        memcpy(<double*> job.values + place, <double*> job.old_values + start, 8 * length)
+
+
 cdef void move_part(void* context, int part) noexcept nogil:
     cdef const Job* job = <const Job*> context
     if job.single:
         move(job, part, <const float*> job.old_values, <float*> job.values)
     else:
         move(job, part, <const double*> job.old_values, <double*> job.values)
+    if job.mirrors:
+        end_with_own_rows(job, part)
 
 
 def transposed(matrix, int threads):
     """(offsets, columns, values), with sorted rows. For real values, and indices that fit int32."""
+    return by_columns(matrix, threads, False)
+
+
+def mirrored(upper, int threads):
+    """The whole symmetric matrix from its upper triangle, whose rows start with the diagonal."""
+    return by_columns(upper, threads, True)
+
+
+cdef tuple by_columns(matrix, int threads, bint mirrors):
     cdef Job job
     cdef Py_ssize_t j, rows = matrix.shape[0]
     job.cols, job.old_offsets = matrix.shape[1], longs(matrix.offsets)
@@ -66,10 +89,11 @@ def transposed(matrix, int threads):
     cdef int64_t total = 0, nonzeros = matrix.nnz
     cdef int part, parts = max(1, min(parts_for(nonzeros, threads), nonzeros // (job.cols + 1)))
     positions, offsets = np.zeros((parts, job.cols), np.int64), np.empty(job.cols + 1, np.int64)
-    columns, values = np.empty(nonzeros, np.int32), np.empty_like(matrix.values)
+    size = 2 * nonzeros - rows if mirrors else nonzeros
+    columns, values = np.empty(size, np.int32), np.empty(size, matrix.values.dtype)
     job.positions, job.columns, job.values = longs(positions), ints(columns), address(values)
-    job.single = values.itemsize == 4
     cdef int64_t* starts = longs(offsets)
+    job.offsets, job.single, job.mirrors = starts, values.itemsize == 4, mirrors
     cdef int64_t* slot
     with nogil:
         split_rows(job.old_offsets, rows, parts, job.bounds)
@@ -79,6 +103,8 @@ def transposed(matrix, int threads):
             for part in range(parts):
                 slot = job.positions + part * job.cols + j
                 slot[0], total = total, total + slot[0]
+            if mirrors:
+                total += job.old_offsets[j + 1] - job.old_offsets[j] - 1
         starts[job.cols] = total
         run_parts(move_part, &job, parts)
     return offsets, columns, values

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ._ext import rearrange
-from ._ext.transpose import transposed
+from ._ext.transpose import mirrored, transposed
 from ._types import Array, Vector
 
 LARGEST_INT32 = 2**31 - 1
@@ -74,19 +74,21 @@ class Symmetric:
     `diagonal` is positive, so every factorization can scale the matrix to a unit diagonal.
     """
 
-    def __init__(self, stored: Compressed, diagonal: Vector, *, upper_only: bool) -> None:
+    def __init__(
+        self, stored: Compressed, diagonal: Vector, *, upper_only: bool, threads: int = 1
+    ) -> None:
         self.stored = stored
         self.size = stored.shape[0]
         self.diagonal = diagonal
         self.scale: Vector = 1 / np.sqrt(diagonal)
         self.entries = stored.nnz if upper_only else (stored.nnz + self.size) // 2
-        self._upper_only = upper_only
+        self._upper_only, self._threads = upper_only, threads
 
     @functools.cached_property
     def full(self) -> Compressed:
         """Both triangles; rows are not sorted."""
         if self._upper_only:
-            self.stored = Compressed(self.stored.shape, *rearrange.mirror(self.stored))
+            self.stored = Compressed(self.stored.shape, *mirrored(self.stored, self._threads))
         return self.stored
 
     def has_pattern_of(self, other: "Symmetric") -> bool:

@@ -16,14 +16,7 @@ from sparseopt._matrix import Compressed, Symmetric
 needs_cholmod = pytest.mark.skipif(cholmod.library() is None, reason="needs scikit-sparse")
 every_backend = pytest.mark.parametrize(
     "backend",
-    [
-        "built-in",
-        "narrow band",
-        "envelope",
-        "LAPACK",
-        "SuperLU",
-        pytest.param("CHOLMOD", marks=needs_cholmod),
-    ],
+    ["built-in", "envelope", "LAPACK", "SuperLU", pytest.param("CHOLMOD", marks=needs_cholmod)],
 )
 
 
@@ -131,6 +124,8 @@ def test_narrow_bands_of_each_width(width, size):
     L = sparse.csr_array(np.triu(np.tril(rng().standard_normal((size, size))), -width))
     A, B = L @ L.T + sparse.eye_array(size), rng(1).standard_normal((2, size))
     cholesky = prepared(A, "narrow band")
-    assert cholesky.factorize([0.0])
-    assert relative_error(cholesky.solve(B), np.linalg.solve(dense(A), B.T).T) < 1e-12
+    assert not cholesky.factorize([-1.001])
+    for shift in (0.0, 0.5):
+        expected = np.linalg.solve(dense(A) + shift * np.diag(A.diagonal()), B.T).T
+        assert cholesky.factorize([shift]) and relative_error(cholesky.solve(B), expected) < 1e-12
     assert so.solve(A, B[0]).plan.backend == "the band kernel"

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import splu
 from truth import dense, random_sparse, rng
 
 from sparseopt import gallery
-from sparseopt._ext import domains, rearrange, row_sort, symbolic
-from sparseopt._ext.gram import GramBuilder
+from sparseopt._ext import band_gram, domains, rearrange, row_sort, symbolic, transpose
+from sparseopt._ext.gram import GramBuilder, sampled_entries
 from sparseopt._ext.minimum_degree import MinimumDegree
 from sparseopt._matrix import Compressed
 
@@ -51,7 +51,7 @@ def test_gram_matrix(shape, threads, counted_first):
     if counted_first:
         assert builder.count(entries - 1) >= entries == builder.count(entries)
     upper = Compressed(expected.shape, *builder.form())
-    whole = Compressed(expected.shape, *rearrange.mirror(upper))
+    whole = Compressed(expected.shape, *transpose.mirrored(upper, threads))
     np.testing.assert_allclose(dense(whole.to_scipy()), expected, atol=1e-12)
 
 
@@ -154,3 +154,35 @@ def test_renumbering_by_distance_narrows_a_shuffled_grid(threads):
     assert (
         100 < widest_level < 250 and np.ptp(np.subtract(*found.nonzero())) <= 2 * widest_level + 2
     )
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_large_triangle_is_mirrored(threads):
+    A = gallery.poisson_2d(150) + sparse.diags_array(rng().random(150**2))
+    whole = Compressed(A.shape, *transpose.mirrored(compressed(sparse.triu(A)), threads))
+    assert np.array_equal(whole.columns, A.indices) and np.array_equal(whole.values, A.data)
+
+
+@given(st.integers(0, 60), st.integers(1, 30), st.integers(0, 29), st.integers(1, 4))
+def test_a_band_keeps_the_places_whose_products_vanish(rows, cols, bandwidth, parts):
+    random = rng(rows)
+    from_first = np.arange(cols) - random.integers(0, cols, (rows, 1))
+    pattern = (from_first >= 0) & (from_first <= bandwidth) & (random.random((rows, cols)) < 0.4)
+    A = sparse.csr_array(pattern, dtype=float)
+    A.data[:] = random.choice([-1.0, -0.0, 0.0, 1.0], A.nnz)
+    upper = Compressed((cols, cols), *band_gram.form(compressed(A), 5, bandwidth, parts)).to_scipy()
+    kept = pattern.sum(axis=1) <= 5
+    assert np.array_equal(dense(upper), np.triu(dense(A)[kept].T @ dense(A)[kept]))
+    upper.data[:] = 1
+    reached = (pattern[kept].T @ pattern[kept]) | np.eye(cols, dtype=bool)
+    assert np.array_equal(dense(upper), np.triu(reached))
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: gallery.random_tall(20_000, 3000), lambda: gallery.spline_fit(20_000, 37)]
+)
+def test_a_sample_of_columns_tells_the_size_of_the_product(make):
+    A = make()[0]
+    entries = sparse.triu(abs(A).T @ abs(A)).nnz
+    assert sampled_entries(compressed(A), 100) == pytest.approx(entries, rel=0.15)
+    assert sampled_entries(compressed(A), 1) <= A.shape[1]

@@ -84,6 +84,7 @@ class Estimates(NamedTuple):
     dense_rows: int = 0
     reach: float = math.inf  # the root mean square length of a row of its envelope
     formed: bool = False
+    sampled_entries: float | None = 0.0  # an estimate of `entries`; None while one is worth taking
     laplacian_like: bool | None = None  # None until classified
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
     factor_entries: float = 0.0  # exact if `ordered`, else a lower bound
@@ -137,7 +138,7 @@ def vector_memory(rows: int, cols: int, nonzeros: int) -> float:
 
 def _likely_entries(e: Estimates) -> float:
     """Long rows overlap far more than the bound allows for."""
-    return e.entries if e.formed else min(e.entries, e.nonzeros + e.size)
+    return e.entries if e.formed else min(e.entries, e.sampled_entries or e.nonzeros + e.size)
 
 
 def _preparation(e: Estimates) -> tuple[float, float]:

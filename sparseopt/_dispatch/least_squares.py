@@ -9,11 +9,11 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._routes.base import Route
 from .._routes.cholesky import NormalCholesky
-from .._routes.even_rows import EvenRows, row_scale
+from .._routes.dual import DualIterative, dual_route
 from .._routes.iterative import Iterative, incomplete_route
 from .._routes.qr import DampedQR, dense_qr_route
 from . import policy
-from .costs import Kind, suits_spqr, vector_memory
+from .costs import Kind, suits_spqr
 from .dispatcher import Dispatcher, Preconditioner
 from .planner import Planner
 from .policy import CHOLESKY, FASTER_ROUTES, QR
@@ -78,12 +78,9 @@ class LeastSquaresDispatcher(Dispatcher):
         return small or super()._opening(survey)
 
     def _diagonal_route(self, reason: str) -> Route:
-        problem = self.problem
-        is_free = self._min_norm and self.method == "auto" and self.preconditioner == "auto"
-        scale = row_scale(problem) if is_free else None
-        both = 2 * vector_memory(*problem.shape, problem.nonzeros) + 16.0 * problem.nonzeros
-        if scale is not None and problem.resources.memory.fits(both):
-            return self.planner.announce(EvenRows(problem, scale), reason)
+        is_free = self.method == "auto" and self.preconditioner == "auto"
+        if is_free and (route := dual_route(self.problem, self._min_norm)):
+            return self.planner.announce(route, reason)
         return self._column_route(reason)
 
     def _column_route(self, reason: str) -> Route:
@@ -111,7 +108,7 @@ class LeastSquaresDispatcher(Dispatcher):
         return super()._fall_back(run, status)
 
     def _after_failure(self, reason: str) -> Route | None:
-        if isinstance(self.route, EvenRows):
+        if isinstance(self.route, DualIterative):
             return self._column_route(reason)
         was_qr = self.route.method == "qr"
         budget = policy.other_qr_budget(self.planner.last_work) if was_qr else math.inf

@@ -21,6 +21,7 @@ _CLASSIFY_FROM = 10_000
 
 
 class Action(enum.Enum):
+    SAMPLE = "estimate the size of the symmetric matrix"
     FORM = "form the symmetric matrix"
     CLASSIFY = "test it for diagonal dominance and a mesh's numbering"
     ORDER = "order it and count the factor"
@@ -63,7 +64,10 @@ def decide(
     ):
         options[:2] = options[1::-1]
     best, rival = options[0], options[1].work if options[1:] else staying_work
-    return Decision(_next_action(best, estimates, rival), best, max(rival, best.work))
+    action = _next_action(best, estimates, rival)
+    if action is Action.FORM and estimates.sampled_entries is None and staying_work < math.inf:
+        action = Action.SAMPLE
+    return Decision(action, best, max(rival, best.work))
 
 
 def _rests_on_a_guess(choice: Kind, estimates: Estimates) -> bool:

@@ -23,6 +23,9 @@ _HEAVY_FLOPS = 1e11
 _HEAVY_FLOPS_PER_ENTRY = 1000
 _MANY_THREADS = 4
 
+# A'A is sampled before it is formed if it may exceed a few times A by this many entries.
+_SAMPLE_FROM = 200_000
+
 
 def _library() -> str:
     return "SuperLU" if cholmod.library() is None else "CHOLMOD"
@@ -63,6 +66,7 @@ class Survey:
             0 if source.dense_rows is None else source.dense_rows.shape[0],
             reach=min(source.reach, band.reach(source.size, source.bandwidth)),
             formed=source.formed is not None or not source.pairs,
+            sampled_entries=None if source.entries > _SAMPLE_FROM + 4 * problem.nonzeros else 0.0,
             backend=_library() if library_only else "built-in",
             solves=problem.expected_solves,
             factorizations=max(problem.expected_factorizations, 1),
@@ -94,6 +98,9 @@ class Survey:
     def learn(self, decision: Decision) -> str:
         """Carry out an action other than BUILD. Returns a line for the plan, or nothing."""
         known = self.estimates
+        if decision.action is Action.SAMPLE:
+            self.estimates = known._replace(sampled_entries=self._source.sampled_entries())
+            return ""
         if decision.action is Action.FORM:
             entries = self._source.form().entries
             self.estimates = known._replace(formed=True, entries=entries)

@@ -112,7 +112,8 @@ class Krylov:
             if run.meets(end, run.aim):
                 break
             if stop == Stop.RUNNING:
-                if run.is_sound(end) and not run.converged and end.optimality < 1e4:
+                is_kept = run.is_sound(end) and self._method != "dual_cgls"  # it may weight rows
+                if is_kept and not run.converged and end.optimality < 1e4:
                     run.best = end  # each step lowered the method's own measure of the error
                 return run.monitor.interruption()
             finished = stop in (Stop.GOAL_REACHED, Stop.EXHAUSTED)

@@ -1,7 +1,6 @@
 from .._matrix import Compressed
 from .._types import Array, Vector
 
-def mirror(upper: Compressed) -> tuple[Array, Array, Array]: ...
 def permuted_triangle(
     symmetric: Compressed, order: Array, scale: Vector
 ) -> tuple[Array, Array, Array]: ...

@@ -12,6 +12,7 @@ from .._ext.batch import BatchHessian
 from .._ext.cg import NormalCG
 from .._ext.cgls import CGLS
 from .._ext.csr import CsrOperator
+from .._ext.dual_cgls import DualCGLS
 from .._ext.iteration import Iteration
 from .._ext.lsmr import LSMR
 from .._ext.lsqr import LSQR
@@ -24,7 +25,7 @@ from .._matrix import Compressed
 from .._preconditioners.renumbered import Renumbered
 from .._types import EPS, Array, Vector
 from . import probing
-from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, take
+from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, held, take
 from .sources import Gram, Source
 
 _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
@@ -32,6 +33,7 @@ _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
 # Columns within this factor of each other need no scaling before A A' is formed.
 _EVEN_COLUMNS = 1e3
 _EVEN_SHIFT_SPREAD = 300.0
+_BYTES_WITH_TRANSPOSE = 64.0  # for each nonzero: two copies, beside all else
 NULL_LEVEL = 2e-13  # in float64
 # Rounding moves x along a null direction by about eps / (relative damp)^2. From here on, little.
 FIRM_DAMP = 1e-4
@@ -100,7 +102,7 @@ class LeastSquaresProblem(Problem):
         if self._needs_rescaling(self._scan, squares, smallest, largest):
             return None
         new = copy.copy(self)
-        for cached in ("gram", "dual", "uses_dual"):
+        for cached in ("gram", "dual", "uses_dual", "of_rows"):
             vars(new).pop(cached, None)
         new.damp, new.damping = damp, np.full(len(squares), damp) if damp else None
         new._set_scale(squares, smallest, largest, self.matrix.values.itemsize == 4)
@@ -149,7 +151,7 @@ class LeastSquaresProblem(Problem):
             operator.store_transpose(
                 CsrOperator(A.transposed(self.threads), self.threads, symmetric=True)
             )
-            self._repacking_memory = 64.0 * A.nnz  # for two copies, beside all else
+            self._repacking_memory = _BYTES_WITH_TRANSPOSE * A.nnz
         return operator
 
     def _adopt_functions(self, A: Functions) -> Operator:
@@ -233,6 +235,16 @@ class LeastSquaresProblem(Problem):
         transpose = self.matrix.transposed(self.threads)
         return LeastSquaresProblem(transpose, damp, self.resources, single=self.single), None
 
+    @functools.cached_property
+    def of_rows(self) -> "LeastSquaresProblem | None":
+        """The problem of a wide A's transpose, with its damping, if iterating on that can serve."""
+        if self.matrix is None or not self.is_wide or self.single or np.ndim(self.exponents):
+            return None
+        if not self.resources.memory.fits(_BYTES_WITH_TRANSPOSE * (self.nonzeros + self.shape[1])):
+            return None
+        rows = self.dual[0] if self.damp else self.transposed()
+        return None if np.any(rows.exponents) else rows
+
     @property
     def source(self) -> Source | None:  # type: ignore[override]
         return self.dual[0].gram if self.matrix is not None and self.uses_dual else self.gram
@@ -303,7 +315,10 @@ class LeastSquaresProblem(Problem):
         return BatchHessian(self.matrix.standard(), True, extra, width, self.threads)
 
     def expect_many_products(self, recurrence: str) -> None:
-        if self.resources.memory.fits(self._repacking_memory):
+        if recurrence == "dual_cgls":
+            assert self.of_rows is not None
+            self.of_rows.expect_many_products("normal_cg")
+        elif self.resources.memory.fits(self._repacking_memory):
             (self._normal if recurrence == "normal_cg" else self.operator).expect_many_products()
 
     def check(self, x: Vector | None, b: Vector, b_norm: float) -> Check:
@@ -351,6 +366,8 @@ class LeastSquaresProblem(Problem):
     def start(
         self, method: str, M: Operator | None, check: Check, unit: float, single: bool
     ) -> Iteration:
+        if method == "dual_cgls":
+            return self._start_dual(M, check)
         gradient = take(check.gradient, unit, single)
         if method == "normal_cg" and isinstance(M, Renumbered):
             weights = Diagonal(self.weights.entries.take(M.order), self.threads)
@@ -362,6 +379,14 @@ class LeastSquaresProblem(Problem):
             return NormalCG(normal, M, check.residual_norm / unit, gradient, self.weights)
         residual = take(check.residual, unit, single)
         return _RECURRENCES[method](self.operator, M, residual, gradient, self.weights)
+
+    def _start_dual(self, weights: Operator | None, check: Check) -> Iteration:
+        rows = self.of_rows
+        assert rows is not None and isinstance(weights, Diagonal)
+        if self.damping is not None and check.size:  # the y behind this x is not known
+            return self.start("normal_cg", None, check, 1.0, False)
+        r = held(check.residual)[: self.shape[0]]
+        return DualCGLS(rows._normal, rows._top, weights, r, rows.damp)
 
 
 def _extremes(sizes: Vector) -> tuple[float, float]:

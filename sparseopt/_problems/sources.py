@@ -10,7 +10,8 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from .._blas import blas_threads, threads_for
-from .._ext.gram import GramBuilder
+from .._ext import band_gram
+from .._ext.gram import GramBuilder, sampled_entries
 from .._ext.locality import has_narrow_rows_in_no_order
 from .._ext.row_sort import rows_by_first_column
 from .._ext.scan import Scan
@@ -31,6 +32,11 @@ DENSE_ROW_SHIFT = 1e-9
 
 # The BLAS forms a product this many times faster than the sparse kernel does.
 _BLAS_ADVANTAGE = 12
+
+# A'A is summed in band storage if that has few entries, or few in each row.
+_CACHED_BAND = 1e6
+_NARROW_BAND = 32
+_PAIRS_FOR_A_THREAD = 40_000
 
 _SORT_FROM_NONZEROS = 1_000_000
 _SORT_FROM_LENGTH = 8
@@ -55,6 +61,10 @@ class Source(abc.ABC):
             self.formed = self._form()
             self.entries = self.formed.entries
         return self.formed
+
+    def sampled_entries(self) -> float:
+        """An estimate that costs much less than forming it; 0 if there is none."""
+        return 0.0
 
     def _pivot_diagonal(self, diagonal: Vector, column_squares: Vector) -> Vector:
         """That of a normal matrix, shifted if it lacks its dense rows; 1 for an empty column."""
@@ -169,15 +179,33 @@ class Gram(Source):
     def _diagonal(self) -> Vector:
         return self._pivot_diagonal(self.unshifted_diagonal, self._column_squares)
 
+    def sampled_entries(self) -> float:
+        return sampled_entries(self._matrix.standard(), self._longest_row)
+
     def triangle(self) -> Compressed:
         """The upper one, undamped, with the diagonal first in each row."""
-        return self._dense_triangle() if self._by_blas else self._sparse_triangle()
+        if self._by_blas:
+            return self._dense_triangle()
+        if parts := self._bands_to_sum():
+            found = band_gram.form(
+                self._matrix.standard(), self._longest_row, self.bandwidth, parts
+            )
+            return Compressed((self.size, self.size), *found)
+        return self._sparse_triangle()
+
+    def _bands_to_sum(self) -> int:
+        """How many threads should each sum a band of their own; 0 if a band does not pay."""
+        band = self.size * (self.bandwidth + 1.0)
+        if band > min(self.pairs, _CACHED_BAND if self.bandwidth > _NARROW_BAND else math.inf):
+            return 0
+        parts = int(min(self._resources.threads, 1 + self.pairs / (band + _PAIRS_FOR_A_THREAD)))
+        return parts * self._resources.memory.fits((8 * parts + BYTES_PER_FORMED_ENTRY) * band)
 
     def _form(self) -> Symmetric:
         upper = self.triangle()
         self._undamped = upper.values[upper.offsets[:-1]]
         upper.values[upper.offsets[:-1]] = diagonal = self._diagonal()
-        return Symmetric(upper, diagonal, upper_only=True)
+        return Symmetric(upper, diagonal, upper_only=True, threads=self._resources.threads)
 
     def _sparse_triangle(self) -> Compressed:
         memory = self._resources.memory

@@ -28,10 +28,14 @@ class Route(abc.ABC):
     def singular_value_seen(self, run: Run) -> float:
         """An upper bound on the least one of A with unit columns, from how a converged run went."""
         best = run.best
-        bound = min(run.least_singular_value, run.b_norm / best.size if best.size else math.inf)
+        bound = min(run.least_singular_value, self._stretch(run) if best.size else math.inf)
         if 0 < best.residual_norm <= run.rtol * run.b_norm:
             bound = min(bound, best.gradient_norm / best.residual_norm)
         return bound
+
+    def _stretch(self, run: Run) -> float:
+        """||b|| / ||x||, in the units that the route scales A to."""
+        return run.b_norm / run.best.size
 
     @abc.abstractmethod
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:

@@ -1,4 +1,4 @@
-"""Wide problems whose rows are in mixed units."""
+"""Wide problems, which "auto" iterates on through A A'."""
 
 import numpy as np
 import pytest
@@ -60,9 +60,29 @@ def test_warm_starts_columns_and_callbacks():
         assert so.lstsq(A, B[:, 0], maxiter=3).iterations == 3
 
 
-def test_even_rows_and_damped_problems_are_not_scaled():
-    A, b = even_matrix(), rng(2).standard_normal(ROWS)
-    assert not scaled_first(so.lstsq(A, b))
-    A = sparse.diags_array(10 ** rng(1).uniform(-1, 1, ROWS)) @ A
-    result = so.lstsq(A, b, damp=1.0)
-    assert not scaled_first(result) and optimality(A, b, result.x, 1.0) <= 1e-10
+@pytest.mark.parametrize("decades", [0, 2])
+@pytest.mark.parametrize("damp", [1e-3, 0.5, 30.0])
+def test_damping(damp, decades):
+    A = sparse.diags_array(10 ** rng(1).uniform(-decades, decades, ROWS)) @ even_matrix()
+    b = rng(2).standard_normal(ROWS)
+    expected = A.T @ linalg.solve(dense(A @ A.T) + damp**2 * np.eye(ROWS), b)
+    result = so.lstsq(A, b, damp=damp, rtol=1e-8)
+    assert scaled_first(result) and len(result.routes) == 1 and result.iterations < 80
+    assert relative_error(result.x, expected) < 1e-7 and optimality(A, b, result.x, damp) <= 1e-8
+    assert relative_error(so.lstsq(A, b, damp=damp, x0=np.ones(COLS)).x, expected) < 1e-7
+
+
+def test_even_rows_take_the_steps_of_cgls_even_without_a_solution():
+    A, b = even_matrix()[np.arange(ROWS + 30) % ROWS], rng(2).standard_normal(ROWS + 30)
+    seen, plain = [], []
+    result = so.lstsq(A, b, callback=seen.append)
+    so.lstsq(A, b, method="cgls", preconditioner=None, callback=plain.append)
+    assert "as short as b" in result.plan.steps[1] and len(result.routes) == 1
+    assert not scaled_first(result) and relative_error(seen[9], plain[9]) < 1e-10
+    assert relative_error(result.x, np.linalg.lstsq(dense(A), b)[0]) < 1e-9
+
+
+def test_columns_in_mixed_units_need_no_projection():
+    A = even_matrix() @ sparse.diags_array(10 ** rng(1).uniform(-1.5, 1.5, COLS))
+    result = so.lstsq(A, b := rng(2).standard_normal(ROWS))
+    assert "Projected" not in str(result.plan) and relative_error(result.x, least_norm(A, b)) < 1e-9

@@ -1,0 +1,8 @@
+from .._types import Vector
+from .iteration import Iteration
+from .operators import Diagonal, Operator
+
+class DualCGLS(Iteration):
+    def __init__(
+        self, normal: Operator, transpose: Operator, W: Diagonal, r: Vector, damp: float
+    ) -> None: ...
