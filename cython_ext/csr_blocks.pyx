@@ -138,16 +138,13 @@ cdef bint try_diagonals(
     cdef int64_t[MOST_DIAGONALS] found
     cdef uint8_t[BLOCK_ROWS] repeats
     cdef int d, count = find_diagonals(block, offsets, j, found, repeats)
-    for d in range(count):
-        if found[d] < 0 or found[d] + block.rows > cols:  # the padding would leave the matrix
-            return False
     if count == 0:
         return False
     cdef int64_t* starts = <int64_t*> take(arena, count * sizeof(int64_t))
     for d in range(count):
         starts[d] = found[d]
-        block.first_column = min(block.first_column, found[d])
-        block.last_column = max(block.last_column, found[d] + block.rows - 1)
+    block.first_column = max(found[0], 0)
+    block.last_column = min(found[count - 1] + block.rows, cols) - 1
     block.arrangement, block.width, block.columns = DIAGONALS, count, starts
     if fits_single(v, offsets[0], offsets[block.rows]):
         block.values, block.value_type = take(arena, 4 * count * block.rows), FLOAT32

@@ -197,7 +197,7 @@ cdef void row_loop(
         if product_t is PairedSweep:
             for k in range(LOOK_AHEAD, min(width + LOOK_AHEAD, offsets[span.hi] - offsets[i])):
                 prefetch(z + at(j, k, p))
-        if column_t is int64_t or product_t is not Sweep:
+        if column_t is int64_t or product_t is Scatter or product_t is PairedSweep:
             any_row(&loop, i, j, v, z, p, width)
         elif width == 1:
             short_rows(&loop, i, j, v, z, p, 1, 1)
@@ -211,6 +211,8 @@ cdef void row_loop(
             short_rows(&loop, i, j, v, z, p, 5, 1)
         elif width == 6:
             short_rows(&loop, i, j, v, z, p, 6, 1)
+        elif product_t is Gather and width == 7:
+            short_rows(&loop, i, j, v, z, p, 7, 1)
         else:
             any_row(&loop, i, j, v, z, p, width)
         j, v = j + width, v + width

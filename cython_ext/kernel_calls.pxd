@@ -103,7 +103,7 @@ cdef enum Encoding:
 cdef struct Block:  # BLOCK_ROWS consecutive rows
     const void* columns  # both indexed by the matrix's offsets
     const void* values
-    int64_t first_column, last_column
+    int64_t first_column, last_column  # within the matrix, which padded diagonals may leave
     int32_t rows
     uint8_t width  # the length of every row, or 0
     uint8_t arrangement, column_type, value_type

@@ -5,7 +5,7 @@ from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
-from .arrays cimport address, doubles, longs
+from .arrays cimport address, doubles, ints, longs
 from .kernel_calls cimport STRIP
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
 
@@ -214,6 +214,24 @@ def inspect_columns(matrix, int threads):
         out_of_range |= job.findings[part].out_of_range
         unsorted |= job.findings[part].unsorted
     return not out_of_range, not unsorted
+
+
+def rows_up_to(matrix, int64_t limit):
+    """Of the sorted rows no longer than this: how many they are, their `pairs` and `bandwidth`."""
+    cdef const int64_t* offsets = longs(matrix.offsets)
+    cdef const int32_t* narrow = ints(matrix.columns)
+    cdef const int64_t* wide = longs(matrix.columns) if matrix.columns.itemsize == 8 else NULL
+    cdef int64_t i, first, last, count = 0, bandwidth = 0
+    cdef double pairs = 0
+    for i in range(<int64_t> matrix.shape[0]):
+        first, last = offsets[i], offsets[i + 1] - 1
+        count += last - first < limit
+        if 0 <= last - first < limit:
+            pairs += 0.5 * (last - first + 1) * (last - first + 2)
+            bandwidth = max(
+                bandwidth, wide[last] - wide[first] if wide else narrow[last] - narrow[first]
+            )
+    return count, pairs, bandwidth
 
 
 def offsets_rise(offsets):

@@ -45,12 +45,20 @@ ctypedef fused value_t:
     double
 
 
+cdef inline (Py_ssize_t, Py_ssize_t) inside(const Span* span, int64_t start) noexcept nogil:
+    """The rows of the span in which the diagonal from column `start` lies within the matrix."""
+    return (
+        max(span.block.first_column - start, 0),
+        min(span.block.last_column + 1 - start, span.hi - span.lo),
+    )
+
+
 cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept nogil:
     cdef floating[BLOCK_ROWS] sums
     cdef floating* t = &sums[0]
     cdef const int64_t* starts = <const int64_t*> span.block.columns
     cdef size_t _line
-    cdef Py_ssize_t i, d, lo, skip = span.lo % BLOCK_ROWS, count = span.hi - span.lo
+    cdef Py_ssize_t i, d, lo, hi, skip = span.lo % BLOCK_ROWS, count = span.hi - span.lo
     cdef Py_ssize_t rows = span.block.rows, width = span.block.width
     cdef const floating* x = <const floating*> span.call.x + skip
     cdef floating[LANES] lanes
@@ -60,10 +68,19 @@ cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept 
     cdef floating* target
     if span.call.product == SCATTER:
         t = <floating*> span.call.y + span.lo
+    elif starts[0] < 0 or starts[width - 1] + rows > span.block.last_column + 1 or count % LANES:
+        for i in range(count):
+            t[i] = 0
+        for d in range(width):
+            v, source = values + skip + d * rows, x + starts[d]
+            lo, hi = inside(span, skip + starts[d])
+            for i in range(lo, hi):
+                t[i] += <floating> v[i] * source[i]
+        finish(span, t, span.lo, count)
     else:
         # The next block lies right behind; its short strips defeat the processor's guesses.
         ahead, lo = <const char*> (values + width * rows), 0
-        while lo + LANES <= count:
+        while lo < count:
             for i in range(LANES):
                 lanes[i] = 0
             for d in range(width):
@@ -76,15 +93,12 @@ cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept 
             for i in range(LANES):
                 sums[lo + i] = lanes[i]
             lo += LANES
-        for i in range(lo, count):
-            sums[i] = 0
-            for d in range(width):
-                sums[i] += <floating> values[skip + d * rows + i] * x[starts[d] + i]
         finish(span, t, span.lo, count)
     if span.call.product != GATHER:
         for d in range(width):
             v, target = values + skip + d * rows, z + skip + starts[d]
-            for i in range(count):
+            lo, hi = inside(span, skip + starts[d])
+            for i in range(lo, hi):
                 target[i] += <floating> v[i] * t[i]
 
 

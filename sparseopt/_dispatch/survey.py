@@ -63,7 +63,7 @@ class Survey:
             source.bandwidth,
             source.entries,
             source.pairs,
-            0 if source.dense_rows is None else source.dense_rows.shape[0],
+            source.dense_row_count,
             reach=min(source.reach, band.reach(source.size, source.bandwidth)),
             formed=source.formed is not None or not source.pairs,
             sampled_entries=None if source.entries > _SAMPLE_FROM + 4 * problem.nonzeros else 0.0,

@@ -37,7 +37,8 @@ class SummedGram(Source):
         self.entries = min(sum(entries), n * (n + 1) / 2, n * (self.bandwidth + 1.0))
         before, after = sum(counts[: team.rank]), sum(counts[team.rank + 1 :])
         self._own_dense = slice(before, before + rows.shape[0])
-        if sum(counts):
+        self.dense_row_count = sum(counts)
+        if self.dense_row_count:
             offsets = np.pad(rows.indptr, (before, after), "edge")
             self.dense_rows = sparse.csr_array((rows.data, rows.indices, offsets), (sum(counts), n))
 

@@ -91,7 +91,7 @@ class LeastSquaresProblem(Problem):
     def suits_even_shift(self) -> bool:
         """Whether A'A + shift I, with one shift for all columns, can be factored to any purpose."""
         gram, is_even = self.gram, self.spread <= _EVEN_SHIFT_SPREAD and not self.single
-        return is_even and gram is not None and gram.dense_rows is None
+        return is_even and gram is not None and not gram.dense_row_count
 
     def with_damp(self, damp: float) -> "LeastSquaresProblem | None":
         """The same stored matrix, not read again. None if it needs rescaling."""
@@ -298,7 +298,7 @@ class LeastSquaresProblem(Problem):
     def _smaller_normal_matrix(self) -> Compressed | None:
         """A'A itself, once that has been formed, if it is smaller than A."""
         gram = None if self.uses_dual else self.gram
-        if gram is None or gram.formed is None or gram.dense_rows is not None:
+        if gram is None or gram.formed is None or gram.dense_row_count:
             return None
         return gram.formed.full if gram.entries < 0.8 * gram.nonzeros else None
 

@@ -1,6 +1,7 @@
 """The symmetric matrix behind a problem, formed only when a factorization is chosen."""
 
 import abc
+import functools
 import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -14,7 +15,7 @@ from .._ext import band_gram
 from .._ext.gram import GramBuilder, sampled_entries
 from .._ext.locality import has_narrow_rows_in_no_order
 from .._ext.row_sort import rows_by_first_column
-from .._ext.scan import Scan
+from .._ext.scan import Scan, rows_up_to
 from .._ext.vectors import extremes
 from .._input.arguments import Resources
 from .._matrix import Compressed, Symmetric
@@ -50,6 +51,7 @@ class Source(abc.ABC):
     pairs: float = 0.0  # products needed to form it
     nonzeros: int = 0  # read to form it
     dense_rows: sparse.csr_array | None = None  # C, where the whole matrix is this one + C'C
+    dense_row_count = 0
     formed: Symmetric | None = None
     cholesky: "Cholesky | None" = None  # kept here for problems that share a source
 
@@ -68,7 +70,7 @@ class Source(abc.ABC):
 
     def _pivot_diagonal(self, diagonal: Vector, column_squares: Vector) -> Vector:
         """That of a normal matrix, shifted if it lacks its dense rows; 1 for an empty column."""
-        if self.dense_rows is not None:
+        if self.dense_row_count:
             diagonal = diagonal + DENSE_ROW_SHIFT * column_squares
         return diagonal if extremes(diagonal)[0] else np.where(diagonal == 0, 1.0, diagonal)
 
@@ -131,7 +133,7 @@ class Gram(Source):
         self._split_off_dense_rows()
         self.entries = min(self.pairs + n, n * (n + 1) / 2, n * (self.bandwidth + 1.0))
         blas_pairs = matrix.shape[0] * n * (n + 200.0) / 2 / _BLAS_ADVANTAGE
-        self._by_blas = self.dense_rows is None and blas_pairs < self.pairs
+        self._by_blas = not self.dense_row_count and blas_pairs < self.pairs
         if self._by_blas:
             self.pairs, self.bandwidth, self.entries = blas_pairs, n - 1, n * (n + 1) / 2
 
@@ -142,16 +144,18 @@ class Gram(Source):
         limit = int(max(40, min(math.sqrt(matrix.nnz / 2), max(self.size / 10, 10 * typical))))
         if self._longest_row <= limit:
             return
-        lengths = np.diff(matrix.offsets)
-        dense = np.flatnonzero(lengths > limit)
-        if 4 * len(dense) > self.size:  # their Schur complement would be no smaller than A'A
-            return
-        self.dense_rows = matrix.to_scipy()[dense].astype(np.float64, copy=False)
-        self._longest_row = limit
-        rows = np.flatnonzero((lengths <= limit) & (lengths > 0))
-        spans = matrix.columns[matrix.offsets[rows + 1] - 1] - matrix.columns[matrix.offsets[rows]]
-        self.bandwidth = int(spans.max(initial=0))
-        self.pairs = float((lengths[rows] * (lengths[rows] + 1.0)).sum() / 2)
+        others, pairs, bandwidth = rows_up_to(matrix, limit)
+        # With more, their Schur complement would be no smaller than A'A.
+        if 4 * (count := matrix.shape[0] - others) <= self.size:
+            self.dense_row_count, self._longest_row = count, limit
+            self.pairs, self.bandwidth = pairs, bandwidth
+
+    @functools.cached_property
+    def dense_rows(self) -> sparse.csr_array | None:  # type: ignore[override]
+        if not self.dense_row_count:
+            return None
+        dense = np.flatnonzero(np.diff(self._matrix.offsets) > self._longest_row)
+        return self._matrix.to_scipy()[dense].astype(np.float64, copy=False)
 
     def inherit(self, earlier: Source) -> None:
         assert isinstance(earlier, Gram)
