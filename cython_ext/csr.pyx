@@ -13,7 +13,7 @@ from libc.string cimport memset
 from .arrays cimport address, ints, longs, prefetch
 from .csr_blocks cimport arena_bytes, repack_blocks, survey_blocks
 from .kernel_calls cimport (
-    BLOCK_ROWS, FLOAT32, FLOAT64, GATHER, INT32, INT64, PAIRED_SWEEP, ROWS, SCATTER, SWEEP,
+    BLOCK_ROWS, FLOAT32, FLOAT64, GATHER, INT32, INT64, ROWS, SCATTER, SWEEP,
     Block, CsrCall, CsrKernel, Span, Sums,
 )
 from .operators cimport Operator
@@ -31,12 +31,6 @@ cdef CsrKernel by_rows = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("csr_ke
 cdef CsrKernel by_simd = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("simd_kernels"), NULL)
 
 cdef int64_t REPACKING_PAYS_FROM = 1500  # nonzeros
-
-# Pairing x with z pays where the columns that a block touches overflow the inner caches, and each
-# is used often enough to repay the copy. Long rows evict their own lines too soon.
-cdef int64_t PAIRING_FROM_COLUMNS = 16384
-cdef int64_t PAIRING_FROM_USES = 8
-cdef int64_t PAIRING_UP_TO_LENGTH = 64
 
 cdef Py_ssize_t ROW_BUCKETS = 256  # more would be written too far apart
 cdef Py_ssize_t SHORTEST_RUN = 32768
@@ -63,10 +57,8 @@ cdef struct Job:
 
 
 cdef inline void* column_zero(Job* job, int part) noexcept nogil:
-    """Where column 0 would lie in the buffer of `part`. Unless paired, part 0 writes to z."""
+    """Where column 0 would lie in the buffer of `part`. Part 0 writes to z."""
     cdef Py_ssize_t start = job.parts[part].buffer_start - job.parts[part].first_column
-    if job.call.product == PAIRED_SWEEP:
-        return element(job.space, job.buffers, 2 * start)
     if part == 0:
         return job.z
     return element(job.space, job.buffers, start - job.parts[1].buffer_start)
@@ -75,12 +67,6 @@ cdef inline void* column_zero(Job* job, int part) noexcept nogil:
 cdef inline void clear(Space space, void* vector, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
     if hi > lo:
         memset(element(space, vector, lo), 0, (hi - lo) * (4 if space.single else 8))
-
-
-cdef void pair(floating* pairs, const floating* x, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(lo, hi):
-        pairs[2 * i], pairs[2 * i + 1] = x[i], 0
 
 
 cdef void multiply_blocks(const Job* job, Span* span, Py_ssize_t end) noexcept nogil:
@@ -128,12 +114,7 @@ cdef void multiply_part(void* context, int part) noexcept nogil:
     cdef Span span = Span(&job.call, NULL, job.offsets, NULL, job.bounds[part], 0, Sums(0.0, 0.0))
     if job.call.product != GATHER:
         span.z = column_zero(job, part)
-        if job.call.product != PAIRED_SWEEP:
-            clear(job.space, span.z, own.first_column, own.end_column)
-        elif job.space.single:
-            pair(<float*> span.z, <const float*> job.call.x, own.first_column, own.end_column)
-        else:
-            pair(<double*> span.z, <const double*> job.call.x, own.first_column, own.end_column)
+        clear(job.space, span.z, own.first_column, own.end_column)
     if job.shelves != NULL:
         multiply_shelves(job.shelves, part, &span)
     elif job.order == NULL or job.call.y == NULL:
@@ -145,12 +126,10 @@ cdef void multiply_part(void* context, int part) noexcept nogil:
     own.sums = span.sums
 
 
-cdef void add(
-    floating* z, const floating* extra, bint paired, Py_ssize_t lo, Py_ssize_t hi
-) noexcept nogil:
+cdef void add(floating* z, const floating* extra, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(lo, hi):
-        z[i] += extra[2 * i + 1] if paired else extra[i]
+        z[i] += extra[i]
 
 
 cdef void sum_buffers_part(void* context, int share) noexcept nogil:
@@ -158,16 +137,15 @@ cdef void sum_buffers_part(void* context, int share) noexcept nogil:
     cdef Py_ssize_t lo = even_bound(job.space.size, job.space.parts, share)
     cdef Py_ssize_t hi = even_bound(job.space.size, job.space.parts, share + 1)
     cdef Py_ssize_t first, end
-    cdef bint paired = job.call.product == PAIRED_SWEEP
     cdef int part
-    clear(job.space, job.z, lo, hi if paired else min(hi, job.parts[0].first_column))
-    clear(job.space, job.z, hi if paired else max(lo, job.parts[0].end_column), hi)
-    for part in range(not paired, job.part_count):
+    clear(job.space, job.z, lo, min(hi, job.parts[0].first_column))
+    clear(job.space, job.z, max(lo, job.parts[0].end_column), hi)
+    for part in range(1, job.part_count):
         first, end = max(lo, job.parts[part].first_column), min(hi, job.parts[part].end_column)
         if job.space.single:
-            add(<float*> job.z, <const float*> column_zero(job, part), paired, first, end)
+            add(<float*> job.z, <const float*> column_zero(job, part), first, end)
         else:
-            add(<double*> job.z, <const double*> column_zero(job, part), paired, first, end)
+            add(<double*> job.z, <const double*> column_zero(job, part), first, end)
 
 
 cdef class CsrOperator(Operator):
@@ -181,9 +159,7 @@ cdef class CsrOperator(Operator):
     cdef int part_count
     cdef Py_ssize_t[MAX_PARTS + 1] bounds
     cdef Part[MAX_PARTS] parts
-    cdef Py_ssize_t spans  # columns touched, summed over the parts
     cdef readonly Py_ssize_t buffer_size
-    cdef readonly bint paired
     cdef readonly str layout  # None until many products are expected
     cdef bint is_sorted
     cdef void* buffers
@@ -229,8 +205,7 @@ cdef class CsrOperator(Operator):
 
     cdef void lay_out_buffers(self) noexcept nogil:
         cdef int part
-        cdef Py_ssize_t number, first, end
-        self.spans = 0
+        cdef Py_ssize_t number, first, end, spans = 0
         for part in range(self.part_count):
             first, end = self.cols, 0
             for number in range(
@@ -240,21 +215,9 @@ cdef class CsrOperator(Operator):
                 first = min(first, self.blocks[number].first_column)
                 end = max(end, self.blocks[number].last_column + 1)
             first = min(first, end)
-            self.parts[part] = Part(first, end, self.spans, Sums(0.0, 0.0))
-            self.spans += end - first + 16
-        self.buffer_size = self.spans - self.parts[1].buffer_start if self.part_count > 1 else 0
-
-    cdef bint pairing_pays(self) noexcept nogil:
-        cdef Py_ssize_t number, count = (self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS, scattered = 0
-        for number in range(count):
-            if self.blocks[number].arrangement != ROWS:
-                return False
-            scattered += self.blocks[number].scattered
-        return (
-            2 * scattered > count and self.cols >= PAIRING_FROM_COLUMNS
-            and self.offsets[self.rows] >= PAIRING_FROM_USES * self.spans
-            and self.offsets[self.rows] <= PAIRING_UP_TO_LENGTH * self.rows
-        )
+            self.parts[part] = Part(first, end, spans, Sums(0.0, 0.0))
+            spans += end - first + 16
+        self.buffer_size = spans - self.parts[1].buffer_start if self.part_count > 1 else 0
 
     def store_transpose(self, CsrOperator transpose not None):
         """Take A'y from `transpose` from now on."""
@@ -274,8 +237,8 @@ cdef class CsrOperator(Operator):
         layout = "blocks"
         if self.transpose is not None:
             self.transpose.expect_many_products()
-        elif self.buffers != NULL and self.is_sorted:
-            layout = best_layout(self.matrix)
+        else:
+            layout = best_layout(self.matrix, self.buffers != NULL and self.is_sorted)
         if layout == "transposed":
             images = self.keep(2 * self.rows * sizeof(double))
             self.store_transpose(CsrOperator(self.matrix.transposed(self.threads), self.threads))
@@ -316,9 +279,7 @@ cdef class CsrOperator(Operator):
             for number in range((self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS):
                 self.blocks[number].looks_ahead = looks_ahead
         if self.buffers != NULL:
-            paired = self.pairing_pays()
-            self.allocate_buffers(2 * self.spans if paired else self.buffer_size)
-            self.paired = paired
+            self.allocate_buffers(self.buffer_size)
         return 0
 
     cdef Sums run(self, CsrCall call, void* z) noexcept nogil:
@@ -366,7 +327,5 @@ cdef class CsrOperator(Operator):
             y = <double*> self.images + self.rows
         if self.buffers == NULL:
             return Operator.sweep(self, single, z, y, a, x, b, sums)
-        sums[0] = self.run(
-            CsrCall(PAIRED_SWEEP if self.paired else SWEEP, single, a, b, x, NULL, y), z
-        )
+        sums[0] = self.run(CsrCall(SWEEP, single, a, b, x, NULL, y), z)
         return 0

@@ -175,19 +175,6 @@ cdef bint try_runs(Block* block, const int64_t* offsets, const int32_t* j) noexc
     return block.arrangement != ROWS
 
 
-cdef bint is_scattered(
-    const Block* block, const int64_t* offsets, const column_t* j
-) noexcept nogil:
-    """Judged by the middle entries of the first few rows."""
-    cdef int i, far = 0, samples = min(block.rows - 1, 16)
-    cdef int64_t step, last = offsets[block.rows] - 1
-    for i in range(samples):
-        step = j[min((offsets[i + 1] + offsets[i + 2]) // 2, last)]
-        step -= j[min((offsets[i] + offsets[i + 1]) // 2, last)]
-        far += step > 64 or step < -64
-    return 2 * far > samples
-
-
 cdef void repack(
     Job* job, Block* block, const int64_t* offsets, const column_t* j, const floating* v,
     char** arena,
@@ -201,7 +188,6 @@ cdef void repack(
     if column_t is int32_t:
         if job.is_sorted and try_runs(block, offsets, j):
             return
-    block.scattered = is_scattered(block, offsets, j)
     cdef bint narrows = job.offsets[job.rows] >= NARROWING_FROM
     if narrows and block.last_column - block.first_column <= UINT16_MAX:
         columns = <uint16_t*> take(arena, 2 * (end - start)) - start
@@ -260,7 +246,7 @@ cdef void survey_blocks(
 ) noexcept nogil:
     """Point each block at the arrays of `whole`; record its range of columns and its width."""
     cdef Job job
-    whole.arrangement, whole.scattered, whole.looks_ahead = ROWS, False, False
+    whole.arrangement, whole.looks_ahead = ROWS, False
     job.blocks, job.offsets, job.rows, job.whole = blocks, offsets, rows, whole
     job.is_sorted, job.surveying, job.arena = is_sorted, True, NULL
     treat_blocks(&job, threads)

@@ -6,7 +6,7 @@ from libc.stdint cimport int32_t, int64_t, uint16_t
 
 from .arrays cimport prefetch
 from .kernel_calls cimport (
-    ALL_ONES, FLOAT32, GATHER, INT32, SCATTER, SWEEP, UINT16, CsrCall, CsrKernel, Span, Sums
+    ALL_ONES, FLOAT32, GATHER, INT32, SCATTER, UINT16, CsrCall, CsrKernel, Span, Sums
 )
 from .values cimport One, times, value_t
 
@@ -29,8 +29,6 @@ cdef struct Scatter:
     char unused
 cdef struct Sweep:
     char unused
-cdef struct PairedSweep:
-    char unused
 
 ctypedef fused column_t:
     uint16_t
@@ -41,7 +39,6 @@ ctypedef fused product_t:
     Gather
     Scatter
     Sweep
-    PairedSweep
 
 # A copy of the call on the stack, which no store through z can touch.
 cdef struct Loop:
@@ -51,13 +48,6 @@ cdef struct Loop:
     const void* partner
     void* y
     Sums sums
-
-
-cdef inline Py_ssize_t at(const column_t* j, int64_t k, const product_t* _product) noexcept nogil:
-    if product_t is PairedSweep:
-        return 2 * <Py_ssize_t> j[k]
-    else:
-        return j[k]
 
 
 cdef inline void add_four(
@@ -98,32 +88,32 @@ cdef inline void any_row(
         total = (<const floating*> loop.y)[i]
     else:
         while k + 1 < width:
-            total += times(v, k, x[at(j, k, p)])
-            other += times(v, k + 1, x[at(j, k + 1, p)])
+            total += times(v, k, x[j[k]])
+            other += times(v, k + 1, x[j[k + 1]])
             k += 2
         if k < width:
-            total += times(v, k, x[at(j, k, p)])
+            total += times(v, k, x[j[k]])
         total = image_entry(loop, i, total + other, p)
     if product_t is not Gather:
         # Columns are read in groups; scatter.pxd says why.
         k = 0
         while k + 7 < width:
-            c0, c1, c2, c3 = at(j, k, p), at(j, k + 1, p), at(j, k + 2, p), at(j, k + 3, p)
-            c4, c5, c6, c7 = at(j, k + 4, p), at(j, k + 5, p), at(j, k + 6, p), at(j, k + 7, p)
+            c0, c1, c2, c3 = j[k], j[k + 1], j[k + 2], j[k + 3]
+            c4, c5, c6, c7 = j[k + 4], j[k + 5], j[k + 6], j[k + 7]
             add_four(z, c0, c1, c2, c3, v, k, total)
             add_four(z, c4, c5, c6, c7, v, k + 4, total)
             k += 8
         if k + 3 < width:
-            c0, c1, c2, c3 = at(j, k, p), at(j, k + 1, p), at(j, k + 2, p), at(j, k + 3, p)
+            c0, c1, c2, c3 = j[k], j[k + 1], j[k + 2], j[k + 3]
             add_four(z, c0, c1, c2, c3, v, k, total)
             k += 4
         if k + 1 < width:
-            c0, c1 = at(j, k, p), at(j, k + 1, p)
+            c0, c1 = j[k], j[k + 1]
             z[c0] += times(v, k, total)
             z[c1] += times(v, k + 1, total)
             k += 2
         if k < width:
-            z[at(j, k, p)] += times(v, k, total)
+            z[j[k]] += times(v, k, total)
 
 
 cdef inline void short_rows(
@@ -179,12 +169,9 @@ cdef void row_loop(
     cdef Loop loop = Loop(call.a, call.b, call.b != 0, call.x, call.partner, call.y, span.sums)
     cdef const int64_t* offsets = span.offsets
     cdef Py_ssize_t i = span.lo, base = span.block.first_column if column_t is uint16_t else 0
-    cdef int64_t k, width
-    if product_t is PairedSweep:
-        loop.x, z = z + 2 * base, z + 2 * base + 1
-    else:
-        loop.x, z = <const floating*> loop.x + base, z + base
-    if column_t is not int64_t and product_t is not PairedSweep:
+    cdef int64_t width
+    loop.x, z = <const floating*> loop.x + base, z + base
+    if column_t is not int64_t:
         if span.block.width == 2:
             i = even_rows(&loop, span, j, v, z, p, 2)
         elif span.block.width == 3:
@@ -194,10 +181,7 @@ cdef void row_loop(
     j, v = j + offsets[i], v + offsets[i]
     for i in range(i, span.hi):
         width = offsets[i + 1] - offsets[i]
-        if product_t is PairedSweep:
-            for k in range(LOOK_AHEAD, min(width + LOOK_AHEAD, offsets[span.hi] - offsets[i])):
-                prefetch(z + at(j, k, p))
-        if column_t is int64_t or product_t is Scatter or product_t is PairedSweep:
+        if column_t is int64_t or product_t is Scatter:
             any_row(&loop, i, j, v, z, p, width)
         elif width == 1:
             short_rows(&loop, i, j, v, z, p, 1, 1)
@@ -226,10 +210,8 @@ cdef inline void choose_product(
         row_loop(span, j, v, z, <const Gather*> NULL)
     elif span.call.product == SCATTER:
         row_loop(span, j, v, z, <const Scatter*> NULL)
-    elif span.call.product == SWEEP:
-        row_loop(span, j, v, z, <const Sweep*> NULL)
     else:
-        row_loop(span, j, v, z, <const PairedSweep*> NULL)
+        row_loop(span, j, v, z, <const Sweep*> NULL)
 
 
 cdef inline void choose_values(Span* span, const column_t* j, floating* z) noexcept nogil:

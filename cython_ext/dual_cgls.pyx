@@ -1,6 +1,7 @@
 """CGLS for a wide A, with vectors only as long as a column.
 
-x = A'y, where the conjugate residual method (Stiefel, 1955) solves (A A' + damp^2 I) y = r.
+x = A'y, where (A A' + damp^2 I) y = r. Without damping, CGLS on rows scaled by sqrt(W) is the
+conjugate residual method (Stiefel, 1955) for y, preconditioned by W.
 """
 
 from libc.math cimport isfinite, sqrt
@@ -12,10 +13,13 @@ from .vectors cimport advance, combine, dot, scale
 
 
 cdef class DualCGLS(Iteration):
-    """Overwrites r. `normal` is A A' + damp^2 I, and `transpose` is A'.
+    """Overwrites r. `transpose` is A', and W is about 1 / diag(A A' + damp^2 I).
 
-    It minimises r'W r, where W is about the reciprocal of the diagonal of `normal`. `gradient`
-    is that of this weighted problem, brought to the size that the true one would typically have.
+    `normal` is A A' + (damp^2 - shift) I. A `shift` of damp^2 needs a constant W, and gives the
+    iterates of damped CGLS, which need not resolve a part of r that lies outside the range of A.
+
+    The estimates are no better than those of the scaled problem, whose short rows would otherwise
+    be left behind. `gradient` is that problem's, at the size that the true one would tend to have.
     """
 
     cdef Operator transpose
@@ -25,11 +29,14 @@ cdef class DualCGLS(Iteration):
     cdef void* p
     cdef void* Nz   # products with `normal`
     cdef void* Np
-    cdef double damp, gain, zNz, Np_squares
+    cdef double damp, shift, gain, zNz, curvature
+    cdef double balance  # r'r / r'W r at the start
 
-    def __init__(self, Operator normal, Operator transpose, Diagonal W, r, double damp):
+    def __init__(
+        self, Operator normal, Operator transpose, Diagonal W, r, double damp, double shift
+    ):
         super().__init__(normal, W, W, False)
-        self.transpose, self.damp = transpose, damp
+        self.transpose, self.damp, self.shift = transpose, damp, shift
         self.gain = sqrt(<double> transpose.rows / transpose.cols)  # of unit columns over unit rows
         self.r, self.first_r = self.adopt(r, self.space), self.adopt(r.copy(), self.space)
         self.z, self.p = self.allocate(self.space), self.allocate(self.space)
@@ -39,28 +46,37 @@ cdef class DualCGLS(Iteration):
 
     cdef int move(self, double alpha) except -1 nogil:
         """Go this far along p, and find the next direction."""
+        if self.shift:
+            combine(self.space, self.r, -alpha * self.shift, self.p, 1.0, NULL)
         cdef Sums product, sums = combine(self.space, self.r, -alpha, self.Np, 1.0, self.weights)
         scale(self.space, self.z, 1.0, self.weights, self.r, 0.0)
         self.A.apply(False, self.Nz, 1.0, self.z, 0.0, &product)
-        cdef double ridge = 0.0, beta = product.dot / self.zNz if alpha else 0.0
+        cdef double beta = product.dot / self.zNz if alpha else 0.0
         advance(self.space, self.solution, alpha, self.p, 1.0, NULL, self.z, beta)
-        self.Np_squares = combine(self.space, self.Np, 1.0, self.Nz, beta, self.weights).dot
         self.zNz = product.dot
+        self.curvature = combine(self.space, self.Np, 1.0, self.Nz, beta, self.weights).dot
+        if self.shift:
+            self.curvature += self.shift * dot(self.space, self.p, self.weights, self.Np)
+        if not isfinite(self.curvature):
+            self.stop = DIVERGED
+        elif not (self.zNz > 0 and self.curvature > 0 and sums.dot > 0):
+            self.stop = EXHAUSTED
+        self.estimate(sums)
+        return 0
+
+    cdef void estimate(self, Sums sums) noexcept nogil:
+        """The damped problem's residual has the square r'r + damp^2 y'(first_r + r)."""
+        if sums.dot > 0 and not self.balance:
+            self.balance = sums.squares / sums.dot
+        cdef double ridge = 0.0, squares = max(sums.squares, self.balance * sums.dot)
         if self.damp:
             ridge = dot(self.space, self.solution, NULL, self.first_r)
             ridge += dot(self.space, self.solution, NULL, self.r)
-        self.residual = sqrt(max(sums.squares + self.damp * self.damp * ridge, 0.0))
-        self.gradient = 0.0
-        if not isfinite(self.Np_squares):
-            self.stop = DIVERGED
-        elif self.zNz > 0 and self.Np_squares > 0 and sums.dot > 0:
-            self.gradient = self.gain * sqrt(sums.squares * (self.zNz / sums.dot))
-        else:
-            self.stop = EXHAUSTED
-        return 0
+        self.residual = sqrt(max(squares + self.damp * self.damp * ridge, 0.0))
+        self.gradient = self.gain * sqrt(squares * (self.zNz / sums.dot)) if sums.dot > 0 else 0.0
 
     cdef int step(self) except -1 nogil:
-        self.move(self.zNz / self.Np_squares)
+        self.move(self.zNz / self.curvature)
         return self.stop != DIVERGED
 
     def iterate(self):

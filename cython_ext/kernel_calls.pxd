@@ -107,14 +107,12 @@ cdef struct Block:  # BLOCK_ROWS consecutive rows
     int32_t rows
     uint8_t width  # the length of every row, or 0
     uint8_t arrangement, column_type, value_type
-    uint8_t scattered  # whether most entries lie far from those of the row before
     uint8_t looks_ahead  # whether some miss the cache, and so are fetched early
 
 cdef enum Product:
     GATHER        # y = a A x + b y, with dot = partner'y
     SCATTER       # z += A'y
     SWEEP         # both, reading each row once; without y, z += a A'A x
-    PAIRED_SWEEP  # the same, with x and z interleaved in z, so that they share cache lines
 
 cdef struct CsrCall:
     Product product

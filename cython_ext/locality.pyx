@@ -16,11 +16,11 @@ cdef int64_t TRANSPOSING_FROM_LENGTH = 16
 
 # The rest pay where x and z overflow the second level, and this share of entries misses the first.
 cdef int64_t MISSING_FROM_COLUMNS = 40000
+cdef int64_t LOOKING_AHEAD_FROM_COLUMNS = 200000
 cdef int64_t SORTING_FROM_LENGTH = 6
 cdef double LOOKING_AHEAD_FROM = 0.04
 cdef double SORTING_FROM = 0.1
-cdef double RENUMBERING_FROM = 0.25
-cdef double TILING_FROM = 0.5
+cdef double SCATTERED_FROM = 0.2  # for tiles, or for a new numbering
 # Of a row. Beyond this, even the tallest shelf would seldom use a cache line of x twice.
 cdef double TILING_UP_TO_COLUMNS_PER_ENTRY = 160000
 
@@ -49,7 +49,7 @@ cdef bint hops_within_rows(matrix) except -1:
 
 def misses_the_cache(matrix):
     """Whether x overflows the second level, and the columns jump about in it."""
-    return matrix.shape[1] >= MISSING_FROM_COLUMNS and miss_rate(matrix) > RENUMBERING_FROM
+    return matrix.shape[1] >= MISSING_FROM_COLUMNS and miss_rate(matrix) > SCATTERED_FROM
 
 
 def has_narrow_rows_in_no_order(matrix):
@@ -64,25 +64,27 @@ def has_narrow_rows_in_no_order(matrix):
     return bool(np.count_nonzero((spans < 8 * LINES) & (jumps > spans + 64)) > 128)
 
 
-def best_layout(matrix):
-    """For products with both A and A', where each row's columns ascend.
+def best_layout(matrix, bint both_ways):
+    """`both_ways` is for products with both A and A', where each row's columns ascend.
 
     From its transpose, a wide matrix visits only the short vector out of order.
     """
     cdef int64_t rows = matrix.shape[0], cols = matrix.shape[1], nonzeros = matrix.nnz
     if (
-        cols >= max(TRANSPOSING_FROM_COLUMNS, 2 * rows)
+        both_ways and cols >= max(TRANSPOSING_FROM_COLUMNS, 2 * rows)
         and nonzeros >= max(TRANSPOSING_FROM_LENGTH * rows, 2 * cols) and hops_within_rows(matrix)
     ):
         return "transposed"
-    if rows == cols or not MISSING_FROM_COLUMNS <= cols <= nonzeros // 4:
+    if not MISSING_FROM_COLUMNS <= cols <= nonzeros // 4:
         return "blocks"
     cdef double misses = miss_rate(matrix)
     if (
-        misses > SORTING_FROM and nonzeros >= SORTING_FROM_LENGTH * rows
-        and has_narrow_rows_in_no_order(matrix)
+        both_ways and rows != cols and misses > SORTING_FROM
+        and nonzeros >= SORTING_FROM_LENGTH * rows and has_narrow_rows_in_no_order(matrix)
     ):
         return "sorted rows"
-    if misses > TILING_FROM and cols <= TILING_UP_TO_COLUMNS_PER_ENTRY * nonzeros / rows:
+    if misses > SCATTERED_FROM and cols <= TILING_UP_TO_COLUMNS_PER_ENTRY * nonzeros / rows:
         return "tiles"
-    return "blocks, looking ahead" if misses > LOOKING_AHEAD_FROM else "blocks"
+    if misses > LOOKING_AHEAD_FROM and cols >= LOOKING_AHEAD_FROM_COLUMNS:
+        return "blocks, looking ahead"
+    return "blocks"

@@ -74,6 +74,7 @@ class MinimumNorm:
         if self._projector is None:
             method = "auto" if self._main.method == "cholesky" else self._main.method
             transposed = self._problem.transposed()
+            transposed.expects_misfit = True
             self._projector = LeastSquaresDispatcher(transposed, method, "auto", min_norm=False)
         transposed, size = self._projector.problem, largest_magnitude(x)
         # An error in the projection is as large as its optimality times the spread of the columns.

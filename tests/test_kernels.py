@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from truth import dense, rng
+from truth import dense, residual, rng
 
+import sparseopt as so
 from sparseopt import gallery
 from sparseopt._ext.csr import CsrOperator
 from sparseopt._ext.operators import Damped, Normal
@@ -106,15 +107,17 @@ def test_products_in_every_arrangement(make, dtype, index, threads):
     assert_products(operator, A, np.float64)
 
 
-def test_scattered_columns_are_paired_and_local_ones_are_not():
-    for (A, _), expected in [
-        (gallery.random_tall(60_000, 20_000), True),
-        (gallery.panel(20_000), False),
-    ]:
-        operator = CsrOperator(compressed(A), 2)
-        operator.expect_many_products()
-        assert operator.paired == expected
-        assert_products(operator, A, np.float64)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_scattered_symmetric_matrix_is_tiled(dtype):
+    half = matrix(45_001, 45_001, 6, "exact")[rng().permutation(45_001)]
+    A = sparse.csr_array(half + half.T)
+    operator = CsrOperator(compressed(A, dtype=dtype), 3, symmetric=True)
+    operator.expect_many_products()
+    x = rng(1).integers(-9, 9, 45_001).astype(dtype)
+    assert operator.layout == "tiles" and np.array_equal(operator.multiply(x), A @ x)
+    A = sparse.csr_array(A + sparse.diags_array(1 + abs(A).sum(axis=0)), dtype=dtype)
+    result = so.solve(A, A @ x, method="cg", preconditioner=None)
+    assert residual(A, A @ x, result.x) <= (1e-5 if dtype is np.float32 else 1e-10)
 
 
 def narrow_rows(rows, cols, width):

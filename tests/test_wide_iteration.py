@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import linalg, sparse
-from truth import dense, optimality, relative_error, rng
+from truth import dense, may_not_converge, optimality, relative_error, rng
 
 import sparseopt as so
 from sparseopt import gallery
@@ -19,6 +19,10 @@ def even_matrix():
 
 def least_norm(A, b):
     return A.T @ linalg.solve(dense(A @ A.T), b, assume_a="pos")
+
+
+def is_dual(result):
+    return "as short as b" in result.plan.steps[1]
 
 
 def scaled_first(result):
@@ -67,22 +71,50 @@ def test_damping(damp, decades):
     b = rng(2).standard_normal(ROWS)
     expected = A.T @ linalg.solve(dense(A @ A.T) + damp**2 * np.eye(ROWS), b)
     result = so.lstsq(A, b, damp=damp, rtol=1e-8)
-    assert scaled_first(result) and len(result.routes) == 1 and result.iterations < 80
+    assert is_dual(result) and len(result.routes) == 1 and result.iterations < 80
     assert relative_error(result.x, expected) < 1e-7 and optimality(A, b, result.x, damp) <= 1e-8
     assert relative_error(so.lstsq(A, b, damp=damp, x0=np.ones(COLS)).x, expected) < 1e-7
 
 
-def test_even_rows_take_the_steps_of_cgls_even_without_a_solution():
+@pytest.mark.parametrize("damp", [0.0, 1e-6, 0.3])
+def test_even_rows_take_the_steps_of_cgls_even_without_a_solution(damp):
     A, b = even_matrix()[np.arange(ROWS + 30) % ROWS], rng(2).standard_normal(ROWS + 30)
     seen, plain = [], []
-    result = so.lstsq(A, b, callback=seen.append)
-    so.lstsq(A, b, method="cgls", preconditioner=None, callback=plain.append)
-    assert "as short as b" in result.plan.steps[1] and len(result.routes) == 1
+    result = so.lstsq(A, b, damp=damp, callback=seen.append)
+    so.lstsq(A, b, damp=damp, method="cgls", preconditioner=None, callback=plain.append)
+    assert is_dual(result) and len(result.routes) == 1 and len(seen) < len(plain) + 5
     assert not scaled_first(result) and relative_error(seen[9], plain[9]) < 1e-10
-    assert relative_error(result.x, np.linalg.lstsq(dense(A), b)[0]) < 1e-9
+    counts, sums = (np.bincount(np.arange(ROWS + 30) % ROWS, w) for w in (None, b))
+    A = even_matrix()
+    expected = A.T @ linalg.solve(dense(A @ A.T) + np.diag(damp**2 / counts), sums / counts)
+    assert relative_error(result.x, expected) < 1e-9 and "ill-conditioned" not in result.message
 
 
-def test_columns_in_mixed_units_need_no_projection():
-    A = even_matrix() @ sparse.diags_array(10 ** rng(1).uniform(-1.5, 1.5, COLS))
-    result = so.lstsq(A, b := rng(2).standard_normal(ROWS))
-    assert "Projected" not in str(result.plan) and relative_error(result.x, least_norm(A, b)) < 1e-9
+@pytest.mark.parametrize("damp", [0.0, 1.0])
+@pytest.mark.parametrize("count", [20, COLS])
+def test_rows_that_are_uneven_through_their_columns_are_not_scaled(count, damp):
+    units = np.ones(COLS)
+    units[:count] = 10 ** rng(1).uniform(0, 6, count)
+    A, b = even_matrix() @ sparse.diags_array(units), rng(2).standard_normal(ROWS)
+    result = so.lstsq(A, b, damp=damp, min_norm=False, rtol=1e-8)
+    assert not is_dual(result) and optimality(A, b, result.x, damp) <= 1e-8
+
+
+@pytest.mark.parametrize("memory_limit", [None, 4e6])
+@pytest.mark.parametrize(("gap", "unit"), [(1e-9, 1e3), (1e-7, 1e6)])
+def test_long_rows_do_not_hide_two_short_ones_that_are_nearly_alike(gap, unit, memory_limit):
+    A = even_matrix()
+    x = A.T @ rng(1).standard_normal(ROWS)
+    A = sparse.vstack([A[:-1], A[:1] + gap * A[-1:]])
+    A = sparse.diags_array(np.where(np.arange(ROWS) % 3 == 1, unit, 1.0)) @ A
+    with may_not_converge():
+        result = so.lstsq(A, A @ x, memory_limit=memory_limit)
+    is_flagged = not result.converged or "ill-conditioned" in result.message
+    assert scaled_first(result) and (is_flagged or relative_error(result.x, x) < 1e-6)
+
+
+def test_many_right_hand_sides_still_advance_together():
+    A, B = even_matrix(), rng(2).standard_normal((ROWS, 4))
+    result = so.lstsq(A, B, memory_limit=8e6)
+    assert "all the columns at once" in str(result.plan)
+    assert relative_error(result.x, least_norm(A, B)) < 1e-9

@@ -84,7 +84,8 @@ class Estimates(NamedTuple):
     dense_rows: int = 0
     reach: float = math.inf  # the root mean square length of a row of its envelope
     formed: bool = False
-    sampled_entries: float | None = 0.0  # an estimate of `entries`; None while one is worth taking
+    may_sample: bool = False  # whether an estimate of `entries` is still worth taking
+    sampled_entries: float = 0.0
     laplacian_like: bool | None = None  # None until classified
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
     factor_entries: float = 0.0  # exact if `ordered`, else a lower bound

@@ -143,6 +143,7 @@ class Dispatcher(abc.ABC):
                 run.monitor.take(self.route.label)
             status = self.route.attempt(run, self._watch())
             if status is None:
+                run.monitor.take(self.route.label)
                 continue
             if run.converged:
                 following = None if status is Status.STOPPED else self._second_opinion(run)

@@ -65,7 +65,7 @@ def decide(
         options[:2] = options[1::-1]
     best, rival = options[0], options[1].work if options[1:] else staying_work
     action = _next_action(best, estimates, rival)
-    if action is Action.FORM and estimates.sampled_entries is None and staying_work < math.inf:
+    if action is Action.FORM and estimates.may_sample and staying_work < math.inf:
         action = Action.SAMPLE
     return Decision(action, best, max(rival, best.work))
 

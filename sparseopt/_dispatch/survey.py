@@ -66,7 +66,7 @@ class Survey:
             source.dense_row_count,
             reach=min(source.reach, band.reach(source.size, source.bandwidth)),
             formed=source.formed is not None or not source.pairs,
-            sampled_entries=None if source.entries > _SAMPLE_FROM + 4 * problem.nonzeros else 0.0,
+            may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
             backend=_library() if library_only else "built-in",
             solves=problem.expected_solves,
             factorizations=max(problem.expected_factorizations, 1),
@@ -99,7 +99,9 @@ class Survey:
         """Carry out an action other than BUILD. Returns a line for the plan, or nothing."""
         known = self.estimates
         if decision.action is Action.SAMPLE:
-            self.estimates = known._replace(sampled_entries=self._source.sampled_entries())
+            self.estimates = known._replace(
+                may_sample=False, sampled_entries=self._source.sampled_entries()
+            )
             return ""
         if decision.action is Action.FORM:
             entries = self._source.form().entries

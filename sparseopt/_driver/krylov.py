@@ -29,6 +29,8 @@ _WORK_PER_SLICE = 4e7
 _LONGEST_SLICE = 4096
 
 _REPACK_STEPS = 10  # that repay a copy of A in a better layout
+_NEARLY_THERE = 0.8  # of the digits asked for
+_PAUSE_SLOWS_BY = 30
 _FOR_ANY_SPECTRUM = ("minres", "gmres")
 
 
@@ -62,8 +64,9 @@ def steps_still_needed(curves: Array, goal: float, may_slow: bool = False) -> fl
                 power = min(max(math.log2(fall / math.log(early / before)), 0.5), 1.0)
             share = max(math.log(now / goal), 0.0) / fall * (1 - (steps // 2 / steps) ** power)
             needed = min(needed, steps * ((1 + share) ** (1 / power) - 1))
-        if 0 < goal < (least := min(middle, now)) < goal**0.8:
-            needed = min(needed, steps * max(1, 30 * math.log(least / goal) / -math.log(least)))
+        if 0 < goal < (least := min(middle, now)) < goal**_NEARLY_THERE:
+            at_mean_rate = steps * math.log(least / goal) / -math.log(least)
+            needed = min(needed, max(steps, _PAUSE_SLOWS_BY * at_mean_rate))
     return needed
 
 
@@ -109,7 +112,8 @@ class Krylov:
                 return status
             stop, suspects = self._cycle(origin, origin_is_rounded)
             end = run.current
-            if run.meets(end, run.aim):
+            is_called_off = stop == Stop.RUNNING and not run.monitor.interruption()
+            if run.meets(end, run.aim) and not is_called_off:
                 break
             if stop == Stop.RUNNING:
                 is_kept = run.is_sound(end) and self._method != "dual_cgls"  # it may weight rows

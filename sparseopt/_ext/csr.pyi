@@ -4,7 +4,6 @@ from .operators import Operator
 class CsrOperator(Operator):
     buffer_size: int
     layout: str | None
-    paired: bool
     def __init__(
         self, matrix: Compressed, threads: int, is_sorted: bool = True, symmetric: bool = False
     ) -> None: ...

@@ -4,5 +4,11 @@ from .operators import Diagonal, Operator
 
 class DualCGLS(Iteration):
     def __init__(
-        self, normal: Operator, transpose: Operator, W: Diagonal, r: Vector, damp: float
+        self,
+        normal: Operator,
+        transpose: Operator,
+        W: Diagonal,
+        r: Vector,
+        damp: float,
+        shift: float,
     ) -> None: ...

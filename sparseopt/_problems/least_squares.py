@@ -43,6 +43,7 @@ class LeastSquaresProblem(Problem):
     """`twin` is the undamped problem of the transposed matrix, whose factor this may share."""
 
     shuns_null_noise = False  # whether x must not stray along null directions
+    expects_misfit = False  # whether A x = b probably has no solution, even if A is wide
     _repacking_memory = 0.0  # where that is more than every route allows for
 
     def __init__(
@@ -386,7 +387,9 @@ class LeastSquaresProblem(Problem):
         if self.damping is not None and check.size:  # the y behind this x is not known
             return self.start("normal_cg", None, check, 1.0, False)
         r = held(check.residual)[: self.shape[0]]
-        return DualCGLS(rows._normal, rows._top, weights, r, rows.damp)
+        if weights is rows.weights:
+            return DualCGLS(rows._normal, rows._top, weights, r, rows.damp, 0.0)
+        return DualCGLS(Normal(rows._top), rows._top, weights, r, rows.damp, rows.damp**2)
 
 
 def _extremes(sizes: Vector) -> tuple[float, float]:

@@ -203,7 +203,8 @@ class Gram(Source):
         if band > min(self.pairs, _CACHED_BAND if self.bandwidth > _NARROW_BAND else math.inf):
             return 0
         parts = int(min(self._resources.threads, 1 + self.pairs / (band + _PAIRS_FOR_A_THREAD)))
-        return parts * self._resources.memory.fits((8 * parts + BYTES_PER_FORMED_ENTRY) * band)
+        fits = self._resources.memory.fits((8 * parts + BYTES_PER_FORMED_ENTRY) * band)
+        return parts if fits else 0
 
     def _form(self) -> Symmetric:
         upper = self.triangle()

@@ -9,16 +9,20 @@ import numpy as np
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
 from .._ext.operators import Diagonal
+from .._ext.vectors import inner
+from .._problems.base import held
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .iterative import Iterative
 
 # The standard deviation of the rows' log lengths from which scaling is worth the risk of a stall.
 _UNEVEN_FROM = 0.5
-# Beyond this spread of the columns, scaling them matters more, unless the least norm is wanted.
-_EVEN_COLUMNS = 10.0
+# Without the least norm to keep, columns that differ by more than this are worth scaling instead.
+_COLUMN_SPREAD = 10.0
 # With damping the recurrence must start from zero. A start this good is kept instead.
 _WORTH_KEEPING = 1e-4
+# A scaled residual this far above the true one lies along a direction that was not resolved.
+_LAGGING = 10.0
 
 
 class DualIterative(Iterative):
@@ -32,6 +36,15 @@ class DualIterative(Iterative):
         """With unit rows: small singular values that come from their units do no harm here."""
         return run.problem.norm(run.b, self.M.entries) / run.problem.norm(run.best.x)
 
+    def singular_value_seen(self, run: Run) -> float:
+        bound, problem = super().singular_value_seen(run), run.problem
+        if self.preconditioner and run.best.residual_norm <= run.rtol * run.b_norm:
+            r, weights = held(run.resume().residual)[: len(run.b)], self.M.entries
+            scaled = problem.norm(r, weights) / problem.norm(run.b, weights)
+            if scaled > _LAGGING * max(run.aim, run.best.residual_norm / run.b_norm):
+                return min(bound, self.blind_below / 10)
+        return bound
+
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         assert isinstance(run.problem, LeastSquaresProblem)
         if run.problem.damp and run.best.optimality > _WORTH_KEEPING:
@@ -39,14 +52,28 @@ class DualIterative(Iterative):
         return Krylov(run, self.recurrence, self.M, watch).solve()
 
 
+def _has_dominant_columns(rows: LeastSquaresProblem, weights: Diagonal) -> bool:
+    """Whether too few columns of the row-scaled A carry its weight for A A' to be well conditioned.
+
+    With squared lengths c, they number sum(c)^2 / sum(c^2). A random combination z of the rows has
+    E z^2 = c and E z^4 = 3 c^2.
+    """
+    cols, count = rows.shape
+    combination = np.random.default_rng(0).standard_normal(count) * np.sqrt(weights.entries)
+    squares = rows.operator.multiply(combination)[:cols] ** 2
+    return bool(3 * squares.sum() ** 2 < min(count, cols / 2) * inner(squares, squares))
+
+
 def dual_route(problem: LeastSquaresProblem, min_norm: bool) -> DualIterative | None:
-    if (rows := problem.of_rows) is None:
+    if (rows := problem.of_rows) is None or not rows.squared_scale.any():
         return None
     squares = rows.squared_scale[rows.squared_scale > 0]
-    is_uneven = bool(len(squares) and np.log(squares).std() / 2 > _UNEVEN_FROM)
-    if is_uneven or problem.damp:
-        return DualIterative(rows.weights, True)
-    if not (min_norm or problem.spread < _EVEN_COLUMNS):
+    if is_scaled := bool(np.log(squares).std() / 2 > _UNEVEN_FROM):
+        weights, is_wanted = rows.weights, not problem.expects_misfit
+    else:
+        weights = Diagonal(np.full(problem.shape[0], 1 / squares.mean()), problem.threads)
+        keeps_units = min_norm or bool(problem.damp) or problem.spread < _COLUMN_SPREAD
+        is_wanted = keeps_units and problem.expected_solves <= 2  # more share their passes over A
+    if not is_wanted or _has_dominant_columns(rows, weights):
         return None
-    typical = squares.mean() if len(squares) else 1.0
-    return DualIterative(Diagonal(np.full(problem.shape[0], 1 / typical), problem.threads), False)
+    return DualIterative(weights, is_scaled)
