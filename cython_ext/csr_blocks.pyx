@@ -32,8 +32,13 @@ cdef struct Job:
 
 
 cdef int64_t arena_bytes(const int64_t* offsets, Py_ssize_t rows) noexcept nogil:
-    """Enough for the blocks before row `rows`: at most 1.5 padded float64 for each entry."""
-    return 12 * offsets[rows] // 64 * 64 + (rows + BLOCK_ROWS - 1) // BLOCK_ROWS * 1280
+    """Enough for the blocks before row `rows`: at most 1.5 padded float64 for each entry.
+
+    Each diagonal also has a start, which a full block's rows share.
+    """
+    cdef int64_t padded = 12 * offsets[rows], blocks = (rows + BLOCK_ROWS - 1) // BLOCK_ROWS
+    cdef int64_t starts = padded // BLOCK_ROWS + (8 * MOST_DIAGONALS if rows % BLOCK_ROWS else 0)
+    return (padded + starts) // 64 * 64 + 192 * blocks  # with room for rounding
 
 
 cdef inline void* take(char** arena, int64_t bytes) noexcept nogil:

@@ -8,12 +8,14 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import sparseopt as so
 from perf import options, ours, problems, report
 from perf.child import in_child, memory_status, small_problem
 from perf.problems import Case, Matrix, Vector
 
-FEW_STEPS, MANY_STEPS = 24, 64  # both long enough for the matrix to be copied to its best layout
+FEW_STEPS, MANY_STEPS = 2, 24  # the second is enough for the matrix to be copied to its best layout
 FEW_VECTORS = 8
 GROWN = ("gradient_2d", "panel_global", "random_tall", "spline_fit", "poisson_3d")
 
@@ -21,7 +23,8 @@ METHOD = f"""\
 LSMR, or CG for Poisson, with `preconditioner="jacobi"`. Extra memory is the rise in peak resident
 memory during the call, result included, shown in copies of the CSR arrays and again in vectors
 as long as b. The allowance is one copy plus {FEW_VECTORS} vectors. The time of a step is the
-difference between runs of {MANY_STEPS} and {FEW_STEPS} steps, so set-up is left out."""
+difference between runs of {MANY_STEPS} and {FEW_STEPS} steps of a prepared solver, so set-up is
+left out."""
 
 
 @dataclass
@@ -62,24 +65,28 @@ def reset_peak_memory() -> int:
 
 def profile(case: Case, factor: int) -> Row:
     method = "cg" if case.kind == "spd" else "lsmr"
+    settings: dict[str, Any] = {"method": method, "preconditioner": "jacobi", "rtol": 0.0}
 
-    def run(A: Matrix, b: Vector, steps: int) -> tuple[float, int]:
-        start = time.perf_counter()
-        result = ours.call(
-            case.kind, A, b, method=method, preconditioner="jacobi", rtol=0.0, maxiter=steps
-        )
-        return time.perf_counter() - start, result.iterations
+    def seconds_a_step(A: Matrix, b: Vector) -> float:
+        solver = (so.LinearSystem if case.kind == "spd" else so.LeastSquares)(A, **settings)
+
+        def run(steps: int) -> tuple[float, int]:
+            start = time.perf_counter()
+            taken = solver.solve(b, maxiter=steps).iterations
+            return time.perf_counter() - start, taken
+
+        run(MANY_STEPS)
+        runs = [(run(FEW_STEPS), run(MANY_STEPS)) for _ in range(2 if A.nnz > 3e7 else 6)]
+        short, long = map(min, zip(*runs, strict=True))
+        return (long[0] - short[0]) / (long[1] - short[1])
 
     def work() -> Iterator[Row]:
         A, b = case.load()
-        run(*small_problem(case.kind), FEW_STEPS)
+        ours.call(case.kind, *small_problem(case.kind), maxiter=MANY_STEPS, **settings)
         before = reset_peak_memory()
-        short, long = [run(A, b, FEW_STEPS)], []
+        ours.call(case.kind, A, b, maxiter=MANY_STEPS, **settings)
         extra = memory_status("VmHWM") - before
-        for _ in range(1 if A.nnz > 4e7 else 4):
-            long.append(run(A, b, MANY_STEPS))
-            short.append(run(A, b, FEW_STEPS))
-        step = (min(long)[0] - min(short)[0]) / (min(long)[1] - min(short)[1])
+        step = seconds_a_step(A, b)
         matrix = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
         yield Row(case.name, factor, A.nnz, matrix, b.nbytes, extra, step)
 
