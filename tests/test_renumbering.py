@@ -67,3 +67,10 @@ def test_a_graph_without_a_good_order_keeps_its_own():
     b = rng(1).standard_normal(SIDE**2)
     result = so.solve(A, b, preconditioner="ichol")
     assert not is_renumbered(result) and residual(A, b, result.x) <= 1e-10
+
+
+def test_no_copy_is_made_beyond_the_memory_limit():
+    A, b = gallery.poisson_2d(SIDE)[ORDER][:, ORDER], np.ones(SIDE**2)
+    need = so.LinearSystem(A, preconditioner="ichol").plan.estimates["memory"]
+    result = so.solve(A, b, preconditioner="ichol", memory_limit=1.01 * need)
+    assert not is_renumbered(result) and residual(A, b, result.x) <= 1e-10

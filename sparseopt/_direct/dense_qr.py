@@ -21,7 +21,7 @@ def memory(rows: float, cols: float) -> float:
 
 
 def _economic_qr(A: Array) -> tuple[Array, Array]:
-    """Q, and R as an upper triangle. SciPy's checks take longer than a small factorization."""
+    """Q, and R with reflectors left below it. SciPy's checks outlast a small factorization."""
     room = 64 * A.shape[1]
     packed, tau = lapack.dgeqrf(A, lwork=room)[:2]
     R = packed[: A.shape[1]].copy("F")

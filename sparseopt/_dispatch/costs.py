@@ -240,7 +240,12 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     else:  # the better case, until it is known
         set_up, steps = RANDOMIZED_PER_ENTRY, RANDOMIZED_STEPS + e.dense_rows
     work += 3 * ROUTE_OVERHEAD + set_up * entries + e.solves * steps * incomplete_step_work(e)
-    return work, memory + 94 * entries + 200 * e.size
+    return work, memory + 70 * entries + 200 * e.size
+
+
+def renumbered_memory(e: Estimates) -> float:
+    """Of the incomplete route with a renumbered copy of the matrix."""
+    return _incomplete(e, 0.0)[1] + 36 * e.entries + 40 * e.size
 
 
 def _dense_qr(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:

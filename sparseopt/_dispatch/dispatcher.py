@@ -11,7 +11,7 @@ from .._ext.operators import Operator
 from .._problems.base import Problem
 from .._result import Plan, Status
 from .._routes.base import Route
-from .._routes.iterative import Iterative
+from .._routes.iterative import Iterative, incomplete_route
 from . import costs, policy
 from .costs import Kind
 from .planner import Planner
@@ -57,6 +57,15 @@ class Dispatcher(abc.ABC):
 
     def _iterative(self, M: Operator | None, label: str | None, reason: str) -> Route:
         return self.planner.announce(Iterative(self._recurrence, M, label), reason)
+
+    def _incomplete(self, survey: Survey) -> Route:
+        known = survey.estimates
+        return incomplete_route(
+            self.problem,
+            self._recurrence,
+            laplacian_like=bool(known.laplacian_like),
+            memory_to_renumber=costs.renumbered_memory(known),
+        )
 
     @property
     def _factorizations(self) -> Sequence[Kind]:

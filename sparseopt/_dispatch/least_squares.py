@@ -10,7 +10,7 @@ from .._result import Status
 from .._routes.base import Route
 from .._routes.cholesky import NormalCholesky
 from .._routes.dual import DualIterative, dual_route
-from .._routes.iterative import Iterative, incomplete_route
+from .._routes.iterative import Iterative
 from .._routes.qr import DampedQR, dense_qr_route
 from . import policy
 from .costs import Kind, suits_spqr
@@ -50,8 +50,7 @@ class LeastSquaresDispatcher(Dispatcher):
 
     def _build(self, kind: Kind, survey: Survey) -> Route:
         if kind is Kind.INCOMPLETE:
-            laplacian_like = bool(survey.estimates.laplacian_like)
-            return incomplete_route(self.problem, self._recurrence, laplacian_like)
+            return self._incomplete(survey)
         if kind is Kind.DENSE_QR:
             return dense_qr_route(self.problem, self._min_norm)
         if kind is Kind.SPARSE_QR:

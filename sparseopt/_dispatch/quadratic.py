@@ -10,7 +10,6 @@ from .._problems.quadratic import GRADIENT_METHODS, QuadraticProblem
 from .._problems.square import NotPositiveDefinite
 from .._result import Status
 from .._routes.base import Route, as_operator
-from .._routes.iterative import incomplete_route
 from .._routes.square import cholesky_route
 from .._types import Vector
 from .costs import Kind
@@ -45,9 +44,7 @@ class QuadraticDispatcher(Dispatcher):
 
     def _build(self, kind: Kind, survey: Survey) -> Route:
         if kind is Kind.INCOMPLETE:
-            return incomplete_route(
-                self.problem, self._recurrence, bool(survey.estimates.laplacian_like)
-            )
+            return self._incomplete(survey)
         return cholesky_route(survey.cholesky, self.problem.single)
 
     def _after_failure(self, reason: str) -> Route | None:

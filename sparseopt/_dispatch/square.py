@@ -15,7 +15,7 @@ from .._problems.probing import MissingAdjoint
 from .._problems.square import NotPositiveDefinite, SquareProblem
 from .._result import Status
 from .._routes.base import Route
-from .._routes.iterative import Iterative, incomplete_route
+from .._routes.iterative import Iterative
 from .._routes.square import cholesky_route, lu_route
 from .closest_fit import ClosestFit
 from .costs import Kind
@@ -76,9 +76,7 @@ class SquareDispatcher(Dispatcher):
         problem = self.problem
         assert problem.matrix is not None
         if kind is Kind.INCOMPLETE:
-            return incomplete_route(
-                problem, self._recurrence, bool(survey.estimates.laplacian_like)
-            )
+            return self._incomplete(survey)
         if kind in CHOLESKY:
             return cholesky_route(survey.cholesky, problem.single)
         if kind is Kind.BAND_LU:

@@ -33,13 +33,17 @@ class Iterative(Route):
         return Krylov(run, self.recurrence, self.M, watch).solve()
 
 
-def incomplete_route(problem: Problem, recurrence: str, laplacian_like: bool) -> Iterative:
+def incomplete_route(
+    problem: Problem, recurrence: str, *, laplacian_like: bool, memory_to_renumber: float
+) -> Iterative:
     source = problem.source
     assert source is not None
     matrix = source.form()
     order = incomplete.local_order(matrix)
-    if order is not None:
+    if order is not None and problem.resources.memory.fits(memory_to_renumber):
         matrix = matrix.renumbered(order, problem.threads)
+    else:
+        order = None
     if laplacian_like:
         factor = incomplete.randomized_factor(matrix, problem.threads)
     else:
