@@ -110,7 +110,8 @@ def test_long_rows_do_not_hide_two_short_ones_that_are_nearly_alike(gap, unit, m
     with may_not_converge():
         result = so.lstsq(A, A @ x, memory_limit=memory_limit)
     is_flagged = not result.converged or "ill-conditioned" in result.message
-    assert scaled_first(result) and (is_flagged or relative_error(result.x, x) < 1e-6)
+    stable_error = np.finfo(float).eps * unit / gap  # eps times the condition number
+    assert scaled_first(result) and (is_flagged or relative_error(result.x, x) < stable_error)
 
 
 def test_many_right_hand_sides_still_advance_together():
