@@ -7,6 +7,7 @@ from libc.string cimport memset
 
 from .arrays cimport Compressed, address, doubles, ints, longs, view
 from .kernel_calls cimport STRIP, EnvelopeCall, EnvelopeKernel
+from .right_sides cimport as_sides
 
 import numpy as np
 
@@ -89,9 +90,7 @@ cdef class Envelope:
 
     def solve(self, b):
         cdef int64_t i, _side, n = self.A.rows
-        b = np.asarray(b, np.float64, "C")
-        if b.shape[b.ndim - 1] != n:
-            raise ValueError("a kernel was given a vector of the wrong length")
+        b = as_sides(b, n)
         work, out = np.empty(STRIP * self.strips), np.empty(b.shape)
         cdef int64_t sides = len(b) if b.ndim == 2 else 1
         cdef const double* given = doubles(b)

@@ -147,9 +147,9 @@ class Dispatcher(abc.ABC):
                 return
 
     def solve(self, run: Run) -> Status:
+        if not run.converged or not run.monitor.routes:
+            run.monitor.take(self.route.label)
         while True:
-            if not run.converged or not run.monitor.routes:
-                run.monitor.take(self.route.label)
             status = self.route.attempt(run, self._watch())
             if status is None:
                 run.monitor.take(self.route.label)

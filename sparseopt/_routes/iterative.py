@@ -39,11 +39,10 @@ def incomplete_route(
     source = problem.source
     assert source is not None
     matrix = source.form()
-    order = incomplete.local_order(matrix)
-    if order is not None and problem.resources.memory.fits(memory_to_renumber):
+    has_room = problem.resources.memory.fits(memory_to_renumber)
+    order = incomplete.local_order(matrix) if has_room else None
+    if order is not None:
         matrix = matrix.renumbered(order, problem.threads)
-    else:
-        order = None
     if laplacian_like:
         factor = incomplete.randomized_factor(matrix, problem.threads)
     else:
