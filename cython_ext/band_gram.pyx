@@ -7,7 +7,7 @@ from libc.math cimport signbit
 from libc.stdint cimport int32_t, int64_t
 
 from .arrays cimport Compressed, doubles, ints, longs, view
-from .parallel cimport MAX_PARTS, even_bound, run_parts, split_rows
+from .parallel cimport MARGIN, MAX_PARTS, even_bound, run_parts, split_rows
 
 import numpy as np
 
@@ -20,7 +20,7 @@ cdef struct Job:
 
 
 cdef inline double* band_of(const Job* job, int part) noexcept nogil:
-    return job.bands + part * job.width * job.A.cols
+    return job.bands + part * (job.width * job.A.cols + MARGIN)
 
 
 cdef void sum_part(void* context, int part) noexcept nogil:
@@ -79,7 +79,7 @@ def form(matrix, int64_t longest_row, int64_t bandwidth, int parts):
     cdef int64_t i, n = matrix.shape[1]
     job.A, job.longest_row, job.width = view(matrix), longest_row, bandwidth + 1
     job.parts = min(parts, MAX_PARTS)
-    bands, offsets = np.empty((job.parts, n, job.width)), np.zeros(n + 1, np.int64)
+    bands, offsets = np.empty((job.parts, n * job.width + MARGIN)), np.zeros(n + 1, np.int64)
     job.bands, job.out.offsets = doubles(bands), longs(offsets)
     with nogil:
         split_rows(job.A.offsets, job.A.rows, job.parts, job.bounds)

@@ -17,7 +17,7 @@ from .kernel_calls cimport (
     Block, CsrCall, CsrKernel, Span, Sums,
 )
 from .operators cimport Operator
-from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts, split_rows
+from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts, split_rows
 from .tiles cimport Shelves, Tiling, multiply_shelves, tiled
 from .vectors cimport Space, element, scale
 
@@ -199,8 +199,8 @@ cdef class CsrOperator(Operator):
         return address(array)
 
     cdef int allocate_buffers(self, Py_ssize_t size) except -1:
-        self.buffer_memory = np.empty(size + 1)
-        self.buffers = address(self.buffer_memory)
+        self.buffer_memory = np.empty(MARGIN + size)
+        self.buffers = <double*> address(self.buffer_memory) + MARGIN
         return 0
 
     cdef void lay_out_buffers(self) noexcept nogil:
@@ -216,7 +216,7 @@ cdef class CsrOperator(Operator):
                 end = max(end, self.blocks[number].last_column + 1)
             first = min(first, end)
             self.parts[part] = Part(first, end, spans, Sums(0.0, 0.0))
-            spans += end - first + 16
+            spans += end - first + MARGIN
         self.buffer_size = spans - self.parts[1].buffer_start if self.part_count > 1 else 0
 
     def store_transpose(self, CsrOperator transpose not None):
@@ -257,7 +257,7 @@ cdef class CsrOperator(Operator):
         matrix, order = rows_by_first_column(self.matrix, ROW_BUCKETS, run, self.threads)
         self.owned.append(order)
         # Allocated first, for any split: once the rows are adopted, nothing may fail.
-        self.allocate_buffers(self.part_count * (self.cols + 16))
+        self.allocate_buffers(self.part_count * (self.cols + MARGIN))
         self.run_length = min(run, self.rows // self.part_count + 1)
         self.reordered = <double*> self.keep(self.part_count * self.run_length * sizeof(double))
         self.order = ints(order)

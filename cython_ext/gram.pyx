@@ -8,8 +8,9 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcmp, memcpy
 
 from .arrays cimport Compressed, address, doubles, ints, longs, prefetch, view
-from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
+from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 from .scatter cimport subtract_at
+from .tally cimport counts_of, counts_to_positions
 
 import numpy as np
 
@@ -28,12 +29,12 @@ cdef struct Job:
     int64_t longest_row, bandwidth
     int sort_parts, parts
     Py_ssize_t[MAX_PARTS + 1] bounds
-    int64_t* positions       # sort_parts x n
+    int64_t* positions       # for each sorting part and column
     int64_t* column_starts
     int64_t* entries
     int64_t[MAX_PARTS] room  # an upper bound on each part's output, then where that starts
-    double* sums             # parts x n
-    int32_t* seen            # parts x n
+    double* sums             # for each part and column
+    int32_t* seen            # likewise
     int64_t* offsets         # at first, each row's length in the place of its end
     int32_t* loose_columns
     double* loose_values
@@ -67,7 +68,7 @@ cdef inline int64_t rows_in_group(const Compressed* A, int64_t i, int64_t end) n
 cdef void sort_part(void* context, int part) noexcept nogil:
     """Count the entries of each column or, once `entries` exists, list them."""
     cdef Job* job = <Job*> context
-    cdef int64_t* position = job.positions + part * job.A.cols
+    cdef int64_t* position = counts_of(job.positions, job.A.cols, part)
     cdef int64_t* entries = job.entries
     cdef const int32_t* columns = job.A.columns
     cdef int64_t k, start, end, rows, group, i = job.bounds[part]
@@ -161,7 +162,7 @@ cdef void form_part(void* context, int part) noexcept nogil:
     cdef int64_t used = job.room[part]
     while j < n:
         job.offsets[j + 1] = form_row(
-            job, j, job.sums + part * n, job.seen + part * n,
+            job, j, job.sums + part * (n + MARGIN), job.seen + part * (n + MARGIN),
             job.loose_columns + used, job.loose_values + used,
         )
         used += job.offsets[j + 1]
@@ -199,12 +200,12 @@ cdef class GramBuilder:
         job.parts = parts_for(2 * nonzeros, threads)
         job.sort_parts = max(1, min(job.parts, nonzeros // (job.A.cols + 1)))
         split_rows(job.A.offsets, job.A.rows, job.sort_parts, job.bounds)
-        positions = np.zeros((job.sort_parts, job.A.cols), np.int64)
+        positions = np.zeros((job.sort_parts, job.A.cols + MARGIN), np.int64)
         column_starts = np.empty(job.A.cols + 1, np.int64)
         job.positions, job.column_starts = longs(positions), longs(column_starts)
         with nogil:
             run_parts(sort_part, job, job.sort_parts)
-            self.counts_to_positions()
+            counts_to_positions(job.positions, job.A.cols, job.sort_parts, job.column_starts, NULL)
         entries = np.empty(job.column_starts[job.A.cols] + LOOK_AHEAD, np.int64)
         entries[job.column_starts[job.A.cols]:] = 0
         job.entries = longs(entries)
@@ -214,18 +215,6 @@ cdef class GramBuilder:
             run_parts(bound_part, job, job.parts)
         for part in range(job.parts):
             job.room[part], self.size_bound = self.size_bound, self.size_bound + job.room[part]
-
-    cdef void counts_to_positions(self) noexcept nogil:
-        cdef Py_ssize_t j, n = self.job.A.cols
-        cdef int part
-        cdef int64_t total = 0
-        cdef int64_t* slot
-        for j in range(n):
-            self.job.column_starts[j] = total
-            for part in range(self.job.sort_parts):
-                slot = &self.job.positions[part * n + j]
-                slot[0], total = total, total + slot[0]
-        self.job.column_starts[n] = total
 
     def count(self, int64_t limit):
         """The exact number of entries, or some number above `limit`. Stores nothing."""
@@ -254,7 +243,7 @@ cdef class GramBuilder:
         """(offsets, columns, values). Each row starts with its diagonal; the rest is unsorted."""
         cdef Job* job = &self.job
         cdef Py_ssize_t j, n = job.A.cols
-        sums, seen = np.zeros(job.parts * n), np.zeros(job.parts * n, np.int32)
+        sums, seen = np.zeros((job.parts, n + MARGIN)), np.zeros((job.parts, n + MARGIN), np.int32)
         offsets = np.zeros(n + 1, np.int64)
         loose = np.empty(self.size_bound, np.int32), np.empty(self.size_bound)
         job.sums, job.seen = doubles(sums), ints(seen)

@@ -14,7 +14,7 @@ from scipy.linalg.cython_lapack cimport dpotrf
 
 from .arrays cimport Compressed, doubles, ints, view
 from .panels cimport WIDEST_PANEL, Layout, Panel, Panels, Update, update_work
-from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts
+from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts
 from .scatter cimport subtract_at, subtract_columns_at
 
 import numpy as np
@@ -40,7 +40,7 @@ cdef struct Job:
 
 
 cdef inline int32_t* map_of(Job* job, int part) noexcept nogil:
-    return job.maps + part * (<int64_t> job.L.size + job.L.tallest)
+    return job.maps + part * (<int64_t> job.L.size + job.L.tallest + MARGIN)
 
 
 cdef void subtract_narrow(
@@ -284,7 +284,7 @@ def factorize(Panels panels not None, symmetric, scale, double shift, values):
         panel = &job.L.panels[s]
         if panel.owner == job.L.parts:
             job.partial_size = max(job.partial_size, <int64_t> panel.height * panel.width)
-    maps = np.empty((job.L.parts, job.L.size + <int64_t> job.L.tallest), np.int32)
+    maps = np.empty((job.L.parts, job.L.size + <int64_t> job.L.tallest + MARGIN), np.int32)
     products = np.empty((job.L.parts, ROW_BLOCK * WIDEST_PANEL))
     partials = np.empty((job.L.parts - 1, job.partial_size))
     job.maps, job.products, job.partials = ints(maps), doubles(products), doubles(partials)

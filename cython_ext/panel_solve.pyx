@@ -9,7 +9,7 @@ from scipy.linalg.cython_blas cimport dgemv, dtrsv
 
 from .arrays cimport doubles
 from .panels cimport Layout, Panel, Panels
-from .parallel cimport Task, even_bound, parts_for, run_parts
+from .parallel cimport MARGIN, Task, even_bound, parts_for, run_parts
 from .scatter cimport subtract_at, subtract_columns_at
 
 import numpy as np
@@ -64,7 +64,7 @@ cdef inline void share(
 
 
 cdef inline double* scratch_of(Job* job, int part) noexcept nogil:
-    return job.scratch + part * (<int64_t> job.L.size + job.L.tallest)
+    return job.scratch + part * (<int64_t> job.L.size + job.L.tallest + MARGIN)
 
 
 cdef inline int threads_of(const Job* job, int part) noexcept nogil:
@@ -163,7 +163,7 @@ def solve(Panels panels not None, values, scale, b):
     cdef int32_t j, n = job.L.size
     if b.shape != (n,) or b.dtype != np.float64 or not b.flags.c_contiguous:
         raise ValueError("a kernel was given a vector of the wrong length, type or layout")
-    work, out = np.empty(n + job.L.parts * (<int64_t> n + job.L.tallest)), np.empty(n)
+    work, out = np.empty(n + job.L.parts * (<int64_t> n + job.L.tallest + MARGIN)), np.empty(n)
     job.x = doubles(work)
     job.scratch = job.x + n
     cdef const double* s = doubles(scale)

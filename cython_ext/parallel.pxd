@@ -2,6 +2,9 @@ from libc.stdint cimport int64_t
 
 cdef enum:
     MAX_PARTS = 256
+    # Entries left free around what one part keeps writing to. The processor fetches neighbouring
+    # cache lines too, and one that two cores fight over can cost as much as the second core gains.
+    MARGIN = 64
 
 ctypedef void (*Task)(void* context, int part) noexcept nogil
 

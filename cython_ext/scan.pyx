@@ -7,7 +7,7 @@ from libc.string cimport memcpy
 
 from .arrays cimport address, doubles, ints, longs
 from .kernel_calls cimport STRIP
-from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
+from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 
 import numpy as np
 
@@ -85,7 +85,7 @@ cdef bint add_squares(
 cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) noexcept nogil:
     cdef Findings found = Findings(False, False, False, 0, 0, 0.0, 0.0, 0.0, 0)
     cdef const int64_t* offsets = job.offsets
-    cdef double* out = job.out if job.square else job.out + part * job.cols
+    cdef double* out = job.out if job.square else job.out + part * (job.cols + MARGIN)
     cdef Py_ssize_t i, lo = job.bounds[part], hi
     cdef int64_t k, start, end, first, descents, gap, pairs, reach = 0
     cdef uint64_t bits
@@ -187,10 +187,10 @@ cdef class Scan:
         cdef uint64_t asymmetry = 0
         if not square:  # each part has its own n sums: keep them smaller than A
             parts = max(1, min(parts, job.offsets[rows] // (job.cols + 1)))
-        sums = np.zeros((1 if square else parts, job.cols))
+        sums = np.zeros((1 if square else parts, job.cols + MARGIN))
         job.out = doubles(sums)
         run(&job, rows, parts)
-        self.diagonal = sums[0] if len(sums) == 1 else np.add.reduce(sums)
+        self.diagonal = sums[0, :job.cols] if len(sums) == 1 else np.add.reduce(sums[:, :job.cols])
         for part in range(parts):
             self.out_of_range |= job.findings[part].out_of_range
             self.unsorted |= job.findings[part].unsorted

@@ -5,7 +5,8 @@ from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
 
 from .arrays cimport address, ints, longs, prefetch
-from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
+from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
+from .tally cimport counts_of, counts_to_positions
 
 import numpy as np
 
@@ -27,7 +28,7 @@ cdef struct Job:
 
 cdef void count_part(void* context, int part) noexcept nogil:
     cdef const Job* job = <const Job*> context
-    cdef int64_t* counts = job.positions + part * job.cols
+    cdef int64_t* counts = counts_of(job.positions, job.cols, part)
     cdef const int32_t* j = job.old_columns
     cdef int64_t k
     for k in range(job.old_offsets[job.bounds[part]], job.old_offsets[job.bounds[part + 1]]):
@@ -35,7 +36,7 @@ cdef void count_part(void* context, int part) noexcept nogil:
 
 
 cdef void move(const Job* job, int part, const floating* v, floating* values) noexcept nogil:
-    cdef int64_t* position = job.positions + part * job.cols
+    cdef int64_t* position = counts_of(job.positions, job.cols, part)
     cdef const int32_t* j = job.old_columns
     cdef int32_t* columns = job.columns
     cdef int64_t i, k, place, last = job.old_offsets[job.bounds[part + 1]] - 2 * LOOK_AHEAD
@@ -82,29 +83,24 @@ def mirrored(upper, int threads):
 
 cdef tuple by_columns(matrix, int threads, bint mirrors):
     cdef Job job
-    cdef Py_ssize_t j, rows = matrix.shape[0]
+    cdef Py_ssize_t rows = matrix.shape[0]
     job.cols, job.old_offsets = matrix.shape[1], longs(matrix.offsets)
     job.old_columns, job.old_values = ints(matrix.columns), address(matrix.values)
     # Each part has its own counts: keep them smaller than the matrix.
-    cdef int64_t total = 0, nonzeros = matrix.nnz
-    cdef int part, parts = max(1, min(parts_for(nonzeros, threads), nonzeros // (job.cols + 1)))
-    positions, offsets = np.zeros((parts, job.cols), np.int64), np.empty(job.cols + 1, np.int64)
+    cdef int64_t nonzeros = matrix.nnz
+    cdef int parts = max(1, min(parts_for(nonzeros, threads), nonzeros // (job.cols + 1)))
+    positions = np.zeros((parts, job.cols + MARGIN), np.int64)
+    offsets = np.empty(job.cols + 1, np.int64)
     size = 2 * nonzeros - rows if mirrors else nonzeros
     columns, values = np.empty(size, np.int32), np.empty(size, matrix.values.dtype)
     job.positions, job.columns, job.values = longs(positions), ints(columns), address(values)
     cdef int64_t* starts = longs(offsets)
     job.offsets, job.single, job.mirrors = starts, values.itemsize == 4, mirrors
-    cdef int64_t* slot
     with nogil:
         split_rows(job.old_offsets, rows, parts, job.bounds)
         run_parts(count_part, &job, parts)
-        for j in range(job.cols):
-            starts[j] = total
-            for part in range(parts):
-                slot = job.positions + part * job.cols + j
-                slot[0], total = total, total + slot[0]
-            if mirrors:
-                total += job.old_offsets[j + 1] - job.old_offsets[j] - 1
-        starts[job.cols] = total
+        counts_to_positions(
+            job.positions, job.cols, parts, starts, job.old_offsets if mirrors else NULL
+        )
         run_parts(move_part, &job, parts)
     return offsets, columns, values

@@ -12,7 +12,7 @@ from .kernel_calls cimport (
     ADVANCE, ADVANCE_THREE_TERMS, ADVANCE_TWICE, COMBINE, COMBINE_SCALED, DOT, SCALE, VectorCall,
     VectorKernel,
 )
-from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts
+from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts
 
 from .cpu import kernel_capsule
 
@@ -57,8 +57,14 @@ cdef Space space_for(Py_ssize_t size, int threads, bint single) noexcept nogil:
 
 
 cdef object new_vector(Space space):
-    cdef cnp.npy_intp size = space.size
-    return cnp.PyArray_ZEROS(1, &size, cnp.NPY_FLOAT32 if space.single else cnp.NPY_FLOAT64, 0)
+    """Zeros that start on a cache line, with a margin on each side."""
+    cdef cnp.npy_intp size = space.size, padded = size + 2 * MARGIN + 16
+    cdef int kind = cnp.NPY_FLOAT32 if space.single else cnp.NPY_FLOAT64
+    room = cnp.PyArray_ZEROS(1, &padded, kind, 0)
+    cdef size_t start = <size_t> element(space, address(room), MARGIN)
+    vector = cnp.PyArray_SimpleNewFromData(1, &size, kind, <void*> ((start + 63) // 64 * 64))
+    cnp.set_array_base(vector, room)
+    return vector
 
 
 cdef void* checked(object vector, Space space) except? NULL:

@@ -13,9 +13,9 @@ import numpy as np
 from .._ext.cg import CG, NormalCG
 from .._ext.estimates import least_slope, make_relative
 from .._ext.gradient import Descent
-from .._ext.iteration import Stop
+from .._ext.iteration import Iteration, Stop
 from .._ext.operators import Operator
-from .._problems.base import Check, held
+from .._problems.base import Check, Problem, held
 from .._result import Status
 from .._types import EPS, Array, Vector
 from .postmortem import proves_inconsistent
@@ -78,9 +78,13 @@ def note_misleading_steps(run: Run, estimates: Array) -> None:
 
 
 class Krylov:
-    def __init__(self, run: Run, method: str, M: Operator | None, watch: Watch | None) -> None:
+    _keeps_last_iterate = True  # when called off: each step lowered its own measure of the error
+
+    def __init__(self, run: Run, method: str, M: Operator | None, watch: Watch | None, multiplied: Problem | None = None) -> None:
+        """`multiplied` is the problem whose matrix the steps read, if it is not the run's."""
         self._run, self._method, self._M, self._watch = run, method, M, watch
         problem = run.problem
+        self._multiplied = multiplied or problem
         self._single = problem.suits_single and (M is None or M.takes_single)
         work = problem.height + problem.operator.cols + getattr(M, "nonzeros", 0)
         work += problem.nonzeros
@@ -116,9 +120,9 @@ class Krylov:
             if run.meets(end, run.aim) and not is_called_off:
                 break
             if stop == Stop.RUNNING:
-                is_kept = run.is_sound(end) and self._method != "dual_cgls"  # it may weight rows
+                is_kept = self._keeps_last_iterate and run.is_sound(end)
                 if is_kept and not run.converged and end.optimality < 1e4:
-                    run.best = end  # each step lowered the method's own measure of the error
+                    run.best = end
                 return run.monitor.interruption()
             finished = stop in (Stop.GOAL_REACHED, Stop.EXHAUSTED)
             suspicious = stop != Stop.GOAL_REACHED or problem.eps * end.size > 1e-8 * run.b_norm
@@ -149,11 +153,14 @@ class Krylov:
                 return Status.STALLED
         return Status.CONVERGED
 
+    def _start(self, origin: Check, unit: float) -> Iteration:
+        return self._run.problem.start(self._method, self._M, origin, unit, self._single)
+
     def _cycle(self, origin: Check, confirming: bool) -> tuple[Stop, list[Array]]:
         """Ends with `run.current` checked. Also returns the vectors that a failure implicates."""
         run = self._run
         unit = origin.residual_norm if self._single else 1.0
-        iteration = run.problem.start(self._method, self._M, origin, unit, self._single)
+        iteration = self._start(origin, unit)
         origin.residual = origin.gradient = None
         if iteration.places is not None:  # it has a matrix of its own
             self._next_repack = math.inf
@@ -255,5 +262,5 @@ class Krylov:
         return False
 
     def _repack(self) -> None:
-        self._run.problem.expect_many_products(self._method)
+        self._multiplied.expect_many_products(self._method)
         self._next_repack = math.inf

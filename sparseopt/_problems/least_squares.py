@@ -24,19 +24,16 @@ from .._input.matrices import Functions, require_finite, scanned
 from .._matrix import Compressed
 from .._preconditioners.renumbered import Renumbered
 from .._types import EPS, Array, Vector
-from . import probing
+from . import probing, transposes
 from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, held, take
 from .sources import Gram, Source
 
 _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
 
-# Columns within this factor of each other need no scaling before A A' is formed.
-_EVEN_COLUMNS = 1e3
 _EVEN_SHIFT_SPREAD = 300.0
-_BYTES_WITH_TRANSPOSE = 64.0  # for each nonzero: two copies, beside all else
 NULL_LEVEL = 2e-13  # in float64
 # Rounding moves x along a null direction by about eps / (relative damp)^2. From here on, little.
-FIRM_DAMP = 1e-4
+_FIRM_DAMP = 1e-4
 
 
 class LeastSquaresProblem(Problem):
@@ -56,37 +53,22 @@ class LeastSquaresProblem(Problem):
         twin: "LeastSquaresProblem | None" = None,
     ) -> None:
         super().__init__(resources, single)
-        self.shape, self.damp, self._twin = A.shape, damp, twin
+        self.shape, self.damp, self.twin = A.shape, damp, twin
         self.damping: Vector | None = np.full(A.shape[1], damp) if damp else None
         self.functions: Functions | None = None
         self.matrix = None
         self._scan: Scan | None = None
-        self._top = self._adopt_matrix(A) if isinstance(A, Compressed) else self._adopt_functions(A)
+        self.undamped = self._adopt_matrix(A) if isinstance(A, Compressed) else self._adopt_functions(A)
         self._stack()
 
     def _stack(self) -> None:
-        self.operator = self._top if self.damping is None else Damped(self._top, self.damping)
+        self.operator = self.undamped if self.damping is None else Damped(self.undamped, self.damping)
         self._normal: Operator = Normal(self.operator)
 
     @functools.cached_property
     def uses_dual(self) -> bool:
         """Whether A A' is factored in place of A'A."""
-        # It cannot express the unequal damping of columns that were rescaled one by one.
-        if not self.is_wide or (self.damp and np.ndim(self.exponents)):
-            return False
-        if self.gram is None or self._twin is not None or self.single:
-            return True
-        if not (self.relative_damp >= FIRM_DAMP if self.damp else self.suits_even_shift):
-            return True
-        # A column with one entry is eliminated without fill. If A is wide only by such columns, as
-        # counts of words are, the factor of A'A is the smaller unless the rows are long.
-        dual = self.dual[0]
-        assert dual.matrix is not None and dual.gram is not None
-        is_tall_at_heart = np.count_nonzero(np.diff(dual.matrix.offsets) > 1) < self.shape[0]
-        if self.gram.pairs >= (2 if is_tall_at_heart else 0.5) * dual.gram.pairs:
-            return True
-        del self.dual
-        return False
+        return self.is_wide and transposes.prefers_dual(self)
 
     @property
     def suits_even_shift(self) -> bool:
@@ -152,7 +134,7 @@ class LeastSquaresProblem(Problem):
             operator.store_transpose(
                 CsrOperator(A.transposed(self.threads), self.threads, symmetric=True)
             )
-            self._repacking_memory = _BYTES_WITH_TRANSPOSE * A.nnz
+            self._repacking_memory = transposes.BYTES_WITH_TRANSPOSE * A.nnz
         return operator
 
     def _adopt_functions(self, A: Functions) -> Operator:
@@ -213,6 +195,10 @@ class LeastSquaresProblem(Problem):
         return float(np.ldexp(self.damp, -np.max(self.exponents))) / self.largest_column
 
     @property
+    def has_firm_damp(self) -> bool:
+        return self.relative_damp >= _FIRM_DAMP
+
+    @property
     def is_wide(self) -> bool:
         return self.shape[0] < self.shape[1]
 
@@ -224,55 +210,21 @@ class LeastSquaresProblem(Problem):
 
     @functools.cached_property
     def dual(self) -> "tuple[LeastSquaresProblem, Vector | None]":
-        """The tall problem of (A S)' and the column scale S, if any, for factoring a wide A."""
-        assert self.matrix is not None
-        if self.spread > _EVEN_COLUMNS and not self.damp:
-            scale = np.sqrt(self.weights.entries)
-            transpose = self.matrix.with_scaled_columns(scale).transposed(self.threads)
-            return LeastSquaresProblem(transpose, 0.0, self.resources, single=self.single), scale
-        if self._twin is not None:
-            return self._twin, None
-        damp = 0.0 if self.damping is None else float(self.damping[0])
-        transpose = self.matrix.transposed(self.threads)
-        return LeastSquaresProblem(transpose, damp, self.resources, single=self.single), None
+        return transposes.dual(self)
 
     @functools.cached_property
     def of_rows(self) -> "LeastSquaresProblem | None":
-        """The problem of a wide A's transpose, with its damping, if iterating on that can serve."""
-        if self.matrix is None or not self.is_wide or self.single or np.ndim(self.exponents):
-            return None
-        if not self.resources.memory.fits(_BYTES_WITH_TRANSPOSE * (self.nonzeros + self.shape[1])):
-            return None
-        rows = self.dual[0] if self.damp else self.transposed()
-        return None if np.any(rows.exponents) else rows
+        return transposes.of_rows(self) if self.is_wide else None
 
     @property
     def source(self) -> Source | None:  # type: ignore[override]
         return self.dual[0].gram if self.matrix is not None and self.uses_dual else self.gram
 
-    def transposed(self) -> "LeastSquaresProblem":
-        """The undamped problem of A', up to one factor, in the caller's relative units."""
-        relative = self.exponents - np.max(self.exponents)
-        if self.functions is not None:
-            A = self.functions
-            flipped = Functions(
-                A.shape[::-1],
-                lambda y: np.ldexp(A.adjoint(y), relative),
-                lambda x: A.forward(np.ldexp(x, relative)),
-                A.single,
-            )
-            return LeastSquaresProblem(flipped, 0.0, self.resources, single=self.single)
-        assert self.matrix is not None
-        plain = not self.damp and np.ndim(relative) == 0
-        if plain and self.is_wide and self.spread <= _EVEN_COLUMNS:
-            return self.dual[0]
-        matrix = self.matrix
-        if np.ndim(relative):
-            matrix = matrix.with_scaled_columns(np.ldexp(1.0, relative))
-        twin = self if plain else None
-        return LeastSquaresProblem(
-            matrix.transposed(self.threads), 0.0, self.resources, single=self.single, twin=twin
-        )
+    def of_another(
+        self, A: Compressed | Functions, damp: float = 0.0, twin: "LeastSquaresProblem | None" = None
+    ) -> "LeastSquaresProblem":
+        """With the same resources and precision."""
+        return LeastSquaresProblem(A, damp, self.resources, single=self.single, twin=twin)
 
     def stacked(self) -> sparse.csr_array:
         """A above its damping, in float64."""
@@ -316,10 +268,7 @@ class LeastSquaresProblem(Problem):
         return BatchHessian(self.matrix.standard(), True, extra, width, self.threads)
 
     def expect_many_products(self, recurrence: str) -> None:
-        if recurrence == "dual_cgls":
-            assert self.of_rows is not None
-            self.of_rows.expect_many_products("normal_cg")
-        elif self.resources.memory.fits(self._repacking_memory):
+        if self.resources.memory.fits(self._repacking_memory):
             (self._normal if recurrence == "normal_cg" else self.operator).expect_many_products()
 
     def check(self, x: Vector | None, b: Vector, b_norm: float) -> Check:
@@ -367,8 +316,6 @@ class LeastSquaresProblem(Problem):
     def start(
         self, method: str, M: Operator | None, check: Check, unit: float, single: bool
     ) -> Iteration:
-        if method == "dual_cgls":
-            return self._start_dual(M, check)
         gradient = take(check.gradient, unit, single)
         if method == "normal_cg" and isinstance(M, Renumbered):
             weights = Diagonal(self.weights.entries.take(M.order), self.threads)
@@ -380,16 +327,6 @@ class LeastSquaresProblem(Problem):
             return NormalCG(normal, M, check.residual_norm / unit, gradient, self.weights)
         residual = take(check.residual, unit, single)
         return _RECURRENCES[method](self.operator, M, residual, gradient, self.weights)
-
-    def _start_dual(self, weights: Operator | None, check: Check) -> Iteration:
-        rows = self.of_rows
-        assert rows is not None and isinstance(weights, Diagonal)
-        if self.damping is not None and check.size:  # the y behind this x is not known
-            return self.start("normal_cg", None, check, 1.0, False)
-        r = held(check.residual)[: self.shape[0]]
-        if weights is rows.weights:
-            return DualCGLS(rows._normal, rows._top, weights, r, rows.damp, 0.0)
-        return DualCGLS(Normal(rows._top), rows._top, weights, r, rows.damp, rows.damp**2)
 
 
 def _extremes(sizes: Vector) -> tuple[float, float]:

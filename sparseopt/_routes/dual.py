@@ -8,9 +8,11 @@ import numpy as np
 
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
-from .._ext.operators import Diagonal
+from .._ext.dual_cgls import DualCGLS
+from .._ext.iteration import Iteration
+from .._ext.operators import Diagonal, Normal
 from .._ext.vectors import inner
-from .._problems.base import held
+from .._problems.base import Check, held
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .iterative import Iterative
@@ -25,12 +27,34 @@ _WORTH_KEEPING = 1e-4
 _LAGGING = 10.0
 
 
+class _DualKrylov(Krylov):
+    """Normal CG on the problem of the rows."""
+
+    _keeps_last_iterate = False  # its measure of the error may weight the rows
+
+    def __init__(
+        self, run: Run, rows: LeastSquaresProblem, weights: Diagonal, watch: Watch | None
+    ) -> None:
+        self._rows, self._weights = rows, weights
+        super().__init__(run, "normal_cg", weights, watch, rows)
+
+    def _start(self, origin: Check, unit: float) -> Iteration:
+        rows, weights = self._rows, self._weights
+        if rows.damp and origin.size:  # the y behind this x is not known
+            return self._run.problem.start("normal_cg", None, origin, unit, False)
+        r, transpose = held(origin.residual)[: rows.shape[1]], rows.undamped
+        if weights is rows.weights:
+            return DualCGLS(Normal(rows.operator), transpose, weights, r, rows.damp, 0.0)
+        return DualCGLS(Normal(transpose), transpose, weights, r, rows.damp, rows.damp**2)
+
+
 class DualIterative(Iterative):
     M: Diagonal
 
-    def __init__(self, weights: Diagonal, is_scaled: bool) -> None:
+    def __init__(self, rows: LeastSquaresProblem, weights: Diagonal, is_scaled: bool) -> None:
         detail = "vectors as short as b" + ", and rows scaled to one length" * is_scaled
-        super().__init__("dual_cgls", weights, "jacobi" if is_scaled else None, detail)
+        super().__init__("normal_cg", weights, "jacobi" if is_scaled else None, detail)
+        self._rows, self.can_batch = rows, False
 
     def _stretch(self, run: Run) -> float:
         """With unit rows: small singular values that come from their units do no harm here."""
@@ -46,10 +70,9 @@ class DualIterative(Iterative):
         return bound
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
-        assert isinstance(run.problem, LeastSquaresProblem)
-        if run.problem.damp and run.best.optimality > _WORTH_KEEPING:
+        if self._rows.damp and run.best.optimality > _WORTH_KEEPING:
             run.prefer_zero()
-        return Krylov(run, self.recurrence, self.M, watch).solve()
+        return _DualKrylov(run, self._rows, self.M, watch).solve()
 
 
 def _has_dominant_columns(rows: LeastSquaresProblem, weights: Diagonal) -> bool:
@@ -76,4 +99,4 @@ def dual_route(problem: LeastSquaresProblem, min_norm: bool) -> DualIterative | 
         is_wanted = keeps_units and problem.expected_solves <= 2  # more share their passes over A
     if not is_wanted or _has_dominant_columns(rows, weights):
         return None
-    return DualIterative(weights, is_scaled)
+    return DualIterative(rows, weights, is_scaled)

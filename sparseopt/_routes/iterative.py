@@ -24,7 +24,7 @@ class Iterative(Route):
     ) -> None:
         self.recurrence, self.M, self.preconditioner = recurrence, M, label
         self.can_batch = recurrence in _BATCHED
-        self.method = "cgls" if recurrence in ("normal_cg", "dual_cgls") else recurrence
+        self.method = "cgls" if recurrence == "normal_cg" else recurrence
         detail = detail or (f"the {label} preconditioner" if label else "no preconditioner")
         self.description = f"{self.method.upper()} with {detail}"
 

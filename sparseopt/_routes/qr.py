@@ -11,7 +11,7 @@ from .._driver.krylov import Watch
 from .._driver.refine import refine
 from .._driver.run import Run
 from .._problems.base import held
-from .._problems.least_squares import FIRM_DAMP, LeastSquaresProblem
+from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._types import EPS, Array
 from .base import Route
@@ -41,7 +41,7 @@ def dense_qr_route(problem: LeastSquaresProblem, min_norm: bool) -> QR:
         units = np.ldexp(1.0, np.minimum(relative, 900))
     level = problem.null_level if problem.single else 0.0
     stack = problem.dense_stack()
-    if min_norm and problem.damp and problem.relative_damp < FIRM_DAMP:
+    if min_norm and problem.damp and not problem.has_firm_damp:
         # The answer lies in the range of A', but so slight a damping would not keep it there.
         A = stack[: problem.shape[0]]
         if (basis := DenseQR(A, np.linalg.norm(A, axis=0), units, level).row_space()) is not None:
