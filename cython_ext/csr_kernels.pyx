@@ -17,7 +17,15 @@ cdef extern from *:
     #undef CYTHON_INLINE
     #define CYTHON_INLINE inline __attribute__((always_inline))
     #endif
+
+    #ifdef __GNUC__
+    #define so_disguise(n) __asm__("" : "+r"(n))
+    #else
+    #define so_disguise(n)
+    #endif
     """
+    # Keeps the compiler from holding 8 n for later as well as n, which it has no registers for.
+    void disguise "so_disguise"(Py_ssize_t n) nogil
 
 cdef enum:
     LOOK_AHEAD = 48
@@ -116,13 +124,28 @@ cdef inline void any_row(
             z[j[k]] += times(v, k, total)
 
 
+cdef inline floating short_dot(
+    const value_t* v, const floating* x, const Py_ssize_t* columns, int width
+) noexcept nogil:
+    """A longer row is summed in strands, which need not wait for each other."""
+    cdef floating[3] sums
+    cdef int k, strands = 1 if width < 4 else 2 if width < 8 else 3
+    for k in range(strands):
+        sums[k] = times(v, k, x[columns[k]])
+    for k in range(strands, width):
+        sums[k % strands] += times(v, k, x[columns[k]])
+    for k in range(strands - 1, 0, -1):
+        sums[k - 1] += sums[k]
+    return sums[0]
+
+
 cdef inline void short_rows(
     Loop* loop, Py_ssize_t i, const column_t* j, const value_t* v, floating* z,
     const product_t* p, int width, int rows,
 ) noexcept nogil:
-    """Up to 8 entries in all. With literal sizes, no loop is left and columns stay in registers."""
+    """Up to 12 entries in all. With literal sizes, no loop is left and columns stay in registers."""
     cdef const floating* x = <const floating*> loop.x
-    cdef Py_ssize_t[8] columns
+    cdef Py_ssize_t[12] columns
     cdef floating[2] totals
     cdef int k, row
     for k in range(rows * width):
@@ -131,14 +154,13 @@ cdef inline void short_rows(
         if product_t is Scatter:
             totals[row] = (<const floating*> loop.y)[i + row]
         else:
-            totals[row] = times(v, row * width, x[columns[row * width]])
-            for k in range(row * width + 1, (row + 1) * width):
-                totals[row] += times(v, k, x[columns[k]])
+            totals[row] = short_dot(v + row * width, x, &columns[row * width], width)
     if product_t is not Scatter:
         for row in range(rows):
             totals[row] = image_entry(loop, i + row, totals[row], p)
     if product_t is not Gather:
         for k in range(rows * width):
+            disguise(columns[k])
             z[columns[k]] += times(v, k, totals[k // width])
 
 
@@ -162,6 +184,18 @@ cdef inline Py_ssize_t even_rows(
     return i
 
 
+cdef inline Py_ssize_t longer_even_rows(
+    Loop* loop, const Span* span, const column_t* j, const value_t* v, floating* z, int width
+) noexcept nogil:
+    """The same for a sweep, where one row's columns fill the registers."""
+    cdef Py_ssize_t i
+    j, v = j + span.offsets[span.lo], v + span.offsets[span.lo]
+    for i in range(span.lo, span.hi):
+        short_rows(loop, i, j, v, z, <const Sweep*> NULL, width, 1)
+        j, v = j + width, v + width
+    return span.hi
+
+
 cdef void row_loop(
     Span* span, const column_t* j, const value_t* v, floating* z, const product_t* p
 ) noexcept nogil:
@@ -178,6 +212,19 @@ cdef void row_loop(
             i = even_rows(&loop, span, j, v, z, p, 3)
         elif span.block.width == 4:
             i = even_rows(&loop, span, j, v, z, p, 4)
+    if column_t is not int64_t and product_t is Sweep and floating is double:
+        if span.block.width == 7:
+            i = longer_even_rows(&loop, span, j, v, z, 7)
+        elif span.block.width == 8:
+            i = longer_even_rows(&loop, span, j, v, z, 8)
+        elif span.block.width == 9:
+            i = longer_even_rows(&loop, span, j, v, z, 9)
+        elif span.block.width == 10:
+            i = longer_even_rows(&loop, span, j, v, z, 10)
+        elif span.block.width == 11:
+            i = longer_even_rows(&loop, span, j, v, z, 11)
+        elif span.block.width == 12:
+            i = longer_even_rows(&loop, span, j, v, z, 12)
     j, v = j + offsets[i], v + offsets[i]
     for i in range(i, span.hi):
         width = offsets[i + 1] - offsets[i]
