@@ -7,7 +7,7 @@ from libc.stdint cimport int32_t, int64_t
 from .arrays cimport prefetch
 from .finish cimport finish
 from .kernel_calls cimport (
-    BLOCK_ROWS, DIAGONALS, FLOAT32, FOURS, GATHER, SCATTER, CsrKernel, Span
+    BLOCK_ROWS, DIAGONALS, FLOAT32, FOURS, GATHER, SCATTER, SWEEP, CsrKernel, Span
 )
 
 cdef extern from *:
@@ -18,13 +18,24 @@ cdef extern from *:
     #define SO_AT(p) (*(so_lanes*) (p))
     static inline double so_dot_fours(const double* v, const int32_t* j, int64_t n,
                                       const double* x) {
-        so_lanes sum = {0, 0, 0, 0};
-        for (int64_t k = 0; k < n; k += 4) sum += SO_AT(v + k) * SO_AT(x + j[k]);
+        so_lanes sum = {-0.0, -0.0, -0.0, -0.0}, other = sum;
+        int64_t k = 0;
+        for (; k + 4 < n; k += 8) {
+            sum += SO_AT(v + k) * SO_AT(x + j[k]);
+            other += SO_AT(v + k + 4) * SO_AT(x + j[k + 4]);
+        }
+        if (k < n) sum += SO_AT(v + k) * SO_AT(x + j[k]);
+        sum += other;
         return (sum[0] + sum[2]) + (sum[1] + sum[3]);
     }
     static inline void so_add_fours(const double* v, const int32_t* j, int64_t n,
                                     double a, double* z) {
-        for (int64_t k = 0; k < n; k += 4) SO_AT(z + j[k]) += a * SO_AT(v + k);
+        int64_t k = 0;
+        for (; k + 12 < n; k += 16) {  /* places are read in groups; scatter.pxd says why */
+            int64_t c[4] = {j[k], j[k + 4], j[k + 8], j[k + 12]};
+            for (int i = 0; i < 4; i++) SO_AT(z + c[i]) += a * SO_AT(v + k + 4 * i);
+        }
+        for (; k < n; k += 4) SO_AT(z + j[k]) += a * SO_AT(v + k);
     }
     #define SO_HAS_LANES 1
     #else
@@ -39,6 +50,8 @@ cdef extern from *:
 
 cdef enum:
     LANES = 32  # rows whose sums stay in registers
+    FOURS_TOGETHER = 32  # rows
+    READ_AHEAD = 768  # entries
 
 ctypedef fused value_t:
     float
@@ -102,6 +115,29 @@ cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept 
                 target[i] += <floating> v[i] * t[i]
 
 
+cdef inline void sweep_fours(Span* span, double* z, int width) noexcept nogil:
+    """Rows of one length, which should be a literal. A few are gathered before any is scattered,
+    so that their sums do not wait for each other."""
+    cdef const double* x = <const double*> span.call.x
+    cdef const int32_t* j = <const int32_t*> span.block.columns + span.offsets[span.lo]
+    cdef const double* v = <const double*> span.block.values + span.offsets[span.lo]
+    cdef double[FOURS_TOGETHER] totals
+    cdef Py_ssize_t i, k, count, lo = span.lo
+    while lo < span.hi:
+        count = min(span.hi - lo, <Py_ssize_t> FOURS_TOGETHER)
+        for i in range(count):
+            totals[i] = so_dot_fours(v + i * width, j + i * width, width, x)
+        finish(span, &totals[0], lo, count)
+        for i in range(count):
+            for k in range(0, width, 16):
+                prefetch(j + k + READ_AHEAD)
+                prefetch(v + k + READ_AHEAD)
+                prefetch(v + k + READ_AHEAD + 8)
+            so_add_fours(v, j, width, totals[i], z)
+            j, v = j + width, v + width
+        lo += count
+
+
 cdef void by_runs(Span* span, const value_t* values, floating* z) noexcept nogil:
     cdef const floating* x = <const floating*> span.call.x
     cdef const int32_t* j
@@ -160,10 +196,18 @@ cdef inline void choose_arrangement(Span* span, const value_t* values, floating*
 
 
 cdef void run(Span* span) noexcept nogil:
+    cdef bint sweeps_even_fours = (
+        SO_HAS_LANES and span.block.arrangement == FOURS and span.block.width
+        and span.call.product == SWEEP
+    )
     if span.call.single:
         choose_arrangement(span, <const float*> span.block.values, <float*> span.z)
     elif span.block.value_type == FLOAT32:
         choose_arrangement(span, <const float*> span.block.values, <double*> span.z)
+    elif sweeps_even_fours and span.block.width == 16:
+        sweep_fours(span, <double*> span.z, 16)
+    elif sweeps_even_fours:
+        sweep_fours(span, <double*> span.z, span.block.width)
     else:
         choose_arrangement(span, <const double*> span.block.values, <double*> span.z)
 
