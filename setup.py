@@ -37,6 +37,13 @@ KERNEL_FLAGS = {
     "csr_kernels": ["-fno-tree-vectorize"],
     "tile_kernels": ["-fno-tree-vectorize"],
 }
+OPTIONAL_FLAGS = (
+    "-fno-wrapv",
+    # GCC would jam our passes over diagonals into one loop of slow gathers.
+    "-fno-loop-unroll-and-jam",
+    # Many Intel processors decode a loop anew each time if a jump in it crosses such a boundary.
+    "-Wa,-mbranches-within-32B-boundaries",
+)
 OPENMP_TRIAL = "#include <omp.h>\nint main(void) { return !omp_get_max_threads(); }"
 DIRECTIVES = {
     "language_level": 3,
@@ -84,8 +91,7 @@ class BuildKernels(build_ext):
             print("Building without OpenMP: sparseopt will use one thread.", file=sys.stderr)
             openmp = link_openmp = []
         common = [] if msvc else ["-O3", "-g0", "-fno-math-errno", "-Wno-unused-function"]
-        # GCC would jam our passes over diagonals into one loop of slow gathers.
-        for flag in () if msvc else ("-fno-loop-unroll-and-jam", "-fno-wrapv"):
+        for flag in () if msvc else OPTIONAL_FLAGS:
             common += [flag] * self.builds("int main(void) { return 0; }", [flag, "-Werror"], [])
         checks = ["-fsanitize=address"] * (os.environ.get("SPARSEOPT_BOUNDS_CHECK") == "1")
         for extension in self.extensions:
