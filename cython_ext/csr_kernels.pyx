@@ -143,7 +143,7 @@ cdef inline void short_rows(
     Loop* loop, Py_ssize_t i, const column_t* j, const value_t* v, floating* z,
     const product_t* p, int width, int rows,
 ) noexcept nogil:
-    """Up to 12 entries in all. With literal sizes, no loop is left and columns stay in registers."""
+    """Up to 12 entries. With literal sizes, no loop is left and columns stay in registers."""
     cdef const floating* x = <const floating*> loop.x
     cdef Py_ssize_t[12] columns
     cdef floating[2] totals

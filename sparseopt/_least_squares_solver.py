@@ -64,6 +64,7 @@ class LeastSquaresSolver(Solver):
         self.bounds, self.expected_solves = options.bounds, options.expected_solves
         is_wide = A.shape[0] < A.shape[1] and not self.bounds
         self._min_norm = is_wide if options.min_norm is None else options.min_norm
+        self.may_skip_planning = not (is_wide or self._min_norm or self.bounds)
         self._projections: dict[Dispatcher, MinimumNorm] = {}
 
     def with_damp(self, damp: float, factorizations: int = 1) -> "LeastSquaresSolver":
@@ -109,16 +110,9 @@ class LeastSquaresSolver(Solver):
             if status is not Status.CONVERGED:
                 return status, _messages.not_minimum_norm(status)
         message = _messages.explain(status, run)
-        deficient = dispatcher.route.full_rank is False or run.problem.has_empty_columns
-        if (
-            status is Status.CONVERGED
-            and deficient
-            and not (self._min_norm or self._damp or self.bounds)
-        ):
-            message += (
-                " A is rank deficient: A x is unique but x is not; min_norm=True gives the x of"
-                " least norm."
-            )
+        if status is Status.CONVERGED and not (self._min_norm or self.bounds):
+            assert isinstance(run.problem, LeastSquaresProblem)
+            message += _messages.on_uniqueness(run.problem, dispatcher.route.full_rank)
         return status, message
 
     @functools.cached_property

@@ -14,6 +14,8 @@ _METHODS = ("auto", "cholesky", "lu", "cg", "minres", "gmres")
 
 
 class _SystemSolver(Solver):
+    may_skip_planning = True
+
     def __init__(
         self,
         A: matrices.Input,

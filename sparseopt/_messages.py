@@ -1,6 +1,7 @@
 """The cause and the remedy for each way in which a solve can end."""
 
 from ._driver.run import Run
+from ._problems.least_squares import LeastSquaresProblem
 from ._problems.square import SquareProblem
 from ._result import Status
 
@@ -23,15 +24,26 @@ CONVEXITY_UNKNOWN = (
 STEP_TOO_LONG = "The iterates diverged: a fixed step must be below 2 / (the largest eigenvalue)."
 
 
+def reached(optimality: float) -> str:
+    return f"Reached optimality {optimality:.1e}."
+
+
+def on_uniqueness(problem: LeastSquaresProblem, full_rank: bool | None) -> str:
+    """To follow the message of a converged run that did not ask for the minimum norm."""
+    if problem.damp or not (full_rank is False or problem.has_empty_columns):
+        return ""
+    return (
+        " A is rank deficient: A x is unique but x is not; min_norm=True gives the x of least norm."
+    )
+
+
 def explain(status: Status, run: Run) -> str:
-    reached = f"optimality {run.best.optimality:.1e}"
     if status is Status.CONVERGED:
-        if run.meets(run.best, run.rtol):
-            return f"Reached {reached}. {run.caveat}".strip()
-        return (
-            f"Reached {reached}, the level of rounding error for this problem. {run.caveat}".strip()
-        )
-    short = f"{reached}, above the tolerance {run.rtol:.1e}"
+        message = reached(run.best.optimality)
+        if not run.meets(run.best, run.rtol):
+            message = f"{message[:-1]}, the level of rounding error for this problem."
+        return f"{message} {run.caveat}".strip()
+    short = f"optimality {run.best.optimality:.1e}, above the tolerance {run.rtol:.1e}"
     if status is Status.STOPPED:
         return f"The callback stopped the run at {short}."
     if status is Status.INCONSISTENT:

@@ -10,8 +10,8 @@ import numpy as np
 
 from ._dispatch.least_squares import LeastSquaresDispatcher
 from ._driver.run import Run
-from ._problems.base import largest_magnitude
 from ._problems import transposes
+from ._problems.base import largest_magnitude
 from ._result import Status
 from ._types import Vector
 
@@ -28,7 +28,9 @@ class MinimumNorm:
         problem = self._problem
         damp = problem.damp and problem.relative_damp
         # Damping gives full rank to any matrix, but a slight one does not hold x in place.
-        is_held = damp > 1e-2 or (self._main.route.full_rank and (not damp or problem.has_firm_damp))
+        is_held = damp > 1e-2 or (
+            self._main.route.full_rank and (not damp or problem.has_firm_damp)
+        )
         if run.in_row_space or is_held or not run.best.size:
             return Status.CONVERGED
         if problem.spread > 10 and not (problem.is_wide or problem.single) and self._is_unique(run):

@@ -10,7 +10,7 @@ import numpy as np
 from . import _messages
 from ._bounded.solver import solve_within
 from ._columns import Columns
-from ._dispatch import policy
+from ._dispatch import policy, small
 from ._dispatch.dispatcher import Dispatcher, Preconditioner
 from ._driver.run import Run
 from ._input import arguments, matrices
@@ -55,6 +55,7 @@ class Solver(abc.ABC):
     name, right_side = "A", "b"
     bounds: Bounds | None = None
     expected_solves = 1
+    may_skip_planning = False  # whether a factor and a check are all that a small problem needs
     exponent = 0  # the caller's residual is that of A and b as they are solved, times 2^exponent
     _earlier: "tuple[dict[np.dtype[Any], Dispatcher], bool] | None" = None
 
@@ -140,10 +141,12 @@ class Solver(abc.ABC):
             earlier.hand_on(problem)
         return problem
 
-    def dispatcher(self, dtype: np.dtype[Any], columns: int = 1) -> Dispatcher:
+    def dispatcher(
+        self, dtype: np.dtype[Any], columns: int = 1, problem: Problem | None = None
+    ) -> Dispatcher:
         solves = max(self.expected_solves, policy.solves_in_batch(columns))
         if dtype not in self._dispatchers:
-            problem = self._new_problem(dtype)
+            problem = problem or self._new_problem(dtype)
             problem.expected_solves = solves
             M = compiled_preconditioner(self.preconditioner, problem, dtype.kind == "c")
             self._dispatchers[dtype] = self._dispatcher(problem, M)
@@ -168,13 +171,33 @@ class Solver(abc.ABC):
         warn_unless_converged(result, stacklevel=3)
         return result
 
+    def _is_small_and_plain(self, stop: Stopping) -> bool:
+        """Whether this is a single call on a small matrix that leaves every choice to us."""
+        return (
+            self.may_skip_planning
+            and not self._dispatchers
+            and isinstance(self.A.content, Compressed)
+            and self.A.content.nnz + sum(self.A.shape) <= small.MOST_ENTRIES
+            and self.method == self.preconditioner == "auto"
+            and stop.maxiter is stop.callback is None
+            and not stop.progress
+            and self.resources.memory.assured >= small.MOST_MEMORY
+        )
+
     def solve_quietly(self, b: MatrixLike, x0: MatrixLike, stop: Stopping) -> Result:
         b, x0, dtype = right_sides(self.A, b, x0, (self.name, self.right_side))
         if self.bounds is not None and dtype.kind == "c":
             raise TypeError(f"bounds need real {self.name} and {self.right_side}")
+        problem = None
+        if x0 is None and b.ndim == 1 and dtype.char == "d" and self._is_small_and_plain(stop):
+            problem, rtol = self._new_problem(dtype), self.settled(stop, dtype).rtol
+            assert rtol is not None
+            given = np.asarray(self._weighted(b), dtype)
+            if result := small.solve(problem, given, rtol, stop.atol or 0.0, self.exponent):
+                return result
         stop, columns = self.settled(stop, dtype), b.shape[1] if b.ndim == 2 else 1
         with self._lock, Progress(stop.progress, stop.rtol or 0.0, columns) as progress:
-            dispatcher = self.dispatcher(dtype, columns)
+            dispatcher = self.dispatcher(dtype, columns, problem)
             if columns == 1:
                 task = self.task(dispatcher, dtype, b, x0, stop, progress.observer())
                 result = self.complete(dispatcher, task)

@@ -55,6 +55,8 @@ TYPICAL_STEPS = 40
 RANDOMIZED_STEPS = 35
 THRESHOLD_SPEEDUP = 5.0
 
+SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an ordering tells
+
 # Nested dissection leaves about this share of the flops, where flops dominate.
 DISSECTED_SHARE = 0.45
 
@@ -128,7 +130,7 @@ def incomplete_step_work(e: Estimates) -> float:
 
 def factor_step_work(e: Estimates) -> float:
     """One step preconditioned by the complete factor."""
-    entries = e.factor_entries or _unordered_factor(e)[1]
+    entries = e.factor_entries or unordered_factor(e.size, e.bandwidth, e.reach).entries
     return 2e4 + step_work(e) + SOLVE_PER_ENTRY * (entries + e.dense_rows * e.size)
 
 
@@ -159,24 +161,35 @@ def _solves(e: Estimates) -> float:
     return (3 if e.least_squares else 1) * e.solves + 0.15 * e.dense_rows
 
 
-def band_backend(e: Estimates) -> str:
-    if e.bandwidth <= band.NARROW_UP_TO:
-        return "narrow band"
-    return "envelope" if band.suits_envelope(e.size, e.bandwidth, e.reach) else "LAPACK"
+class Unordered(NamedTuple):
+    """The cheapest Cholesky factor in the matrix's own order."""
+
+    backend: str
+    work: float
+    entries: float
 
 
-def _unordered_factor(e: Estimates) -> tuple[float, float]:
-    """Its work and its entries."""
-    if band_backend(e) == "envelope":
-        entries = band.envelope_entries(e.size, e.reach)
-        return ENVELOPE_PER_ENTRY * entries + ENVELOPE_PER_FLOP * e.size * e.reach**2, entries
-    entries = band.entries(e.size, e.bandwidth)
-    return BAND_PER_ENTRY * entries + BAND_PER_FLOP * band.flops(e.size, e.bandwidth), entries
+def unordered_factor(size: int, bandwidth: int, reach: float) -> Unordered:
+    reach = min(reach, band.reach(size, bandwidth))
+    if bandwidth > band.NARROW_UP_TO and band.suits_envelope(size, bandwidth, reach):
+        entries = band.envelope_entries(size, reach)
+        work = ENVELOPE_PER_ENTRY * entries + ENVELOPE_PER_FLOP * size * reach**2
+        return Unordered("envelope", work, entries)
+    entries = band.entries(size, bandwidth)
+    work = BAND_PER_ENTRY * entries + BAND_PER_FLOP * band.flops(size, bandwidth)
+    return Unordered("narrow band" if bandwidth <= band.NARROW_UP_TO else "LAPACK", work, entries)
 
 
 def _band(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
-    (work, memory), (factoring, entries) = _preparation(e), _unordered_factor(e)
-    return work + factoring + SOLVE_PER_ENTRY * _solves(e) / 2 * entries, memory + 8 * entries
+    (work, memory), factor = _preparation(e), unordered_factor(e.size, e.bandwidth, e.reach)
+    solving = SOLVE_PER_ENTRY * _solves(e) / 2 * factor.entries
+    return work + factor.work + solving, memory + 8 * factor.entries
+
+
+def least_ordered_work(size: int, entries: float) -> float:
+    """Of ordering and factoring, if the factor turns out small."""
+    per_entry = ORDER_PER_ENTRY + SMALL_FILL * FACTOR["built-in"].per_entry
+    return ROUTE_OVERHEAD + per_entry * entries + ORDER_PER_UNKNOWN * size
 
 
 def order_work(e: Estimates) -> float:
@@ -213,7 +226,7 @@ def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tup
         # As if the factor turns out small. A mesh's has n log n entries, and the clique of its
         # cross-section; most large Laplacians are meshes or worse.
         like_mesh = e.mesh_width or (e.laplacian_like and e.size > 50_000)
-        fill = 0.6 * math.log2(e.size) if like_mesh else 2.5
+        fill = 0.6 * math.log2(e.size) if like_mesh else SMALL_FILL
         guess = order_work(e) / e.factorizations + per_entry * fill * entries
         return work + max(guess + cost.per_flop * 2 * e.mesh_width**3, 2 * e.dearer_than), memory
     arithmetic = cost.per_flop * e.factor_flops
@@ -248,11 +261,12 @@ def renumbered_memory(e: Estimates) -> float:
     return _incomplete(e, 0.0)[1] + 36 * e.entries + 40 * e.size
 
 
+def dense_qr_work(rows: int, cols: int) -> float:
+    return ROUTE_OVERHEAD + DENSE_QR_PER_FLOP * dense_qr.flops(rows, cols) + 10.0 * rows * cols
+
+
 def _dense_qr(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
-    work = (
-        ROUTE_OVERHEAD + DENSE_QR_PER_FLOP * dense_qr.flops(e.rows, e.cols) + 10.0 * e.rows * e.cols
-    )
-    return work, dense_qr.memory(e.rows, e.cols)
+    return dense_qr_work(e.rows, e.cols), dense_qr.memory(e.rows, e.cols)
 
 
 def suits_spqr(e: Estimates) -> bool:

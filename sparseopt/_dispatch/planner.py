@@ -18,6 +18,31 @@ from .survey import Survey
 Builder = Callable[[Kind, Survey], Route]
 
 
+def introduction(problem: Problem) -> str:
+    threads = "1 thread" if problem.threads == 1 else f"up to {problem.threads} threads"
+    return "A is {:,} x {:,}, {}; {}.".format(*problem.shape, problem.summary, threads)
+
+
+def choice(route: Route, reason: str) -> str:
+    return f"Chose {route.description}: {reason}."
+
+
+def shown(problem: Problem, memory: float) -> dict[str, float]:
+    """What `Plan.estimates` holds."""
+    rows, cols = problem.shape
+    known: dict[str, float] = dict(rows=rows, cols=cols, threads=problem.threads, memory=memory)
+    if (source := problem.source) is not None:
+        known.update(
+            nonzeros=problem.nonzeros,
+            entries=source.entries,
+            bandwidth=source.bandwidth,
+            dense_rows=source.dense_row_count,
+        )
+        if source.cholesky is not None and (analysis := source.cholesky.analysis) is not None:
+            known.update(factor_entries=analysis.entries, factor_flops=analysis.flops)
+    return known
+
+
 class Planner:
     def __init__(self, problem: Problem, *, library_only: bool) -> None:
         self._memory, self._problem = problem.resources.memory, problem
@@ -31,10 +56,9 @@ class Planner:
         self.last_kind: Kind | None = None
         self._peak_memory = lean
         self._refusal: Exception | None = None
-        threads = "1 thread" if problem.threads == 1 else f"up to {problem.threads} threads"
-        self._steps = ["A is {:,} x {:,}, {}; {}.".format(*problem.shape, problem.summary, threads)]
-        if self.survey is not None and self.survey.estimates.ordered:
-            self.note("Kept the ordering and the symbolic analysis.")
+        self._steps = [introduction(problem)]
+        if self.survey is not None:
+            self.note(self.survey.known_already)
 
     def note(self, line: str) -> None:
         # A prepared solver meets the same events again with each right-hand side.
@@ -42,24 +66,14 @@ class Planner:
             self._steps.append(line)
 
     def announce(self, route: Route, reason: str) -> Route:
-        self.note(f"Chose {route.description}: {reason}.")
+        self.note(choice(route, reason))
         return route
 
     def plan(self, route: Route) -> Plan:
-        rows, cols = self._problem.shape
-        shown: dict[str, float] = {"rows": rows, "cols": cols, "threads": self._problem.threads}
-        shown["memory"] = self._peak_memory
-        if self.survey is not None:
-            e = self.survey.estimates
-            shown.update(
-                nonzeros=e.nonzeros,
-                entries=e.entries,
-                bandwidth=e.bandwidth,
-                dense_rows=e.dense_rows,
-            )
-            if e.ordered:
-                shown.update(factor_entries=e.factor_entries, factor_flops=e.factor_flops)
-        return Plan(route.method, route.preconditioner, route.backend, tuple(self._steps), shown)
+        estimates = shown(self._problem, self._peak_memory)
+        return Plan(
+            route.method, route.preconditioner, route.backend, tuple(self._steps), estimates
+        )
 
     def forget_factor(self) -> None:
         if self._problem.source is not None and self._problem.source.cholesky is not None:
@@ -90,8 +104,9 @@ class Planner:
                     continue
                 if kind in CHOLESKY and not survey.has_factor:
                     known = survey.estimates
+                    unordered = costs.unordered_factor(known.size, known.bandwidth, known.reach)
                     survey.cholesky.prepare(
-                        costs.band_backend(known) if kind is Kind.BAND else known.backend
+                        unordered.backend if kind is Kind.BAND else known.backend
                     )
                 route = build(kind, survey)
             except NotPositiveDefinite:

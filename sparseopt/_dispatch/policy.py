@@ -15,6 +15,8 @@ FASTER_ROUTES = (*CHOLESKY, Kind.INCOMPLETE)
 
 # Work this small goes unnoticed, so it buys the more reliable route.
 NEGLIGIBLE_WORK = 2.5e5
+# No iteration is tried before a factorization as cheap as this.
+SMALL_WORK = 5 * NEGLIGIBLE_WORK
 
 # Below this many unknowns, classifying a matrix costs more than a wrong guess would.
 _CLASSIFY_FROM = 10_000
@@ -103,7 +105,7 @@ def solves_in_batch(columns: int) -> float:
 
 def opening_budget(step_work: float, solves: float = 1.0) -> float:
     """What a factorization may cost to be taken without trying an iteration first."""
-    return (costs.TYPICAL_STEPS * step_work + 5 * NEGLIGIBLE_WORK) * solves
+    return (costs.TYPICAL_STEPS * step_work + SMALL_WORK) * solves
 
 
 def staying_work(taken: int, needed: float, step_work: float, solves: float = 1.0) -> float:

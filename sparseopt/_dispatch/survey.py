@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._direct import band, cholmod
+from .._direct import cholmod
 from .._direct.cholesky import Cholesky
 from .._direct.sparse_qr import has_spqr
 from .._matrix import Compressed
@@ -64,22 +64,22 @@ class Survey:
             source.entries,
             source.pairs,
             source.dense_row_count,
-            reach=min(source.reach, band.reach(source.size, source.bandwidth)),
+            reach=source.reach,
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
             backend=_library() if library_only else "built-in",
             solves=problem.expected_solves,
             factorizations=max(problem.expected_factorizations, 1),
         )
+        self.known_already = ""  # a line for the plan
         if source.cholesky is not None and source.cholesky.analysis is not None:
-            self._record_analysis(dissected=True)
+            ordered = self._record_analysis(dissected=True)
+            kept = "Kept the ordering and the symbolic analysis."
+            self.known_already = kept if problem.proven_route else ordered
 
     @property
     def cholesky(self) -> Cholesky:
-        source = self._source
-        if source.cholesky is None:
-            source.cholesky = Cholesky(source.form(), source.bandwidth, self._problem.threads)
-        return source.cholesky
+        return self._problem.cholesky
 
     @property
     def has_factor(self) -> bool:

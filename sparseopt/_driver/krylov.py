@@ -80,7 +80,14 @@ def note_misleading_steps(run: Run, estimates: Array) -> None:
 class Krylov:
     _keeps_last_iterate = True  # when called off: each step lowered its own measure of the error
 
-    def __init__(self, run: Run, method: str, M: Operator | None, watch: Watch | None, multiplied: Problem | None = None) -> None:
+    def __init__(
+        self,
+        run: Run,
+        method: str,
+        M: Operator | None,
+        watch: Watch | None,
+        multiplied: Problem | None = None,
+    ) -> None:
         """`multiplied` is the problem whose matrix the steps read, if it is not the run's."""
         self._run, self._method, self._M, self._watch = run, method, M, watch
         problem = run.problem

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._problems.base import Check, Problem
 from .._result import Status
-from .._types import EPS, Array, Callback, Vector
+from .._types import Array, Callback, Vector
 
 
 def asks_to_stop(callback: Callback, x: Array) -> bool:
@@ -149,8 +149,7 @@ class Run:
         return check
 
     def is_sound(self, check: Check) -> bool:
-        """False if x is so large that its computed residual means nothing."""
-        return check.optimality < math.inf and EPS * check.size <= 1e-2 * self.b_norm
+        return check.is_sound(self.b_norm)
 
     def meets(self, check: Check, tolerance: float) -> bool:
         return check.optimality <= tolerance and self.is_sound(check)

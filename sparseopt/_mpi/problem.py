@@ -58,7 +58,9 @@ class SpreadProblem(LeastSquaresProblem):
 
     def _stack(self) -> None:
         self._own_damping = None if self.damping is None else self.damping / self._team.size**0.5
-        own = self.undamped if self._own_damping is None else Damped(self.undamped, self._own_damping)
+        own = (
+            self.undamped if self._own_damping is None else Damped(self.undamped, self._own_damping)
+        )
         self.operator = Summed(own, self._team.add_up)
         self._normal, self.uses_dual, self.of_rows = Normal(self.operator), False, None
 

@@ -49,7 +49,7 @@ class SpreadSolver(LeastSquaresSolver):
         options: Options,
     ) -> None:
         super().__init__(A, weights, damp, options)
-        self._team, self._rows = team, rows
+        self._team, self._rows, self.may_skip_planning = team, rows, False
 
     @property
     def _whole_shape(self) -> tuple[int, int]:

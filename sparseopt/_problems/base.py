@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._direct.cholesky import Cholesky
 from .._ext.batch import BatchHessian
 from .._ext.iteration import Iteration
 from .._ext.operators import Diagonal, Operator
@@ -32,6 +33,10 @@ class Check:
     gradient_norm: float  # ||D^-1 A'r||; infinite for a square system
     size: float  # ||D x||, which rounding errors in r are proportional to
     optimality: float
+
+    def is_sound(self, b_norm: float) -> bool:
+        """False if x is so large that its computed residual means nothing."""
+        return self.optimality < math.inf and EPS * self.size <= 1e-2 * b_norm
 
 
 class Problem(abc.ABC):
@@ -68,6 +73,15 @@ class Problem(abc.ABC):
     @property
     def summary(self) -> str:
         return "an operator" if self.matrix is None else f"{self.nonzeros:,} nonzeros"
+
+    @property
+    def cholesky(self) -> Cholesky:
+        """Of `source`, at whatever stage it has reached."""
+        source = self.source
+        assert source is not None
+        if source.cholesky is None:
+            source.cholesky = Cholesky(source.form(), source.bandwidth, self.threads)
+        return source.cholesky
 
     @property
     def has_empty_columns(self) -> bool:

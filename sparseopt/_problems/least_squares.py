@@ -12,7 +12,6 @@ from .._ext.batch import BatchHessian
 from .._ext.cg import NormalCG
 from .._ext.cgls import CGLS
 from .._ext.csr import CsrOperator
-from .._ext.dual_cgls import DualCGLS
 from .._ext.iteration import Iteration
 from .._ext.lsmr import LSMR
 from .._ext.lsqr import LSQR
@@ -25,7 +24,7 @@ from .._matrix import Compressed
 from .._preconditioners.renumbered import Renumbered
 from .._types import EPS, Array, Vector
 from . import probing, transposes
-from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, held, take
+from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, take
 from .sources import Gram, Source
 
 _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
@@ -58,11 +57,15 @@ class LeastSquaresProblem(Problem):
         self.functions: Functions | None = None
         self.matrix = None
         self._scan: Scan | None = None
-        self.undamped = self._adopt_matrix(A) if isinstance(A, Compressed) else self._adopt_functions(A)
+        self.undamped = (
+            self._adopt_matrix(A) if isinstance(A, Compressed) else self._adopt_functions(A)
+        )
         self._stack()
 
     def _stack(self) -> None:
-        self.operator = self.undamped if self.damping is None else Damped(self.undamped, self.damping)
+        self.operator = (
+            self.undamped if self.damping is None else Damped(self.undamped, self.damping)
+        )
         self._normal: Operator = Normal(self.operator)
 
     @functools.cached_property
@@ -221,7 +224,10 @@ class LeastSquaresProblem(Problem):
         return self.dual[0].gram if self.matrix is not None and self.uses_dual else self.gram
 
     def of_another(
-        self, A: Compressed | Functions, damp: float = 0.0, twin: "LeastSquaresProblem | None" = None
+        self,
+        A: Compressed | Functions,
+        damp: float = 0.0,
+        twin: "LeastSquaresProblem | None" = None,
     ) -> "LeastSquaresProblem":
         """With the same resources and precision."""
         return LeastSquaresProblem(A, damp, self.resources, single=self.single, twin=twin)

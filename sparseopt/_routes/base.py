@@ -6,8 +6,9 @@ import math
 from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext.operators import Operator, PythonOperator
+from .._problems.base import Check
 from .._result import Status
-from .._types import VectorMap
+from .._types import Vector, VectorMap
 
 
 class Route(abc.ABC):
@@ -40,6 +41,18 @@ class Route(abc.ABC):
     @abc.abstractmethod
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         """None if the watch called it off."""
+
+
+class Refined(Route):
+    """A complete factor, whose answer is refined against A."""
+
+    @abc.abstractmethod
+    def correction(self, check: Check) -> Vector:
+        """A new vector, to be added to `check.x`."""
+
+    @abc.abstractmethod
+    def least_steps(self, aim: float) -> int:
+        """Corrections after which the error in x, not only the residual, is this small."""
 
 
 def as_operator(size: int, inverse: VectorMap) -> Operator:

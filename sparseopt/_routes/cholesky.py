@@ -9,11 +9,11 @@ from .._driver.refine import refine
 from .._driver.run import Run
 from .._messages import ILL_CONDITIONED
 from .._preconditioners import normal_inverse
-from .._problems.base import held
+from .._problems.base import Check, held
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
-from .._types import VectorMap
-from .base import Route, as_operator
+from .._types import Vector, VectorMap
+from .base import Refined, as_operator
 
 # Shifts of the unit diagonal, tried in turn until a factor exists. The normal equations are often
 # singular, so theirs start just above rounding error. Applying the inverse twice, as a minimum norm
@@ -25,7 +25,7 @@ _SINGLE_SHIFTS = _NORMAL_SHIFTS[3:]
 _EVEN_SHIFT = 1e-11
 
 
-class NormalCholesky(Route):
+class NormalCholesky(Refined):
     """Plain refinement where the factor resolves A; else LSQR, which it preconditions."""
 
     method = "cholesky"
@@ -73,15 +73,21 @@ class NormalCholesky(Route):
                 self._inverse = normal_inverse.through_rows(inverse, dual.operator, scale, rows)
         return inverse
 
+    def correction(self, check: Check) -> Vector:
+        return self._inverse(held(check.gradient))
+
+    def least_steps(self, aim: float) -> int:
+        return self._conditioning.steps_for(max(aim, 1e-12))
+
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         if self._tall is not self._problem and self._problem.damp:
             run.prefer_zero()  # corrections stay in the range of A', so x must start there
         run.in_row_space = False
         if self._conditioning.resolved:
-            steps = self._conditioning.steps_for(max(run.aim, 1e-12))
+            steps = self.least_steps(run.aim)
             # Polishing an iterate that was projected must not add noise along null directions.
             clean = self.projection if run.keeps_iterate and self.projection else np.asarray
-            status = refine(run, lambda check: clean(self._inverse(held(check.gradient))), steps)
+            status = refine(run, lambda check: clean(self.correction(check)), steps)
             if status is not Status.STALLED or run.converged:
                 return status
         else:

@@ -10,14 +10,14 @@ from .._direct.sparse_qr import SparseQR
 from .._driver.krylov import Watch
 from .._driver.refine import refine
 from .._driver.run import Run
-from .._problems.base import held
+from .._problems.base import Check, held
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
-from .._types import EPS, Array
-from .base import Route
+from .._types import EPS, Array, Vector
+from .base import Refined
 
 
-class QR(Route):
+class QR(Refined):
     method = "qr"
 
     def __init__(
@@ -26,12 +26,16 @@ class QR(Route):
         self._factor, self._least_steps, self._least_norm = factor, least_steps, least_norm
         self.backend, self.description = factor.name, factor.description
 
+    def correction(self, check: Check) -> Vector:
+        return self._factor.solve(held(check.residual))
+
+    def least_steps(self, aim: float) -> int:
+        return self._least_steps
+
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         run.prefer_zero()  # an inherited iterate could only bring its errors along
         run.in_row_space, run.caveat = self._least_norm, ""
-        return refine(
-            run, lambda check: self._factor.solve(held(check.residual)), self._least_steps
-        )
+        return refine(run, self.correction, self._least_steps)
 
 
 def dense_qr_route(problem: LeastSquaresProblem, min_norm: bool) -> QR:

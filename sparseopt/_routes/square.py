@@ -5,11 +5,11 @@ from .._direct.lu import LU
 from .._driver.krylov import Krylov, Watch, patience
 from .._driver.refine import refine
 from .._driver.run import Run
-from .._problems.base import held
+from .._problems.base import Check, held
 from .._problems.square import NotPositiveDefinite
 from .._result import Status
-from .._types import VectorMap
-from .base import Route, as_operator
+from .._types import Vector, VectorMap
+from .base import Refined, as_operator
 
 # Shifts of the unit diagonal, tried in turn, so that a semidefinite matrix has a factor too.
 _SHIFTS = (0.0, 1e-14, 1e-12, 1e-10)
@@ -17,7 +17,7 @@ _SHIFTS = (0.0, 1e-14, 1e-12, 1e-10)
 _SINGLE_SHIFTS = (1e-8, 1e-6)
 
 
-class Factored(Route):
+class Factored(Refined):
     def __init__(self, method: str, backend: str, solve: VectorMap, least_steps: int) -> None:
         self.method, self.backend, self.solve, self._least_steps = (
             method,
@@ -27,8 +27,14 @@ class Factored(Route):
         )
         self.description = f"{'LU' if method == 'lu' else 'Cholesky'} by {backend}"
 
+    def correction(self, check: Check) -> Vector:
+        return self.solve(held(check.residual))
+
+    def least_steps(self, aim: float) -> int:
+        return self._least_steps
+
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
-        status = refine(run, lambda check: self.solve(held(check.residual)), self._least_steps)
+        status = refine(run, self.correction, self._least_steps)
         if status is not Status.STALLED:
             return status
         recurrence, steps = ("gmres", 30) if self.method == "lu" else ("cg", 200)
