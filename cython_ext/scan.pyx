@@ -1,5 +1,6 @@
 """One threaded pass that checks a CSR matrix and gathers what the dispatcher asks about it."""
 
+cimport numpy as cnp
 from cython cimport floating
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint64_t
@@ -10,6 +11,8 @@ from .kernel_calls cimport STRIP
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 
 import numpy as np
+
+cnp.import_array()
 
 ctypedef fused column_t:
     int32_t
@@ -234,11 +237,33 @@ def rows_up_to(matrix, int64_t limit):
     return count, pairs, bandwidth
 
 
-def offsets_rise(offsets):
-    """Whether int64 offsets start at zero and never fall."""
-    cdef const int64_t* p = longs(offsets)
-    cdef Py_ssize_t i, size = len(offsets)
+cdef bint rise(const int64_t* p, Py_ssize_t size) noexcept nogil:
+    cdef Py_ssize_t i
     cdef int64_t signs = 0
     for i in range(1, size):
         signs |= p[i] | <int64_t> (<uint64_t> p[i] - <uint64_t> p[i - 1])
     return p[0] == 0 and signs >= 0
+
+
+def offsets_rise(offsets):
+    """Whether int64 offsets start at zero and never fall."""
+    return rise(longs(offsets), len(offsets))
+
+
+cdef inline bint is_vector_of(array, int kind) noexcept:
+    return (
+        cnp.PyArray_CheckExact(array) and cnp.PyArray_TYPE(array) == kind
+        and cnp.PyArray_NDIM(array) == 1 and cnp.PyArray_ISCARRAY_RO(array)
+    )
+
+
+def usual_arrays(indptr, indices, data, Py_ssize_t rows):
+    """(offsets, indices, data) if these are sound int32 and float64 vectors, as most are."""
+    if not (
+        is_vector_of(indptr, cnp.NPY_INT32) and is_vector_of(indices, cnp.NPY_INT32)
+        and is_vector_of(data, cnp.NPY_FLOAT64) and len(indptr) == rows + 1
+    ):
+        return None
+    offsets = cnp.PyArray_Cast(indptr, cnp.NPY_INT64)
+    is_sound = rise(longs(offsets), rows + 1) and longs(offsets)[rows] == len(indices) == len(data)
+    return (offsets, indices, data) if is_sound else None

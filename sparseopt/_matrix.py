@@ -80,7 +80,7 @@ class Symmetric:
         self.stored = stored
         self.size = stored.shape[0]
         self.diagonal = diagonal
-        self.scale: Vector = 1 / np.sqrt(diagonal)
+        self.scale: Vector = np.reciprocal(np.sqrt(diagonal))
         self.entries = stored.nnz if upper_only else (stored.nnz + self.size) // 2
         self._upper_only, self._threads = upper_only, threads
 

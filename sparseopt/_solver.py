@@ -190,8 +190,8 @@ class Solver(abc.ABC):
             raise TypeError(f"bounds need real {self.name} and {self.right_side}")
         problem = None
         if x0 is None and b.ndim == 1 and dtype.char == "d" and self._is_small_and_plain(stop):
-            problem, rtol = self._new_problem(dtype), self.settled(stop, dtype).rtol
-            assert rtol is not None
+            problem = self._new_problem(dtype)
+            rtol = DEFAULT_RTOL[False] if stop.rtol is None else stop.rtol
             given = np.asarray(self._weighted(b), dtype)
             if result := small.solve(problem, given, rtol, stop.atol or 0.0, self.exponent):
                 return result

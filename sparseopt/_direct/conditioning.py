@@ -7,7 +7,7 @@ shrinking, A has singular values that are too small for the factor yet not zero.
 
 import functools
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +18,7 @@ from .._types import Vector, VectorMap
 _MOST_STEPS = 12
 
 
-@dataclass(frozen=True)
-class Conditioning:
+class Conditioning(NamedTuple):
     resolved: bool
     full_rank: bool
     contraction: float  # of the error, in one step of refinement

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._ext.scan import Scan, offsets_rise
+from .._ext.scan import Scan, offsets_rise, usual_arrays
 from .._matrix import Compressed
 from .._types import Array
 from .arguments import contiguous, floating_type
@@ -49,6 +49,8 @@ def _structure(name: str, matrix: Any, lines: int) -> tuple[Array, Array]:
 def compressed_lines(name: str, matrix: Any) -> Compressed:
     """The arrays of a CSR matrix, or of a CSC matrix's transpose. Indices are not yet checked."""
     shape = matrix.shape if matrix.format == "csr" else matrix.shape[::-1]
+    if usual := usual_arrays(matrix.indptr, matrix.indices, matrix.data, shape[0]):
+        return Compressed((int(shape[0]), int(shape[1])), *usual)
     offsets, indices = _structure(name, matrix, shape[0])
     if (values := np.asarray(matrix.data)).ndim != 1:
         raise ValueError(f"{name}.data must be one-dimensional")

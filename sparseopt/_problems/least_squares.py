@@ -345,4 +345,6 @@ def _extremes(sizes: Vector) -> tuple[float, float]:
 
 def _reciprocal(squares: Vector) -> Vector:
     """An empty column has no gradient, so any positive weight serves there."""
-    return 1 / (squares if extremes(squares)[0] > 0 else np.where(squares > 0, squares, 1.0))
+    return np.reciprocal(
+        squares if extremes(squares)[0] > 0 else np.where(squares > 0, squares, 1.0)
+    )
