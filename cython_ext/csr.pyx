@@ -19,7 +19,7 @@ from .kernel_calls cimport (
 from .operators cimport Operator
 from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts, split_rows
 from .tiles cimport Shelves, Tiling, multiply_shelves, tiled
-from .vectors cimport Space, element, scale
+from .vectors cimport Space, element
 
 import numpy as np
 
@@ -166,7 +166,6 @@ cdef class CsrOperator(Operator):
     cdef object matrix, buffer_memory
     cdef list owned
     cdef CsrOperator transpose
-    cdef void* images  # room for two, if A x too is taken from the transpose
     cdef const int32_t* order
     cdef Py_ssize_t run_length
     cdef double* reordered
@@ -228,22 +227,17 @@ cdef class CsrOperator(Operator):
 
     @property
     def sweeps_without_image(self):
-        return self.images != NULL or self.buffers != NULL
+        return self.buffers != NULL
 
     def expect_many_products(self):
         if self.offsets[self.rows] < REPACKING_PAYS_FROM or self.layout is not None:
             return
-        cdef void* images
         layout = "blocks"
         if self.transpose is not None:
             self.transpose.expect_many_products()
         else:
             layout = best_layout(self.matrix, self.buffers != NULL and self.is_sorted)
-        if layout == "transposed":
-            images = self.keep(2 * self.rows * sizeof(double))
-            self.store_transpose(CsrOperator(self.matrix.transposed(self.threads), self.threads))
-            self.images = images
-        elif layout == "sorted rows":
+        if layout == "sorted rows":
             self.sort_rows()
         elif layout == "tiles":
             self.tiling = tiled(self.matrix, self.bounds, self.part_count)
@@ -304,11 +298,7 @@ cdef class CsrOperator(Operator):
         self, bint single, void* y, double a, const void* x, double b, Sums* sums
     ) except -1 nogil:
         cdef const void* partner = x if self.rows == self.cols else NULL
-        if self.images != NULL:
-            self.transpose.apply_adjoint(single, self.images, x)
-            sums[0] = scale(self.image(single), y, a, NULL, self.images, b)
-        else:
-            sums[0] = self.run(CsrCall(GATHER, single, a, b, x, partner, y), NULL)
+        sums[0] = self.run(CsrCall(GATHER, single, a, b, x, partner, y), NULL)
         return 0
 
     cdef int apply_adjoint(self, bint single, void* z, const void* y) except -1 nogil:
@@ -323,8 +313,6 @@ cdef class CsrOperator(Operator):
     cdef int sweep(
         self, bint single, void* z, void* y, double a, const void* x, double b, Sums* sums
     ) except -1 nogil:
-        if y == NULL and self.images != NULL:
-            y = <double*> self.images + self.rows
         if self.buffers == NULL:
             return Operator.sweep(self, single, z, y, a, x, b, sums)
         sums[0] = self.run(CsrCall(SWEEP, single, a, b, x, NULL, y), z)

@@ -28,7 +28,8 @@ cdef extern from *:
     void disguise "so_disguise"(Py_ssize_t n) nogil
 
 cdef enum:
-    LOOK_AHEAD = 48
+    LOOK_AHEAD = 48   # rows
+    READ_AHEAD = 256  # entries
 
 # Empty types that carry a choice to compile time.
 cdef struct Gather:
@@ -51,11 +52,25 @@ ctypedef fused product_t:
 # A copy of the call on the stack, which no store through z can touch.
 cdef struct Loop:
     double a, b
-    bint accumulates
+    bint accumulates, reads_ahead
     const void* x
     const void* partner
     void* y
     Sums sums
+
+
+cdef inline void read_ahead(
+    const Loop* loop, const column_t* j, const value_t* v, const floating* y, int entries
+) noexcept nogil:
+    """Fetch what follows in the streams, before these `entries` (a literal) of a row are read."""
+    if loop.reads_ahead:
+        prefetch(j + READ_AHEAD)
+        if entries:
+            prefetch(y + READ_AHEAD // 4)
+        if value_t is not One:
+            prefetch(v + READ_AHEAD)
+            if entries > 8:
+                prefetch(v + READ_AHEAD + 8)
 
 
 cdef inline void add_four(
@@ -106,6 +121,7 @@ cdef inline void any_row(
         # Columns are read in groups; scatter.pxd says why.
         k = 0
         while k + 7 < width:
+            read_ahead(loop, j + k + 8, v + k + 8, <floating*> NULL, 0)
             c0, c1, c2, c3 = j[k], j[k + 1], j[k + 2], j[k + 3]
             c4, c5, c6, c7 = j[k + 4], j[k + 5], j[k + 6], j[k + 7]
             add_four(z, c0, c1, c2, c3, v, k, total)
@@ -179,6 +195,7 @@ cdef inline Py_ssize_t even_rows(
                     if k % width:  # rows usually follow the first column
                         prefetch(<const floating*> loop.x + j[k + (LOOK_AHEAD - 2) * width])
                         prefetch(z + j[k + (LOOK_AHEAD - 2) * width])
+        read_ahead(loop, j, v, <floating*> loop.y + i, 2 * width)
         short_rows(loop, i, j, v, z, p, width, 2)
         i, j, v = i + 2, j + 2 * width, v + 2 * width
     return i
@@ -191,6 +208,7 @@ cdef inline Py_ssize_t longer_even_rows(
     cdef Py_ssize_t i
     j, v = j + span.offsets[span.lo], v + span.offsets[span.lo]
     for i in range(span.lo, span.hi):
+        read_ahead(loop, j, v, <floating*> loop.y + i, width)
         short_rows(loop, i, j, v, z, <const Sweep*> NULL, width, 1)
         j, v = j + width, v + width
     return span.hi
@@ -200,7 +218,9 @@ cdef void row_loop(
     Span* span, const column_t* j, const value_t* v, floating* z, const product_t* p
 ) noexcept nogil:
     cdef const CsrCall* call = span.call
-    cdef Loop loop = Loop(call.a, call.b, call.b != 0, call.x, call.partner, call.y, span.sums)
+    cdef Loop loop = Loop(
+        call.a, call.b, call.b != 0, span.block.reads_ahead, call.x, call.partner, call.y, span.sums
+    )
     cdef const int64_t* offsets = span.offsets
     cdef Py_ssize_t i = span.lo, base = span.block.first_column if column_t is uint16_t else 0
     cdef int64_t width
@@ -228,6 +248,7 @@ cdef void row_loop(
     j, v = j + offsets[i], v + offsets[i]
     for i in range(i, span.hi):
         width = offsets[i + 1] - offsets[i]
+        read_ahead(&loop, j, v, <floating*> loop.y + i, 1)
         if column_t is int64_t or product_t is Scatter:
             any_row(&loop, i, j, v, z, p, width)
         elif width == 1:

@@ -107,7 +107,8 @@ cdef struct Block:  # BLOCK_ROWS consecutive rows
     int32_t rows
     uint8_t width  # the length of every row, or 0
     uint8_t arrangement, column_type, value_type
-    uint8_t looks_ahead  # whether some miss the cache, and so are fetched early
+    uint8_t looks_ahead  # whether some columns miss the cache, and so are fetched early
+    uint8_t reads_ahead  # whether its own arrays are
 
 cdef enum Product:
     GATHER        # y = a A x + b y, with dot = partner'y

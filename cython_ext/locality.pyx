@@ -10,14 +10,15 @@ cdef enum:
     SAMPLE = 32768  # entries
     LINES = 2048    # of 8 columns each, in the cache that is imagined
 
-# The transpose alone pays where x and z overflow the inner caches, and long rows hop about in them.
-cdef int64_t TRANSPOSING_FROM_COLUMNS = 65536
-cdef int64_t TRANSPOSING_FROM_LENGTH = 16
+# Long rows that hop about in this many columns are tiled, however seldom each column is used.
+cdef int64_t WIDE_FROM_COLUMNS = 65536
+cdef int64_t LONG_FROM = 16
 
-# The rest pay where x and z overflow the second level, and this share of entries misses the first.
+# Other layouts pay where x and z overflow the second level, and this share of entries misses the first.
 cdef int64_t MISSING_FROM_COLUMNS = 40000
 cdef int64_t LOOKING_AHEAD_FROM_COLUMNS = 200000
 cdef int64_t SORTING_FROM_LENGTH = 6
+cdef int64_t TILING_FROM_LENGTH = 3  # a graph's rows of two are cheaper to read once
 cdef double LOOKING_AHEAD_FROM = 0.04
 cdef double SORTING_FROM = 0.1
 cdef double SCATTERED_FROM = 0.2  # for tiles, or for a new numbering
@@ -65,16 +66,13 @@ def has_narrow_rows_in_no_order(matrix):
 
 
 def best_layout(matrix, bint both_ways):
-    """`both_ways` is for products with both A and A', where each row's columns ascend.
-
-    From its transpose, a wide matrix visits only the short vector out of order.
-    """
+    """`both_ways` is for products with both A and A', where each row's columns ascend."""
     cdef int64_t rows = matrix.shape[0], cols = matrix.shape[1], nonzeros = matrix.nnz
     if (
-        both_ways and cols >= max(TRANSPOSING_FROM_COLUMNS, 2 * rows)
-        and nonzeros >= max(TRANSPOSING_FROM_LENGTH * rows, 2 * cols) and hops_within_rows(matrix)
+        both_ways and cols >= max(WIDE_FROM_COLUMNS, 2 * rows)
+        and nonzeros >= max(LONG_FROM * rows, 2 * cols) and hops_within_rows(matrix)
     ):
-        return "transposed"
+        return "tiles"
     if not MISSING_FROM_COLUMNS <= cols <= nonzeros // 4:
         return "blocks"
     cdef double misses = miss_rate(matrix)
@@ -83,6 +81,8 @@ def best_layout(matrix, bint both_ways):
         and nonzeros >= SORTING_FROM_LENGTH * rows and has_narrow_rows_in_no_order(matrix)
     ):
         return "sorted rows"
+    if both_ways and nonzeros < TILING_FROM_LENGTH * rows and cols < LOOKING_AHEAD_FROM_COLUMNS:
+        return "blocks"
     if misses > SCATTERED_FROM and cols <= TILING_UP_TO_COLUMNS_PER_ENTRY * nonzeros / rows:
         return "tiles"
     if misses > LOOKING_AHEAD_FROM and cols >= LOOKING_AHEAD_FROM_COLUMNS:

@@ -7,6 +7,7 @@ column into tiles. x and A'y are then visited in order, once a shelf (after Bulu
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from cython cimport floating
 from libc.stdint cimport int32_t
+from libc.string cimport memcpy
 
 from .arrays cimport address, longs, prefetch
 from .kernel_calls cimport ALL_ONES, FLOAT32, FLOAT64, TILE_COLUMNS, Place, TileKernel
@@ -22,6 +23,14 @@ ctypedef fused column_t:
     int32_t
     int64_t
 
+ctypedef fused item_t:
+    Place
+    float
+    double
+
+cdef enum:
+    HAND = 512  # entries
+
 # A shelf is as low as it can be while its entries outnumber the columns this many times.
 cdef double USES_OF_A_COLUMN = 3.0
 cdef Py_ssize_t LOWEST_SHELF = 4096
@@ -34,6 +43,26 @@ cdef inline Py_ssize_t first_row(const Shelves* job, int part, Py_ssize_t shelf)
 
 cdef inline int64_t* starts_of(const Shelves* job, int part, Py_ssize_t shelf) noexcept nogil:
     return <int64_t*> job.tiles.starts + (part * job.count + shelf) * (job.tiles.count + 2)
+
+
+cdef inline void deal(item_t* items) noexcept nogil:
+    """Reorder a hand so that neighbours end up 8 places apart."""
+    cdef item_t[HAND] old
+    cdef int i, k
+    memcpy(old, items, sizeof(old))
+    for i in range(HAND // 8):
+        for k in range(8):
+            items[8 * i + k] = old[i + HAND // 8 * k]
+
+
+cdef void part_rows(Place* places, floating* values, int64_t start, int64_t end) noexcept nogil:
+    """Where a tile has several entries of a row in turn, each sum would wait for the last."""
+    while start + HAND <= end:
+        if (places[start + HAND - 1] & 0xFFFF) - (places[start] & 0xFFFF) < HAND // 2:
+            deal(places + start)
+            if values != NULL:
+                deal(values + start)
+        start += HAND
 
 
 cdef void fill_shelf(
@@ -61,6 +90,8 @@ cdef void fill_shelf(
             if has_values:
                 prefetch(values + place + 8)
                 values[place] = v[k]
+    for tile in range(job.tiles.count):
+        part_rows(places, values if has_values else NULL, position[tile - 1], position[tile])
 
 
 cdef void fill_part(void* context, int part) noexcept nogil:

@@ -223,14 +223,14 @@ def test_a_vector_of_the_wrong_length_never_reaches_a_kernel():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("threads", [1, 3])
-def test_a_wide_matrix_by_its_transpose_alone(dtype, threads):
+def test_a_wide_matrix_with_long_rows_is_tiled(dtype, threads):
     A = sparse.random_array((900, 70_000), density=0.003, format="csr", dtype=dtype, rng=0)
     x, y = (rng(k).standard_normal(size).astype(dtype) for k, size in enumerate(A.shape[::-1]))
     operator = CsrOperator(compressed(A, dtype=dtype), threads)
     normal = Normal(operator)
     normal.multiply(x)  # it has now chosen to keep no image of its own
     operator.expect_many_products()
-    assert operator.layout == "transposed"
+    assert operator.layout == "tiles"
     wide, image = A.astype(float), y.copy()
     expected = 2 * (wide @ x) - 3 * y
     gradient, squares = operator.multiply_both(x, image, 2.0, -3.0)
