@@ -34,22 +34,36 @@ cdef extern from *:
 cdef int64_t WORK_PER_PART = 20000
 
 # When other processes hold the cores, every barrier waits out a time slice. Once threads have lost
-# TOLERATED_LOSS seconds against serial execution, they rest for REST_RATIO times the loss.
+# TOLERATED_LOSS seconds against serial execution, they rest for a multiple of the loss. That starts
+# low, since a worker that was just started or woken may stall once on an idle machine too.
 cdef double TOLERATED_LOSS = 2e-3
-cdef double REST_RATIO = 25.0
+cdef double FIRST_REST_RATIO = 0.4
+cdef double REST_RATIO_GROWTH = 4.0
+cdef double LARGEST_REST_RATIO = 25.0
 cdef double LONGEST_REST = 0.5
+cdef double FORGIVEN_AFTER = 1.0
 
 # Shared by all callers without a lock: a lost update costs time, never a result.
 cdef double loss = 0.0
-cdef double resume_at = 0.0
+cdef double resume_at = -FORGIVEN_AFTER
+cdef double rest_ratio = FIRST_REST_RATIO
 cdef bint workers_usable = SO_OPENMP
 cdef bint workers_released = False
 
 HAS_OPENMP = bool(SO_OPENMP)
 
 
+cdef void rest(double now) noexcept nogil:
+    global loss, resume_at, rest_ratio
+    if now > resume_at + FORGIVEN_AFTER:
+        rest_ratio = FIRST_REST_RATIO
+    else:
+        rest_ratio = min(REST_RATIO_GROWTH * rest_ratio, LARGEST_REST_RATIO)
+    resume_at, loss = now + min(rest_ratio * loss, LONGEST_REST), 0.0
+
+
 cdef void run_parts(Task task, void* context, int parts) noexcept nogil:
-    global loss, resume_at
+    global loss
     cdef int part
     cdef double started, part_started, finished, serial_time = 0.0
     started = omp_get_wtime() if parts > 1 else 0.0
@@ -64,8 +78,7 @@ cdef void run_parts(Task task, void* context, int parts) noexcept nogil:
     finished = omp_get_wtime()
     loss = max(loss + (finished - started) - serial_time, -2 * TOLERATED_LOSS)
     if loss > TOLERATED_LOSS:
-        resume_at = finished + min(REST_RATIO * loss, LONGEST_REST)
-        loss = 0.0
+        rest(finished)
 
 
 cdef int parts_for(int64_t work, int threads) noexcept nogil:

@@ -1,6 +1,7 @@
 """Keeps the thread pools of the BLAS and of SuiteSparse from competing with each other and ours."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import os
@@ -32,13 +33,32 @@ def libraries() -> list[Any]:
     return ThreadpoolController().lib_controllers
 
 
+def _quiet_setter(openblas: ctypes.CDLL, name: str) -> Callable[[int], object]:
+    """A fork stops OpenBLAS's workers. Its own setter would start them again, only for them to
+    spin against ours for a tenth of a second."""
+    setter = openblas[name]
+    try:
+        has_workers = ctypes.c_int.in_dll(openblas, "blas_server_avail")
+        limit = ctypes.c_int.in_dll(openblas, "blas_cpu_number")
+    except ValueError:
+        return setter
+
+    def set_limit(count: int) -> None:
+        if has_workers.value:
+            setter(count)
+        else:  # never above a limit that it had before, so its pool is large enough
+            limit.value = count
+
+    return set_limit
+
+
 def _pool(library: Any) -> _Pool:
     if library.internal_api == "openblas" and library.threading_layer != "openmp":
         # threadpoolctl would give this pool to the first Python thread that asks, for good.
         for name in ("{}", "scipy_{}", "{}64_", "scipy_{}64_"):
             if hasattr(library.dynlib, setter := name.format("openblas_set_num_threads")):
                 getter = setter.replace("_set_", "_get_")
-                return _Pool(library.dynlib[getter], library.dynlib[setter], True)
+                return _Pool(library.dynlib[getter], _quiet_setter(library.dynlib, setter), True)
     return _Pool(library.get_num_threads, library.set_num_threads, False)
 
 
