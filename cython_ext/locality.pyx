@@ -14,11 +14,11 @@ cdef enum:
 cdef int64_t WIDE_FROM_COLUMNS = 65536
 cdef int64_t LONG_FROM = 16
 
-# Other layouts pay where x and z overflow the second level, and this share of entries misses the first.
+# Otherwise, x and z must overflow the second level, and this share of entries miss the first.
 cdef int64_t MISSING_FROM_COLUMNS = 40000
 cdef int64_t LOOKING_AHEAD_FROM_COLUMNS = 200000
 cdef int64_t SORTING_FROM_LENGTH = 6
-cdef int64_t TILING_FROM_LENGTH = 3  # a graph's rows of two are cheaper to read once
+cdef int64_t TILING_FROM_LENGTH = 3  # rows of two are cheaper to read once
 cdef double LOOKING_AHEAD_FROM = 0.04
 cdef double SORTING_FROM = 0.1
 cdef double SCATTERED_FROM = 0.2  # for tiles, or for a new numbering

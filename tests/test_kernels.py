@@ -75,6 +75,17 @@ def test_products_in_every_storage(width, values, dtype, index, threads):
         operator.expect_many_products()
 
 
+@pytest.mark.parametrize("values", ["ones", "any"])
+@pytest.mark.parametrize("width", range(5, 14))
+def test_long_rows_of_one_length(width, values):
+    A = gallery.random_tall(410_000 // width, 9_001, per_row=width)[0]
+    A.data[:] = 1.0 if values == "ones" else rng().standard_normal(A.nnz)
+    operator = CsrOperator(compressed(A), 2)
+    for _ in range(2):
+        assert_products(operator, A, np.float64)
+        operator.expect_many_products()
+
+
 def banded(size, exact):
     diagonals = [rng(k).integers(-4, 5, size - abs(k - 70)) for k in (0, 69, 70, 71, 95)]
     A = sparse.diags_array(diagonals, offsets=[-70, -1, 0, 1, 25], dtype=float).tocsr()
@@ -93,11 +104,22 @@ def banded(size, exact):
         lambda: banded(20_001, False)[300:17_000],
         lambda: gallery.gradient_3d(25)[0],
         lambda: gallery.spline_fit(6_000, 20)[0],
+        lambda: narrow_rows(3_001, 500, 12),
         lambda: gallery.gradient_dense_rows(90)[0],
         lambda: sparse.csr_array(rng().standard_normal((2_001, 37))),
         lambda: matrix(130_000, 17_000, 0, "any")[::-1],
     ],
-    ids=["band", "inexact", "part", "grid", "fours", "dense rows", "dense", "scattered"],
+    ids=[
+        "band",
+        "inexact",
+        "part",
+        "grid",
+        "fours",
+        "three fours",
+        "dense rows",
+        "dense",
+        "scattered",
+    ],
 )
 def test_products_in_every_arrangement(make, dtype, index, threads):
     A = make().astype(dtype).astype(np.float64)

@@ -94,6 +94,34 @@ def test_a_forked_child_solves_with_threads():
     """)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_limiting_the_blas_in_a_forked_child_starts_none_of_its_threads():
+    run_python("""
+        import os
+
+        os.environ["OPENBLAS_NUM_THREADS"] = "2"
+        import multiprocessing
+        import numpy as np
+        import threadpoolctl
+        import sparseopt as so
+        from sparseopt import gallery
+
+        A, b = gallery.gradient_2d(60)
+        so.lstsq(A, b, method="cholesky", threads=1)
+
+        def limits():
+            return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+
+        def solve():
+            assert so.lstsq(A, b, method="cholesky", threads=1).converged
+            threads, ones = len(os.listdir("/proc/self/task")), np.ones((400, 400))
+            return threads, limits(), bool((ones @ ones == 400).all())
+
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            assert pool.apply_async(solve).get(60) == (1, limits(), True)
+    """)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="uses signals")
 def test_ctrl_c_stops_an_iteration_that_would_take_hours():
     assert "interrupted" in run_python("""
