@@ -104,16 +104,14 @@ def test_limiting_the_blas_in_a_forked_child_starts_none_of_its_threads():
         import numpy as np
         import threadpoolctl
         import sparseopt as so
-        from sparseopt import gallery
 
-        A, b = gallery.gradient_2d(60)
-        so.lstsq(A, b, method="cholesky", threads=1)
+        A, b = 1 + np.eye(300), np.ones(300)
 
         def limits():
             return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
 
         def solve():
-            assert so.lstsq(A, b, method="cholesky", threads=1).converged
+            assert so.solve(A, b, method="cholesky", threads=1).plan.backend == "LAPACK"
             threads, ones = len(os.listdir("/proc/self/task")), np.ones((400, 400))
             return threads, limits(), bool((ones @ ones == 400).all())
 
