@@ -106,6 +106,7 @@ def test_limiting_the_blas_in_a_forked_child_starts_none_of_its_threads():
         import sparseopt as so
 
         A, b = 1 + np.eye(300), np.ones(300)
+        so.solve(A, b, method="cholesky")  # loads every library
 
         def limits():
             return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
