@@ -177,7 +177,11 @@ cdef class CsrOperator(Operator):
         self.blocks = <Block*> self.keep((self.rows // BLOCK_ROWS + 1) * sizeof(Block))
         self.adopt(matrix)
         if not symmetric:
-            self.allocate_buffers(self.buffer_size)
+            self.take_buffers()
+
+    def take_buffers(self):
+        """Scatter A'y from now on, which takes `buffer_size` more numbers."""
+        self.allocate_buffers(self.buffer_size)
 
     cdef int adopt(self, matrix) except -1:
         cdef Block whole

@@ -24,8 +24,9 @@ CONVEXITY_UNKNOWN = (
 STEP_TOO_LONG = "The iterates diverged: a fixed step must be below 2 / (the largest eigenvalue)."
 
 
-def reached(optimality: float) -> str:
-    return f"Reached optimality {optimality:.1e}."
+def reached(optimality: float, *, at_rounding_level: bool = False) -> str:
+    remark = ", the level of rounding error for this problem" * at_rounding_level
+    return f"Reached optimality {optimality:.1e}{remark}."
 
 
 def on_uniqueness(problem: LeastSquaresProblem, full_rank: bool | None) -> str:
@@ -39,9 +40,7 @@ def on_uniqueness(problem: LeastSquaresProblem, full_rank: bool | None) -> str:
 
 def explain(status: Status, run: Run) -> str:
     if status is Status.CONVERGED:
-        message = reached(run.best.optimality)
-        if not run.meets(run.best, run.rtol):
-            message = f"{message[:-1]}, the level of rounding error for this problem."
+        message = reached(run.best.optimality, at_rounding_level=not run.meets(run.best, run.rtol))
         return f"{message} {run.caveat}".strip()
     short = f"optimality {run.best.optimality:.1e}, above the tolerance {run.rtol:.1e}"
     if status is Status.STOPPED:

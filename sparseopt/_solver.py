@@ -146,7 +146,7 @@ class Solver(abc.ABC):
     ) -> Dispatcher:
         solves = max(self.expected_solves, policy.solves_in_batch(columns))
         if dtype not in self._dispatchers:
-            problem = problem or self._new_problem(dtype)
+            problem = self._new_problem(dtype) if problem is None else problem
             problem.expected_solves = solves
             M = compiled_preconditioner(self.preconditioner, problem, dtype.kind == "c")
             self._dispatchers[dtype] = self._dispatcher(problem, M)
@@ -193,7 +193,8 @@ class Solver(abc.ABC):
             problem = self._new_problem(dtype)
             rtol = DEFAULT_RTOL[False] if stop.rtol is None else stop.rtol
             given = np.asarray(self._weighted(b), dtype)
-            if result := small.solve(problem, given, rtol, stop.atol or 0.0, self.exponent):
+            result = small.solve(problem, given, rtol, stop.atol or 0.0, self.exponent)
+            if result is not None:
                 return result
         stop, columns = self.settled(stop, dtype), b.shape[1] if b.ndim == 2 else 1
         with self._lock, Progress(stop.progress, stop.rtol or 0.0, columns) as progress:

@@ -128,6 +128,14 @@ def test_many_threads_do_not_multiply_the_memory():
     assert result.converged and result.iterations > 40 and peak <= 1.8e7
 
 
+@pytest.mark.parametrize("threads", [7, 32])
+def test_threads_give_way_where_their_buffers_do_not_fit(threads):
+    A = sparse.random_array((5_000, 100_000), density=5e-4, format="csr", rng=0)
+    options = {"method": "lsqr", "min_norm": False, "threads": threads, "memory_limit": 1.55e7}
+    result, peak = peak_memory(lambda: so.lstsq(A, np.ones(5_000), **options))
+    assert optimality(A, np.ones(5_000), result.x) <= 1e-10 and peak <= 1.55e7
+
+
 @pytest.mark.parametrize(
     "options",
     [{"method": "cholesky"}, {"method": "qr"}, {"method": "lsmr", "preconditioner": "ichol"}],

@@ -53,6 +53,7 @@ def test_a_small_system_is_factored_at_once(A, backend, no_planner):
     assert result.plan.backend == backend and result.routes == ((0, "cholesky"),)
     assert relative_error(result.x, np.linalg.solve(A.toarray(), b)) < 1e-11
     assert result.history.tolist() == [1.0, result.optimality] and result.iterations == 1
+    assert result.x.flags.owndata
 
 
 @pytest.mark.parametrize("damp", [0.0, 0.3])
@@ -83,6 +84,13 @@ def test_the_result_is_that_of_a_prepared_solver(cols, extra_rows, decades, has_
         "factor_entries",
         "factor_flops",
     }
+
+
+def test_a_small_matrix_whose_factor_fills_is_iterated_on():
+    B = sparse.random_array((1000, 1000), density=0.004, rng=0)
+    A, b = sparse.csr_array(B + B.T + 100 * sparse.eye_array(1000)), np.ones(1000)
+    result = so.solve(A, b)
+    assert result.method == "cg" and residual(A, b, result.x) <= 1e-10
 
 
 def test_what_the_normal_equations_lose_still_goes_to_qr():

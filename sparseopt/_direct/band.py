@@ -66,4 +66,5 @@ class Band:
     def solve(self, b: Array) -> Array:
         routine = lapack.dpotrs if self._dense else lapack.dpbtrs
         scale = self._matrix.scale
-        return routine(self._factor, (b * scale).T, lower=1, overwrite_b=1)[0].T * scale
+        with np.errstate(over="ignore"):  # the caller's check will see it
+            return routine(self._factor, (b * scale).T, lower=1, overwrite_b=1)[0].T * scale

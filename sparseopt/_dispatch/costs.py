@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from .._direct import band, dense_qr, lu
 from .._preconditioners.normal_inverse import dense_row_memory
+from .._problems.base import vector_memory
 from .._problems.sources import BYTES_PER_FORMED_ENTRY
 
 PRODUCT_PER_NONZERO = 0.7
@@ -134,11 +135,6 @@ def factor_step_work(e: Estimates) -> float:
     return 2e4 + step_work(e) + SOLVE_PER_ENTRY * (entries + e.dense_rows * e.size)
 
 
-def vector_memory(rows: int, cols: int, nonzeros: int) -> float:
-    """What any route needs: offsets, a repacked copy of the entries, and the vectors."""
-    return 8.0 * (4 * rows + 14 * cols) + 12.0 * nonzeros
-
-
 def _likely_entries(e: Estimates) -> float:
     """Long rows overlap far more than the bound allows for."""
     return e.entries if e.formed else min(e.entries, e.sampled_entries or e.nonzeros + e.size)
@@ -186,14 +182,12 @@ def _band(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     return work + factor.work + solving, memory + 8 * factor.entries
 
 
-def least_ordered_work(size: int, entries: float) -> float:
-    """Of ordering and factoring, if the factor turns out small."""
-    per_entry = ORDER_PER_ENTRY + SMALL_FILL * FACTOR["built-in"].per_entry
-    return ROUTE_OVERHEAD + per_entry * entries + ORDER_PER_UNKNOWN * size
+def ordering_work(size: int, entries: float) -> float:
+    return ORDER_PER_ENTRY * entries + ORDER_PER_UNKNOWN * size
 
 
 def order_work(e: Estimates) -> float:
-    return ORDER_PER_ENTRY * _likely_entries(e) + ORDER_PER_UNKNOWN * e.size
+    return ordering_work(e.size, _likely_entries(e))
 
 
 def _dissection_work(e: Estimates) -> float:

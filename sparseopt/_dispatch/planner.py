@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from numpy.linalg import LinAlgError
 
 from .._machine import format_bytes
-from .._problems.base import Problem
+from .._problems.base import Problem, vector_memory
 from .._problems.square import NotPositiveDefinite
 from .._result import Plan
 from .._routes.base import Route
@@ -46,7 +46,7 @@ def shown(problem: Problem, memory: float) -> dict[str, float]:
 class Planner:
     def __init__(self, problem: Problem, *, library_only: bool) -> None:
         self._memory, self._problem = problem.resources.memory, problem
-        lean = costs.vector_memory(problem.height, problem.operator.cols, problem.nonzeros)
+        lean = vector_memory(problem.height, problem.operator.cols, problem.nonzeros)
         self._memory.require(lean, "Even the leanest route")
         self.survey = None if problem.matrix is None else Survey(problem, library_only=library_only)
         self.spent: set[Kind] = set()  # routes that were taken, or cannot be

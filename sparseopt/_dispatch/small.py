@@ -11,9 +11,10 @@ from numpy.linalg import LinAlgError
 
 from .. import _messages
 from .._direct import dense_qr
-from .._problems.base import SAFE_RANGE, Check, Problem
+from .._direct.backend import Analysis
+from .._problems.base import SAFE_RANGE, Check, Problem, vector_memory
 from .._problems.least_squares import LeastSquaresProblem
-from .._problems.sources import BYTES_PER_FORMED_ENTRY
+from .._problems.sources import BYTES_PER_FORMED_ENTRY, Source
 from .._problems.square import SquareProblem
 from .._result import Plan, Result, Status
 from .._routes.base import Refined
@@ -26,6 +27,7 @@ from . import costs, planner, policy
 MOST_ENTRIES = 25_000  # nonzeros, rows and columns
 MOST_MEMORY = 16e6  # that such a problem can need
 _MOST_STEPS = 4
+_COST = costs.FACTOR["built-in"]
 
 
 def solve(problem: Problem, b: Vector, rtol: float, atol: float, exponent: int) -> Result | None:
@@ -49,7 +51,7 @@ def solve(problem: Problem, b: Vector, rtol: float, atol: float, exponent: int) 
         message += _messages.on_uniqueness(problem, route.full_rank)
     steps = planner.introduction(problem), planner.choice(route, "the problem is small")
     return Result(
-        x=last.x,
+        x=last.x.copy(),
         converged=True,
         status=Status.CONVERGED,
         message=message,
@@ -102,15 +104,26 @@ def _prepare_cholesky(problem: Problem) -> float | None:
         return None
     size, allowed = source.size, policy.SMALL_WORK - costs.FORM_PER_PAIR * source.pairs
     backend, work, entries = costs.unordered_factor(size, source.bandwidth, source.reach)
-    budget, cost = min(work, allowed), costs.FACTOR["built-in"]
-    if (
-        costs.least_ordered_work(size, min(source.entries, nonzeros + size)) < budget
-        and costs.least_ordered_work(size, source.form().entries) < budget
-        and (analysis := problem.cholesky.order(budget / cost.per_flop, budget / cost.per_entry))
-    ):
+    if (analysis := _cheaper_order(problem, source, min(work, allowed))) is not None:
         backend, entries = "built-in", analysis.entries
     elif work > allowed:
         return None
     problem.cholesky.prepare(backend)
-    memory = costs.vector_memory(problem.height, size, nonzeros) + cost.bytes_per_entry * entries
+    memory = vector_memory(problem.height, size, nonzeros) + _COST.bytes_per_entry * entries
     return memory + BYTES_PER_FORMED_ENTRY * source.entries
+
+
+def _cheaper_order(problem: Problem, source: Source, budget: float) -> Analysis | None:
+    """An order that can be found, and factored in, for less work than `budget`."""
+
+    def room(entries: float) -> float:
+        """What ordering that many would leave for the factor, if that is enough for a small one."""
+        left = budget - costs.ROUTE_OVERHEAD - costs.ordering_work(source.size, entries)
+        return left if left > costs.SMALL_FILL * _COST.per_entry * entries else 0.0
+
+    likely_entries = min(source.entries, problem.nonzeros + source.size)
+    if not (room(likely_entries) and (left := room(source.form().entries))):
+        return None
+    found = problem.cholesky.order(left / _COST.per_flop, left / _COST.per_entry)
+    is_cheap = found and _COST.per_entry * found.entries + _COST.per_flop * found.flops < left
+    return found if is_cheap else None

@@ -75,7 +75,8 @@ class Survey:
         if source.cholesky is not None and source.cholesky.analysis is not None:
             ordered = self._record_analysis(dissected=True)
             kept = "Kept the ordering and the symbolic analysis."
-            self.known_already = kept if problem.proven_route else ordered
+            is_update = problem.proven_route is not None
+            self.known_already = kept if is_update else ordered
 
     @property
     def cholesky(self) -> Cholesky:

@@ -146,6 +146,11 @@ class Problem(abc.ABC):
         """An iteration for the correction to `check.x`, in multiples of `unit`."""
 
 
+def vector_memory(rows: int, cols: int, nonzeros: int) -> float:
+    """What any route needs: offsets, a repacked copy of the entries, and the vectors."""
+    return 8.0 * (4 * rows + 14 * cols) + 12.0 * nonzeros
+
+
 def held(vector: Vector | None) -> Vector:
     """A residual or gradient that no iteration has taken over."""
     assert vector is not None

@@ -24,7 +24,7 @@ from .._matrix import Compressed
 from .._preconditioners.renumbered import Renumbered
 from .._types import EPS, Array, Vector
 from . import probing, transposes
-from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, take
+from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, take, vector_memory
 from .sources import Gram, Source
 
 _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
@@ -131,13 +131,24 @@ class LeastSquaresProblem(Problem):
             smallest, largest = _extremes(squares)
         self.matrix, self._scan = A, scan
         self._set_scale(squares, smallest, largest, A.values.itemsize == 4)
-        operator = CsrOperator(A, self.threads)
-        if operator.buffer_size > A.nnz + A.shape[1]:
-            operator = CsrOperator(A, self.threads, symmetric=True)  # without the buffers
-            operator.store_transpose(
-                CsrOperator(A.transposed(self.threads), self.threads, symmetric=True)
-            )
+        return self._products_with(A)
+
+    def _products_with(self, A: Compressed) -> Operator:
+        """Each further thread needs a buffer for A'y, unless the transpose is stored."""
+        memory, lean = self.resources.memory, vector_memory(*A.shape, A.nnz)
+        operator = CsrOperator(A, self.threads, symmetric=True)  # as yet without the buffers
+        buffers, one_copy = 8.0 * operator.buffer_size, 12.0 * A.nnz + 16.0 * A.shape[1]
+        if operator.buffer_size > A.nnz + A.shape[1] and memory.fits(lean + one_copy):
+            transpose = A.transposed(self.threads)
+            operator.store_transpose(CsrOperator(transpose, self.threads, symmetric=True))
             self._repacking_memory = transposes.BYTES_WITH_TRANSPOSE * A.nnz
+            return operator
+        if self.is_wide:  # its transposed problem holds a copy already
+            self._repacking_memory = lean + buffers + one_copy
+        if buffers and not memory.fits(lean + buffers):
+            share = max(memory.limit - lean, 0) / buffers
+            return CsrOperator(A, 1 + int(share * (self.threads - 1)))
+        operator.take_buffers()
         return operator
 
     def _adopt_functions(self, A: Functions) -> Operator:
@@ -223,14 +234,21 @@ class LeastSquaresProblem(Problem):
     def source(self) -> Source | None:  # type: ignore[override]
         return self.dual[0].gram if self.matrix is not None and self.uses_dual else self.gram
 
-    def of_another(
+    def of_transpose(
         self,
         A: Compressed | Functions,
         damp: float = 0.0,
         twin: "LeastSquaresProblem | None" = None,
     ) -> "LeastSquaresProblem":
-        """With the same resources and precision."""
-        return LeastSquaresProblem(A, damp, self.resources, single=self.single, twin=twin)
+        """The problem of A' in the same precision; on one thread, where the two problems barely fit."""
+        resources = self.resources
+        if not resources.memory.fits(self._repacking_memory):
+            resources = resources._replace(threads=1)
+        if isinstance(A, Compressed):
+            A = A.transposed(resources.threads)
+        else:
+            A = Functions(A.shape[::-1], A.adjoint, A.forward, A.single)
+        return LeastSquaresProblem(A, damp, resources, single=self.single, twin=twin)
 
     def stacked(self) -> sparse.csr_array:
         """A above its damping, in float64."""

@@ -32,21 +32,21 @@ def prefers_dual(problem: "LeastSquaresProblem") -> bool:
     is_tall_at_heart = np.count_nonzero(np.diff(dual.matrix.offsets) > 1) < problem.shape[0]
     if problem.gram.pairs >= (2 if is_tall_at_heart else 0.5) * dual.gram.pairs:
         return True
-    del problem.dual
+    del problem.dual  # it was built only for this comparison
     return False
 
 
 def dual(problem: "LeastSquaresProblem") -> "tuple[LeastSquaresProblem, Vector | None]":
     """The tall problem of (A S)' and the column scale S, if any, for factoring a wide A."""
-    A, threads = problem.matrix, problem.threads
+    A = problem.matrix
     assert A is not None
     if problem.spread > _EVEN_COLUMNS and not problem.damp:
         scale = np.sqrt(problem.weights.entries)
-        return problem.of_another(A.with_scaled_columns(scale).transposed(threads)), scale
+        return problem.of_transpose(A.with_scaled_columns(scale)), scale
     if problem.twin is not None:
         return problem.twin, None
     damp = 0.0 if problem.damping is None else float(problem.damping[0])
-    return problem.of_another(A.transposed(threads), damp), None
+    return problem.of_transpose(A, damp), None
 
 
 def of_rows(problem: "LeastSquaresProblem") -> "LeastSquaresProblem | None":
@@ -64,17 +64,17 @@ def transposed(problem: "LeastSquaresProblem") -> "LeastSquaresProblem":
     """The undamped problem of A', up to one factor, in the caller's relative units."""
     relative = problem.exponents - np.max(problem.exponents)
     if (A := problem.functions) is not None:
-        flipped = Functions(
-            A.shape[::-1],
-            lambda y: np.ldexp(A.adjoint(y), relative),
+        scaled = Functions(
+            A.shape,
             lambda x: A.forward(np.ldexp(x, relative)),
+            lambda y: np.ldexp(A.adjoint(y), relative),
             A.single,
         )
-        return problem.of_another(flipped)
+        return problem.of_transpose(scaled)
     matrix, plain = problem.matrix, not problem.damp and np.ndim(relative) == 0
     assert matrix is not None
     if plain and problem.is_wide and problem.spread <= _EVEN_COLUMNS:
         return problem.dual[0]
     if np.ndim(relative):
         matrix = matrix.with_scaled_columns(np.ldexp(1.0, relative))
-    return problem.of_another(matrix.transposed(problem.threads), twin=problem if plain else None)
+    return problem.of_transpose(matrix, twin=problem if plain else None)
