@@ -240,7 +240,7 @@ class LeastSquaresProblem(Problem):
         damp: float = 0.0,
         twin: "LeastSquaresProblem | None" = None,
     ) -> "LeastSquaresProblem":
-        """The problem of A' in the same precision; on one thread, where the two problems barely fit."""
+        """The problem of A', in the same precision. It has one thread if the two barely fit."""
         resources = self.resources
         if not resources.memory.fits(self._repacking_memory):
             resources = resources._replace(threads=1)
