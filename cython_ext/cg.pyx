@@ -23,6 +23,7 @@ cdef class CG(Iteration):
     cdef void* z  # M r; NULL where M is folded into the updates
     cdef readonly double rho, alpha  # r'Mr, and the last step
     cdef double least_rho
+    cdef public double largest_rise  # of r'Mr above its least, before it counts as diverged
     cdef Sums r_sums
     cdef readonly object direction
 
@@ -30,7 +31,7 @@ cdef class CG(Iteration):
         if weights is None and isinstance(M, Diagonal):
             weights = M
         super().__init__(A, M, weights, r.itemsize == 4)
-        self.guarded = guarded
+        self.guarded, self.largest_rise = guarded, LARGEST_RISE
         self.direction = new_vector(self.space)
         self.r = self.adopt(r, self.space)
         self.p = self.adopt(self.direction, self.space)
@@ -60,7 +61,7 @@ cdef class CG(Iteration):
         self.precondition(self.z, self.r, self.r_sums.squares, self.r_sums.dot, &rho)
         if self.stop == RUNNING:
             beta = rho / self.rho
-            if self.guarded and rho > LARGEST_RISE * self.least_rho:
+            if self.guarded and rho > self.largest_rise * self.least_rho:
                 self.stop = DIVERGED
         advance(
             self.space, self.solution, self.alpha, self.p,

@@ -33,7 +33,8 @@ class MinimumNorm:
         )
         if run.in_row_space or is_held or not run.best.size:
             return Status.CONVERGED
-        if problem.spread > 10 and not (problem.is_wide or problem.single) and self._is_unique(run):
+        may_be_unique = self._main.route.full_rank is not False and not problem.is_wide
+        if may_be_unique and problem.spread > 10 and not problem.single and self._is_unique(run):
             return Status.CONVERGED
         self._main.planner.note("Projected x onto the range of A', for the minimum norm.")
         tolerance = 1e-3 if problem.single else max(1e-7, 100 * run.rtol)
@@ -63,7 +64,8 @@ class MinimumNorm:
         length = run.best.size / np.sqrt(len(x))
         noise = np.random.default_rng(0).standard_normal(len(x)) * np.sqrt(problem.weights.entries)
         noise = problem.without_idle_entries(noise)
-        again = Run(problem, run.b, min(run.aim, 1e-10), run.monitor)
+        again = Run(problem, run.b, min(run.rtol, 1e-10), run.monitor)
+        again.aim = min(run.aim, again.rtol)
         again.keeps_iterate, run.monitor.standing = True, run.best
         again.start_from(x + length * noise)
         self._main.solve(again)

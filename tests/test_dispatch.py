@@ -220,4 +220,16 @@ def test_a_pause_just_short_of_the_goal_is_not_taken_for_a_stall():
     falling = np.geomspace(1, 2e-8, 20)
     oscillating = np.concatenate([falling, np.tile(falling[-5:], 5)])[:, None]
     assert 45 <= steps_still_needed(oscillating, 1e-8) < 90
-    assert steps_still_needed(oscillating, 1e-14) == math.inf
+    assert 90 < steps_still_needed(oscillating, 1e-12) <= 5 * 45
+    assert steps_still_needed(oscillating, 1e-16) == math.inf
+
+
+def test_an_iteration_that_ends_abruptly_is_not_taken_for_ill_conditioning():
+    """A balanced design has so few distinct singular values that exact data take two steps."""
+    first, second = np.divmod(np.arange(600 * 500), 500)
+    levels = np.column_stack([first, 600 + second]).ravel()
+    A = sparse.csr_array((np.ones(len(levels)), levels, np.arange(0, len(levels) + 1, 2)))
+    b = A @ rng().standard_normal(1100)
+    result = so.lstsq(A, b)
+    assert [route for _, route in result.routes] == ["cgls with jacobi"]
+    assert "ill-conditioned" not in result.message and residual(A, b, result.x) <= 1e-10

@@ -283,3 +283,17 @@ def test_a_unique_minimiser_needs_no_projection(wrap, damp):
     result = so.lstsq(wrap(A), b, damp=damp, method="lsmr", min_norm=True)
     assert result.iterations < 400
     assert relative_error(result.x, ridge(A, b, damp)) < 1e-6
+
+
+def test_the_sums_of_long_rows_count_as_rounding_error():
+    size = 3000
+    A = sparse.vstack([sparse.eye_array(size)] * 2 + [100 * rng().random((5, size))], "csr")
+    b = A @ np.ones(size) + 1e-4 * rng(1).standard_normal(A.shape[0])
+    result = so.lstsq(A, b)
+    assert result.converged and result.method == "cholesky" and "rounding" in result.message
+    assert_truthful(result, A, b)
+    # By Woodbury's formula, for the small correction to the ones.
+    C, r = A[2 * size :].toarray(), b - A @ np.ones(size)
+    mean = (r[:size] + r[size : 2 * size]) / 2
+    move = mean + C.T @ np.linalg.solve(2 * np.eye(5) + C @ C.T, r[2 * size :] - C @ mean)
+    assert abs(result.x - 1 - move).max() < 1e-11

@@ -65,6 +65,14 @@ def test_every_method_is_truthful(name, method):
     assert result.optimality == pytest.approx(optimality(A, b, result.x), rel=0.5, abs=1e-10)
 
 
+@pytest.mark.skipif(not (FOLDER / "lsq" / "Maragal_4.mtx.gz").exists(), reason="needs the matrices")
+def test_the_minimum_norm_for_exact_data_where_the_factor_does_not_resolve_a():
+    A = problem("lsq", "Maragal_4")[0]
+    x = A.T @ rng().standard_normal(A.shape[0])  # in the range of A', so of least norm
+    result = so.lstsq(A, A @ x, min_norm=True, maxiter=2000)
+    assert result.converged and abs(result.x - x).max() <= 1e-7 * abs(x).max()
+
+
 @each_in("spd")
 @pytest.mark.parametrize(
     "route", [{}, {"method": "cholesky"}, {"method": "cg", "preconditioner": "ichol"}], ids=str

@@ -29,8 +29,11 @@ _WORK_PER_SLICE = 4e7
 _LONGEST_SLICE = 4096
 
 _REPACK_STEPS = 10  # that repay a copy of A in a better layout
-_NEARLY_THERE = 0.8  # of the digits asked for
+_WELL_ON_THE_WAY = 0.55  # of the digits asked for
 _PAUSE_SLOWS_BY = 30
+_LONGEST_PAUSE = 5  # times the steps so far
+# Beyond the tolerance, a rise this large is taken for CG chasing rounding noise in a null space.
+_RISE_PAST_THE_NOISE = 1e4
 _FOR_ANY_SPECTRUM = ("minres", "gmres")
 
 
@@ -53,7 +56,7 @@ def steps_still_needed(curves: Array, goal: float, may_slow: bool = False) -> fl
 
     The digits gained are taken to grow as steps^p. Normally p = 1. With `may_slow`, a curve that
     has been flattening gets the p, down to 1/2, that fits its second quarter too. One that pauses
-    just short of the goal is more likely to be oscillating than stuck.
+    well on its way is more likely to be finding a few small eigenvalues than stuck.
     """
     steps, needed = len(curves), math.inf
     for early, before, now in np.minimum.reduceat(curves, [0, steps // 4, steps // 2]).T.tolist():
@@ -64,9 +67,10 @@ def steps_still_needed(curves: Array, goal: float, may_slow: bool = False) -> fl
                 power = min(max(math.log2(fall / math.log(early / before)), 0.5), 1.0)
             share = max(math.log(now / goal), 0.0) / fall * (1 - (steps // 2 / steps) ** power)
             needed = min(needed, steps * ((1 + share) ** (1 / power) - 1))
-        if 0 < goal < (least := min(middle, now)) < goal**_NEARLY_THERE:
+        if 0 < goal < (least := min(middle, now)) < goal**_WELL_ON_THE_WAY:
             at_mean_rate = steps * math.log(least / goal) / -math.log(least)
-            needed = min(needed, max(steps, _PAUSE_SLOWS_BY * at_mean_rate))
+            after_pause = min(_PAUSE_SLOWS_BY * at_mean_rate, _LONGEST_PAUSE * steps)
+            needed = min(needed, max(steps, after_pause))
     return needed
 
 
@@ -179,6 +183,8 @@ class Krylov:
             goal = min(tolerance * run.b_norm, origin.residual_norm / (30 if confirming else 1))
             iteration.residual_goal, iteration.rtol = max(goal / unit, floor), tolerance
             iteration.gradient_goal = floor
+            if isinstance(iteration, NormalCG) and run.converged:
+                iteration.largest_rise = _RISE_PAST_THE_NOISE
 
         def x() -> Vector:
             step = iteration.iterate()
@@ -200,6 +206,9 @@ class Krylov:
             if iteration.stop == Stop.RUNNING and not leaving:
                 continue
             check = self._move_to(x())
+            is_unresolved = isinstance(iteration, NormalCG) and iteration.needs_refresh
+            if is_unresolved and self._steps:  # its estimate of ||r|| was only a bound
+                self._correct_last_estimate(check)
             if leaving:
                 return Stop.RUNNING, []
             at_floor = min(iteration.residual, iteration.gradient) <= floor
@@ -238,7 +247,7 @@ class Krylov:
         """Check x. A long move between two small residuals shows a small singular value."""
         run, before = self._run, self._run.current
         after = run.move_to(x)
-        if before.size and before.residual_norm < 1e-4 * after.size < math.inf:
+        if before.size and before.residual_norm < 1e-4 * after.size and run.is_sound(after):
             moved = run.problem.norm(after.x - before.x, run.problem.squared_scale)
             if moved > 0:
                 seen = (before.residual_norm + after.residual_norm) / moved
@@ -250,6 +259,11 @@ class Krylov:
         self._steps += len(rows)
         self._estimates.append(rows)
         self._run.monitor.record(optimality, x)
+
+    def _correct_last_estimate(self, check: Check) -> None:
+        if len(self._estimates[-1]) and check.residual_norm:
+            slope = check.gradient_norm / check.residual_norm
+            self._estimates[-1][-1] = check.residual_norm / self._run.b_norm, slope
 
     def _look(self, stop: Stop) -> bool:
         """Read the rate of convergence. True if the watch calls the route off."""

@@ -35,7 +35,8 @@ def refine(run: Run, correction: Callable[[Check], Vector], least_steps: int = 1
                 or after.gradient_norm < 0.25 * before.gradient_norm
             )
             if slowed and step > 1:
-                best = after if run.best.optimality > 2 * after.optimality else run.best
+                # Under the noise, the last correction may still have improved x.
+                best = run.best if after.optimality > 2 * run.best.optimality else after
                 if problem.settled(before, after) and problem.at_rounding_level(
                     best, run.b_norm, trusted=True
                 ):

@@ -5,6 +5,7 @@ from .operators import Diagonal, Operator
 class CG(Iteration):
     direction: Array
     rho: float
+    largest_rise: float
     alpha: float
     def __init__(
         self,

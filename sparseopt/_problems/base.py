@@ -100,8 +100,12 @@ class Problem(abc.ABC):
         return math.sqrt(inner(vector, vector, weights, self.threads))
 
     def rounding_noise(self, x: Vector) -> Vector:
-        """A stand-in for the error made by rounding x."""
-        return self.eps * x * (2 * np.random.default_rng(0).integers(2, size=len(x)) - 1)
+        """A stand-in for the error in A x from rounding x, and from summing stored rows."""
+        signs = 2 * np.random.default_rng(0).integers(2, size=len(x)) - 1
+        noise = self.operator.multiply(self.eps * x * signs)
+        if self.matrix is not None:  # a long row loses more than any of its terms does
+            noise += self.operator.multiply(0.7 * x, self.operator.multiply(x), 1 / 0.7, -1.0)
+        return noise
 
     def without_idle_entries(self, x: Vector) -> Vector:
         """x with zeros for the unknowns that no equation involves."""
@@ -126,7 +130,7 @@ class Problem(abc.ABC):
 
     @abc.abstractmethod
     def at_rounding_level(self, check: Check, b_norm: float, *, trusted: bool) -> bool:
-        """Whether rounding x alone would cause an error this large, with x not blown up.
+        """Whether rounding alone would cause an error this large, with x not blown up.
 
         `trusted` says that the route cannot have inflated x along a null direction.
         """

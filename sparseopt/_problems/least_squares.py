@@ -322,7 +322,7 @@ class LeastSquaresProblem(Problem):
             return False
         if min(check.gradient_norm, check.residual_norm) <= 3 * self.eps * (check.size + b_norm):
             return True
-        noise = self.operator.multiply(self.rounding_noise(check.x))
+        noise = self.rounding_noise(check.x)
         floor = self.norm(self.operator.multiply_adjoint(noise), self.weights.entries)
         return check.gradient_norm <= 3 * floor
 

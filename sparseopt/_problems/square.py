@@ -202,7 +202,7 @@ class SquareProblem(Problem):
             return False
         if check.residual_norm <= 3 * self.eps * (check.size + b_norm):
             return True
-        floor = self.norm(self.operator.multiply(self.rounding_noise(check.x)))
+        floor = self.norm(self.rounding_noise(check.x))
         return check.residual_norm <= 3 * floor
 
     def settled(self, before: Check, after: Check) -> bool:
