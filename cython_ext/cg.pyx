@@ -75,7 +75,8 @@ cdef class CG(Iteration):
 cdef class NormalCG(CG):
     """CG on A'A x = A'r: the iterates of CGLS, without a vector as long as a column.
 
-    ||r||^2 is only downdated, so it is known to about `resolution`; `refresh` renews it.
+    ||r||^2 is only downdated, so it is known to about `resolution`; `refresh` renews it. Long sums
+    lose more, so a value that stops falling just above that is not believed either.
     """
 
     cdef double squares, resolution
@@ -95,6 +96,8 @@ cdef class NormalCG(CG):
 
     cdef void estimate(self, double decrease) noexcept nogil:
         self.squares -= decrease
+        if 0 < 1e4 * decrease < self.squares < 1e3 * self.resolution and not self.space.single:
+            self.resolution = self.squares
         self.residual = sqrt(max(self.squares, self.resolution))
         self.gradient = sqrt(self.r_sums.dot)
 

@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from scipy import sparse
-from truth import optimality, random_sparse, residual, rng
+from truth import norm, optimality, random_sparse, residual, rng
 
 import sparseopt as so
 from sparseopt import _machine, gallery
@@ -15,6 +15,10 @@ from sparseopt._dispatch import costs
 from sparseopt._dispatch.costs import Estimates, Kind
 from sparseopt._dispatch.policy import CHOLESKY, FASTER_ROUTES, Action, decide
 from sparseopt._driver.krylov import steps_still_needed
+from sparseopt._ext.cg import NormalCG
+from sparseopt._ext.csr import CsrOperator
+from sparseopt._ext.operators import Diagonal, Normal
+from sparseopt._matrix import Compressed
 
 LARGE = Estimates(10**6, 10**5, 5 * 10**6, 2, True, 10**5, 10**5 - 1, 10**7, pairs=1.5e7)
 
@@ -222,6 +226,16 @@ def test_a_pause_just_short_of_the_goal_is_not_taken_for_a_stall():
     assert 45 <= steps_still_needed(oscillating, 1e-8) < 90
     assert 90 < steps_still_needed(oscillating, 1e-12) <= 5 * 45
     assert steps_still_needed(oscillating, 1e-16) == math.inf
+
+
+def test_a_downdated_residual_that_stops_falling_is_measured_again():
+    """An error of 1e-11 in ||r||^2, as a million rows can cause, must not hide convergence."""
+    A = random_sparse(400, 100)
+    b = A @ rng().standard_normal(100)
+    normal = Normal(CsrOperator(Compressed.from_scipy(A), 1))
+    cg = NormalCG(normal, None, (1 + 1e-11) * norm(b), A.T @ b, Diagonal(np.ones(100), 1))
+    cg.run(200)
+    assert cg.needs_refresh and 1e-10 < residual(A, b, cg.iterate()) < 1e-6
 
 
 def test_an_iteration_that_ends_abruptly_is_not_taken_for_ill_conditioning():
