@@ -137,3 +137,10 @@ def test_they_serve_our_solvers_and_any_vector(make):
 def test_bad_options_are_named(options, name):
     with pytest.raises(ValueError, match=name):
         so.ichol(np.eye(3), **options)
+
+
+def test_a_factor_too_large_for_the_cache():
+    A = gallery.poisson_3d(45)
+    b = rng().standard_normal(A.shape[0])
+    result = so.solve(A, b, preconditioner="ichol", threads=1)
+    assert residual(A, b, result.x) <= 1e-10 and result.iterations < 40

@@ -98,7 +98,11 @@ class BatchCG:
         self._H.turn(self._X, alpha, self._P, self._diagonal, Z, np.nan_to_num(beta, posinf=0.0))
         gradient = np.sqrt(weighted)
         if self._least_squares:
-            self._squares -= alpha * self._rho
+            decrease = alpha * self._rho
+            self._squares -= decrease
+            # As in NormalCG, a value that stops falling just above its resolution is noise too.
+            is_stuck = (1e4 * decrease < self._squares) & (self._squares < 1e3 * self._resolution)
+            np.maximum(self._resolution, self._squares, out=self._resolution, where=is_stuck)
             # Once the downdated residual is noise, it is taken to fall with the gradient.
             guess = np.minimum(self._residual * gradient / self._gradient, self._resolution**0.5)
             resolved = self._squares > self._resolution
