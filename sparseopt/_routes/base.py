@@ -46,13 +46,15 @@ class Route(abc.ABC):
 class Refined(Route):
     """A complete factor, whose answer is refined against A."""
 
+    _least_steps: int  # where that does not depend on the aim
+
     @abc.abstractmethod
     def correction(self, check: Check) -> Vector:
         """A new vector, to be added to `check.x`."""
 
-    @abc.abstractmethod
     def least_steps(self, aim: float) -> int:
         """Corrections after which the error in x, not only the residual, is this small."""
+        return self._least_steps
 
 
 def as_operator(size: int, inverse: VectorMap) -> Operator:

@@ -29,9 +29,6 @@ class QR(Refined):
     def correction(self, check: Check) -> Vector:
         return self._factor.solve(held(check.residual))
 
-    def least_steps(self, aim: float) -> int:
-        return self._least_steps
-
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         run.prefer_zero()  # an inherited iterate could only bring its errors along
         run.in_row_space, run.caveat = self._least_norm, ""

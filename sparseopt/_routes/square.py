@@ -30,9 +30,6 @@ class Factored(Refined):
     def correction(self, check: Check) -> Vector:
         return self.solve(held(check.residual))
 
-    def least_steps(self, aim: float) -> int:
-        return self._least_steps
-
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         status = refine(run, self.correction, self._least_steps)
         if status is not Status.STALLED:
