@@ -32,6 +32,7 @@ KERNEL_FLAGS = {
     "basis_kernels": REGROUP_SUMS,
     "batch_kernels": [],
     "envelope_kernels": [],
+    "bit_kernels": [],
     "box_kernels": REGROUP_SUMS,
     # Emulated gathers cost more than they save on short rows.
     "csr_kernels": ["-fno-tree-vectorize"],

@@ -10,6 +10,8 @@ variable's list holds its elements, then its variables. Variables with equal lis
 Rescanning the long list of a hub for each of its many small neighbours would take most of the time.
 So a hub far above the least degree goes *stale*: its list is left alone, and its degree becomes a
 lower bound. Absorbed elements point to their heirs, through which the list is later restored.
+
+Where lists are still long near the end, `bit_graph` orders the rest.
 """
 
 from libc.math cimport sqrt
@@ -17,6 +19,9 @@ from libc.stdint cimport int32_t, int64_t, uint32_t
 from libc.string cimport memcpy
 
 from .arrays cimport Compressed, address, ints, view
+from .bit_calls cimport Vertex
+from .bit_graph cimport BitGraph
+from .quotient_graph cimport Node
 
 import numpy as np
 
@@ -28,12 +33,14 @@ cdef enum:
 cdef int HUB_LENGTH = 8
 cdef double HUB_RATIO = 1.3
 
-cdef struct Node:
-    int32_t weight    # negated while in the current front; 0 once merged or eliminated
-    int32_t degree    # of a variable; of an element, its variables' weight; once gone, its heir
-    int64_t outside   # of an element: stamp + its weight outside the front; 0 once absorbed
-    int64_t start
-    int32_t length, elements
+# A matrix of bits for this many variables takes 2 MB. It is faster once a variable costs
+# BITS_FROM_PACE visits, and a tenth of a visit for each that is left.
+cdef int32_t MOST_IN_BITS = 4096
+cdef double BITS_FROM_PACE = 100
+
+# What handling a pivot, and each variable of its front, costs besides the visits to their lists.
+cdef int PIVOT_WORK = 30
+cdef int MEMBER_WORK = 20
 
 cdef struct Links:
     int32_t after, before  # in the list of its degree; `before` doubles as its hash
@@ -52,8 +59,12 @@ cdef class MinimumDegree:
     cdef int32_t ordered, remaining, least_degree, largest_front, restorations
     cdef uint32_t hash_mask
     cdef dict owned
+    cdef BitGraph core
+    cdef double pace  # the work for each variable, lately
+    cdef double work_at_lap
+    cdef int32_t remaining_at_lap
     cdef readonly double flops, entries  # of the factor so far
-    cdef readonly double work            # list entries visited
+    cdef readonly double work            # in visits to list entries
 
     def __init__(self, symmetric):
         cdef Compressed A = view(symmetric)
@@ -115,7 +126,7 @@ cdef class MinimumDegree:
                 self.merge(leader, i)
             else:
                 leader, leader_total = i, total
-        self.remaining = last
+        self.remaining = self.remaining_at_lap = last
 
     cdef void load(self, Compressed A) noexcept nogil:
         cdef int32_t i, j, degree, weight
@@ -326,7 +337,7 @@ cdef class MinimumDegree:
             kept += weight > 0
             degree += max(weight, 0)
             total += j if weight > 0 else 0
-        self.work += node.length + 8
+        self.work += node.length + MEMBER_WORK
         if kept == 0:
             return False
         # The pivot, or an element that it absorbed, has left the list: there is room for it.
@@ -407,6 +418,7 @@ cdef class MinimumDegree:
         self.record(pivot, -node.weight, degree)
         node.weight, node.degree, node.length, node.outside = 0, degree, kept, 1
         self.used += kept
+        self.work += PIVOT_WORK
 
     cdef void record(self, int32_t pivot, double size, double front) noexcept nogil:
         self.entries += size * (front + (size + 1) / 2)
@@ -416,25 +428,54 @@ cdef class MinimumDegree:
             self.ordered += 1
             pivot = self.links[pivot].merged_next
 
+    cdef void eliminate_in_bits(self) noexcept nogil:
+        cdef const Vertex* vertices = self.core.graph.vertices
+        cdef int32_t vertex = self.core.eliminate()
+        cdef int32_t pivot = vertices[vertex].node, front = vertices[vertex].count
+        while vertices[vertex].merged_next != NONE:
+            vertex = vertices[vertex].merged_next
+            self.merge(pivot, vertices[vertex].node)
+        self.remaining -= self.nodes[pivot].weight
+        self.largest_front = max(self.largest_front, front)
+        self.record(pivot, self.nodes[pivot].weight, front)
+        self.work, self.core.graph.work = self.work + self.core.graph.work, 0
+
+    cdef int advance(self) except -1 nogil:
+        while self.by_degree[self.least_degree] == NONE:
+            self.least_degree += 1
+        if self.used + self.remaining > self.capacity:
+            with gil:
+                self.collect_garbage()
+        if self.nodes[self.by_degree[self.least_degree]].elements == STALE:
+            self.renew_degree(self.by_degree[self.least_degree])
+        else:
+            self.eliminate(self.by_degree[self.least_degree])
+        if self.remaining_at_lap - self.remaining > 16 + self.remaining // 64:
+            self.pace = (self.work - self.work_at_lap) / (self.remaining_at_lap - self.remaining)
+            self.work_at_lap, self.remaining_at_lap = self.work, self.remaining
+            if self.remaining <= MOST_IN_BITS and self.pace > BITS_FROM_PACE + self.remaining / 10:
+                with gil:
+                    self.core = BitGraph(self.remaining).load(self.nodes, self.n, self.pool)
+        return 0
+
+    cdef inline double likely_work(self) noexcept nogil:
+        """At the least. A mesh's pace falls again, so it counts for no more than the work done."""
+        return self.work + min(self.work, self.pace * max(self.remaining - MOST_IN_BITS, 0) / 2)
+
     def run(self, double flop_limit, double entry_limit, double work_limit):
-        """The order, or None once a limit is sure to be passed. Wider limits resume it."""
+        """The order, or None once it is heading past a limit. Wider limits resume it."""
         cdef double clique
         with nogil:
             while self.remaining > 0:
-                while self.by_degree[self.least_degree] == NONE:
-                    self.least_degree += 1
                 # The largest front so far is a clique of the factor.
                 clique = self.largest_front
                 if (
                     self.flops + min(clique, <double> self.remaining) ** 3 / 3 > flop_limit
-                    or self.entries > entry_limit or self.work > work_limit
+                    or self.entries > entry_limit or self.likely_work() > work_limit
                 ):
                     break
-                if self.used + self.remaining > self.capacity:
-                    with gil:
-                        self.collect_garbage()
-                if self.nodes[self.by_degree[self.least_degree]].elements == STALE:
-                    self.renew_degree(self.by_degree[self.least_degree])
+                if self.core is None:
+                    self.advance()
                 else:
-                    self.eliminate(self.by_degree[self.least_degree])
+                    self.eliminate_in_bits()
         return None if self.remaining else self.owned["order"]
