@@ -1,27 +1,25 @@
 """Left-looking Cholesky by panels (Ng and Peyton, 1993).
 
-Most panels of a sparse factor are a few columns wide. Plain loops that update them in place beat
-a BLAS call several times over; wide panels go to the BLAS, which must be held to one thread.
-Threads take whole subtrees, and near the root they share the updates of each panel.
+The BLAS must be held to one thread. Our threads take whole subtrees, and near the root they share
+the updates of each panel.
 """
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
-from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
+from scipy.linalg.cython_blas cimport dgemm, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf
 
 from .arrays cimport Compressed, doubles, ints, view
-from .panels cimport WIDEST_PANEL, Layout, Panel, Panels, Update, update_work
+from .panel_updates cimport SCRATCH, Target, subtract_updates
+from .panels cimport Layout, Panel, Panels, update_work
 from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts
-from .scatter cimport subtract_at, subtract_columns_at
 
 import numpy as np
 
 cdef enum:
-    ROW_BLOCK = 512    # rows of one product that is scattered afterwards
-    SOLVE_BLOCK = 24   # columns of one triangular solve; the rest is a faster product
+    SOLVE_BLOCK = 24  # columns of one triangular solve; the rest is a faster product
 
 cdef struct Job:
     Layout L
@@ -30,7 +28,7 @@ cdef struct Job:
     double shift
     double* values
     int32_t* maps       # for each part: a row's place in the current panel, then scratch
-    double* products    # for each part: ROW_BLOCK x WIDEST_PANEL
+    double* scratch     # for each part
     double* partials    # for each part but the first: its share of a panel's updates
     int64_t partial_size
     bint failed
@@ -43,83 +41,15 @@ cdef inline int32_t* map_of(Job* job, int part) noexcept nogil:
     return job.maps + part * (<int64_t> job.L.size + job.L.tallest + MARGIN)
 
 
-cdef void subtract_narrow(
-    double* target, int64_t stride, const int32_t* place, const double* a, int64_t lda,
-    int32_t height, int32_t count, int32_t width,
-) noexcept nogil:
-    """target[place, place[:count]] -= a a[:count]', on and below the diagonal."""
-    cdef int32_t j
-    cdef double* column
-    while width > 0:
-        for j in range(count):
-            column = target + place[j] * stride
-            if width == 1:
-                subtract_at(column, place + j, height - j, a[j], a + j)
-            elif width == 2:
-                subtract_columns_at(column, place + j, height - j, a + j, lda, a + j, lda, 2)
-            elif width == 3:
-                subtract_columns_at(column, place + j, height - j, a + j, lda, a + j, lda, 3)
-            else:
-                subtract_columns_at(column, place + j, height - j, a + j, lda, a + j, lda, 4)
-        a += 4 * lda
-        width -= 4
-
-
-cdef void subtract_wide(
-    double* target, int stride, const int32_t* place, double* a, int lda,
-    int height, int count, int width, double* product,
-) noexcept nogil:
-    """The same through the BLAS."""
-    cdef double one = 1, minus_one = -1, zero = 0
-    cdef int i, j, rows, top = 0
-    cdef double* column
-    cdef const double* found
-    if place[height - 1] - place[0] == height - 1:
-        column, rows = target + place[0] * (<int64_t> stride + 1), height - count
-        dsyrk("L", "N", &count, &width, &minus_one, a, &lda, &one, column, &stride)
-        if rows:
-            dgemm(
-                "N", "T", &rows, &count, &width, &minus_one, a + count, &lda, a, &lda,
-                &one, column + count, &stride,
-            )
-        return
-    while top < height:
-        rows = min(<int> ROW_BLOCK, height - top)
-        dgemm("N", "T", &rows, &count, &width, &one, a + top, &lda, a, &lda, &zero, product, &rows)
-        for j in range(count):
-            column, found = target + <int64_t> place[j] * stride, product + j * rows - top
-            i = max(j, top)
-            subtract_at(column, place + i, top + rows - i, 1.0, found + i)
-        top += rows
-
-
-cdef void apply_updates(
+cdef inline void apply_updates(
     Job* job, int part, const Panel* panel, const int32_t* places, double* block,
     int64_t first, int64_t end,
 ) noexcept nogil:
-    cdef int32_t* place = map_of(job, part) + job.L.size
-    cdef const Panel* source
-    cdef const int32_t* rows
-    cdef double* a
-    cdef Update update
-    cdef int64_t u
-    cdef int32_t i, height
-    for u in range(first, end):
-        update = job.L.updates[u]
-        source = &job.L.panels[update.source]
-        rows, height = job.L.rows + source.rows + update.start, source.height - update.start
-        a = job.values + source.values + update.start
-        for i in range(height):
-            place[i] = places[rows[i]]
-        if source.width <= 4 or <int64_t> height * update.count * source.width < 1500:
-            subtract_narrow(
-                block, panel.height, place, a, source.height, height, update.count, source.width
-            )
-        else:
-            subtract_wide(
-                block, panel.height, place, a, source.height, height, update.count, source.width,
-                job.products + part * ROW_BLOCK * WIDEST_PANEL,
-            )
+    cdef Target target = Target(
+        block, panel.height, panel.width, places, map_of(job, part) + job.L.size,
+        job.scratch + <int64_t> part * SCRATCH,
+    )
+    subtract_updates(&target, &job.L, job.values, first, end)
 
 
 cdef void assemble(Job* job, const Panel* panel, int32_t* places, double* block) noexcept nogil:
@@ -285,9 +215,9 @@ def factorize(Panels panels not None, symmetric, scale, double shift, values):
         if panel.owner == job.L.parts:
             job.partial_size = max(job.partial_size, <int64_t> panel.height * panel.width)
     maps = np.empty((job.L.parts, job.L.size + <int64_t> job.L.tallest + MARGIN), np.int32)
-    products = np.empty((job.L.parts, ROW_BLOCK * WIDEST_PANEL))
+    scratch = np.empty((job.L.parts, SCRATCH))
     partials = np.empty((job.L.parts - 1, job.partial_size))
-    job.maps, job.products, job.partials = ints(maps), doubles(products), doubles(partials)
+    job.maps, job.scratch, job.partials = ints(maps), doubles(scratch), doubles(partials)
     with nogil:
         run_parts(factor_subtrees, &job, job.L.parts)
         for s in range(job.L.count):
