@@ -2,7 +2,7 @@
 
 A'y is scattered row by row into one buffer for each part, so that a step of least squares reads A
 once. Where those buffers would outweigh A itself, a stored transpose is gathered instead. A long
-run moves to the layout that `locality` chooses.
+run moves to the layout that `locality` chooses, and to `column_shares` where those pay.
 """
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
@@ -11,6 +11,7 @@ from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
 from .arrays cimport address, ints, longs, prefetch
+from .column_shares cimport Shares, Sharing, shared_by_columns
 from .csr_blocks cimport arena_bytes, repack_blocks, survey_blocks
 from .kernel_calls cimport (
     BLOCK_ROWS, FLOAT32, FLOAT64, GATHER, INT32, INT64, ROWS, SCATTER, SWEEP,
@@ -54,6 +55,7 @@ cdef struct Job:
     Py_ssize_t run        # rows that were sorted together
     double* reordered     # room for a run of y in each part
     const Shelves* shelves
+    const Shares* shares
 
 
 cdef inline void* column_zero(Job* job, int part) noexcept nogil:
@@ -126,6 +128,26 @@ cdef void multiply_part(void* context, int part) noexcept nogil:
     own.sums = span.sums
 
 
+cdef Sums multiply_share(const Job* job, int part) noexcept nogil:
+    """Clears z just ahead of its use. Part `part_count` is the blocks that were left over."""
+    cdef const Shares* shares = job.shares
+    cdef Span span = Span(&job.call, NULL, job.offsets, job.z, 0, 0, Sums(0.0, 0.0))
+    cdef const Block* block
+    cdef Py_ssize_t k, cleared = shares.edges[part]
+    for k in range(shares.starts[part], shares.starts[part + 1]):
+        block, span.lo = &job.blocks[shares.blocks[k]], shares.blocks[k] * BLOCK_ROWS
+        clear(job.space, job.z, cleared, block.last_column + 1)
+        cleared = max(cleared, block.last_column + 1)
+        multiply_blocks(job, &span, span.lo + block.rows)
+    clear(job.space, job.z, cleared, shares.edges[min(part + 1, job.part_count)])
+    return span.sums
+
+
+cdef void multiply_own_columns(void* context, int part) noexcept nogil:
+    cdef Job* job = <Job*> context
+    job.parts[part].sums = multiply_share(job, part)
+
+
 cdef void add(floating* z, const floating* extra, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(lo, hi):
@@ -151,7 +173,7 @@ cdef void sum_buffers_part(void* context, int share) noexcept nogil:
 cdef class CsrOperator(Operator):
     """Products with checked CSR arrays: int64 offsets, int32 or int64 columns, real values.
 
-    A `symmetric` one has no buffers, and takes A'y to be A y.
+    One that is not `buffered` takes A'y to be A y, until it has buffers or a transpose.
     """
 
     cdef const int64_t* offsets
@@ -170,13 +192,14 @@ cdef class CsrOperator(Operator):
     cdef Py_ssize_t run_length
     cdef double* reordered
     cdef Tiling tiling
+    cdef Sharing sharing
 
-    def __init__(self, matrix, int threads, bint is_sorted=True, bint symmetric=False):
+    def __init__(self, matrix, int threads, bint is_sorted=True, bint buffered=True):
         super().__init__(matrix.shape[0], matrix.shape[1], threads, matrix.values.itemsize == 4)
         self.owned, self.is_sorted = [], is_sorted
         self.blocks = <Block*> self.keep((self.rows // BLOCK_ROWS + 1) * sizeof(Block))
         self.adopt(matrix)
-        if not symmetric:
+        if buffered:
             self.take_buffers()
 
     def take_buffers(self):
@@ -247,6 +270,7 @@ cdef class CsrOperator(Operator):
             self.tiling = tiled(self.matrix, self.bounds, self.part_count)
         else:
             self.repack(layout == "blocks, looking ahead")
+            layout += ", shared by columns" * (self.sharing is not None)
         self.layout = layout
 
     cdef int sort_rows(self) except -1:
@@ -277,22 +301,31 @@ cdef class CsrOperator(Operator):
             for number in range((self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS):
                 self.blocks[number].looks_ahead = looks_ahead
         if self.buffers != NULL:
-            self.allocate_buffers(self.buffer_size)
+            self.sharing = shared_by_columns(
+                self.blocks, self.offsets, self.rows, self.cols, self.part_count
+            )
+            self.allocate_buffers(self.buffer_size if self.sharing is None else 0)
         return 0
 
     cdef Sums run(self, CsrCall call, void* z) noexcept nogil:
         cdef Job job = Job(
             self.offsets, self.blocks, &self.bounds[0], &self.parts[0], self.part_count, call,
             self.domain(call.single), z, self.buffers, self.order, self.run_length, self.reordered,
-            NULL,
+            NULL, NULL,
         )
         if self.tiling is not None:
             job.shelves = &self.tiling.shelves
         cdef Sums total = Sums(0.0, 0.0)
         cdef int part
-        run_parts(multiply_part, &job, self.part_count)
-        if call.product != GATHER:
+        if call.product == GATHER:
+            run_parts(multiply_part, &job, self.part_count)
+        elif self.sharing is None:
+            run_parts(multiply_part, &job, self.part_count)
             run_parts(sum_buffers_part, &job, job.space.parts)
+        else:
+            job.shares = &self.sharing.shares
+            run_parts(multiply_own_columns, &job, self.part_count)
+            total = multiply_share(&job, self.part_count)
         for part in range(self.part_count):
             total.squares += self.parts[part].sums.squares
             total.dot += self.parts[part].sums.dot

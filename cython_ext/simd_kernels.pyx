@@ -92,7 +92,7 @@ cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept 
         finish(span, t, span.lo, count)
     else:
         # The next block lies right behind; its short strips defeat the processor's guesses.
-        ahead, lo = <const char*> (values + width * rows), 0
+        ahead, lo = <const char*> (values + width * rows * span.block.reads_ahead), 0
         while lo < count:
             for i in range(LANES):
                 lanes[i] = 0

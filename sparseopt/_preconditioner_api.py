@@ -218,7 +218,7 @@ def compiled_preconditioner(
     elif isinstance(M, Compressed):
         M, _ = matrices.scanned("preconditioner", M, square=True, threads=problem.threads)
         matrices.require_finite("preconditioner", M)
-        operator = CsrOperator(M, problem.threads, symmetric=True)
+        operator = CsrOperator(M, problem.threads, buffered=False)
     else:
         operator = PythonOperator(M.shape, M.forward, None, M.single)
     if np.any(problem.exponents):

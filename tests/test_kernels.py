@@ -133,7 +133,7 @@ def test_products_in_every_arrangement(make, dtype, index, threads):
 def test_a_scattered_symmetric_matrix_is_tiled(dtype):
     half = matrix(45_001, 45_001, 6, "exact")[rng().permutation(45_001)]
     A = sparse.csr_array(half + half.T)
-    operator = CsrOperator(compressed(A, dtype=dtype), 3, symmetric=True)
+    operator = CsrOperator(compressed(A, dtype=dtype), 3, buffered=False)
     operator.expect_many_products()
     x = rng(1).integers(-9, 9, 45_001).astype(dtype)
     assert operator.layout == "tiles" and np.array_equal(operator.multiply(x), A @ x)
@@ -194,7 +194,7 @@ def test_stored_transpose_and_damping():
     operator = CsrOperator(compressed(A), 4)
     stack = sparse.vstack([A, sparse.diags_array(damp)])
     assert_products(Damped(operator, damp), stack, np.float64)
-    operator.store_transpose(CsrOperator(compressed(A.T.tocsr()), 4, symmetric=True))
+    operator.store_transpose(CsrOperator(compressed(A.T.tocsr()), 4, buffered=False))
     assert_products(operator, A, np.float64)
     assert_products(Damped(operator, damp), stack, np.float64)
 

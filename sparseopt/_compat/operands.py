@@ -91,7 +91,7 @@ def operand(
             return Operand(CsrOperator(matrix, threads), matrix.nnz, scan.diagonal)
         require(matrix.shape[0] == matrix.shape[1], f"{name} must be square")
         matrix = matrices.ready_for_products(name, matrix, threads)
-        operator = CsrOperator(matrix, threads, symmetric=True)
+        operator = CsrOperator(matrix, threads, buffered=False)
         require(operator.takes_single or not single, f"{name} is more precise than b")
         return Operand(operator, matrix.nnz)
     ours = None if single else compiled_if_ours(value)

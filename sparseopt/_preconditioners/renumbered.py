@@ -22,7 +22,7 @@ class Renumbered(PythonOperator):
     def __init__(self, inner: TriangularSolver, matrix: Symmetric, order: Array) -> None:
         self.inner, self.order, self.nonzeros = inner, order, inner.nonzeros
         self.places = places = rearrange.inverse(order)
-        self.matrix = CsrOperator(matrix.full, inner.threads, False, symmetric=True)
+        self.matrix = CsrOperator(matrix.full, inner.threads, False, buffered=False)
         self.matrix.expect_many_products()
         super().__init__(matrix.full.shape, lambda r: inner.multiply(r.take(order)).take(places))
 

@@ -136,11 +136,11 @@ class LeastSquaresProblem(Problem):
     def _products_with(self, A: Compressed) -> Operator:
         """Each further thread needs a buffer for A'y, unless the transpose is stored."""
         memory, lean = self.resources.memory, vector_memory(*A.shape, A.nnz)
-        operator = CsrOperator(A, self.threads, symmetric=True)  # as yet without the buffers
+        operator = CsrOperator(A, self.threads, buffered=False)
         buffers, one_copy = 8.0 * operator.buffer_size, 12.0 * A.nnz + 16.0 * A.shape[1]
         if operator.buffer_size > A.nnz + A.shape[1] and memory.fits(lean + one_copy):
             transpose = A.transposed(self.threads)
-            operator.store_transpose(CsrOperator(transpose, self.threads, symmetric=True))
+            operator.store_transpose(CsrOperator(transpose, self.threads, buffered=False))
             self._repacking_memory = transposes.BYTES_WITH_TRANSPOSE * A.nnz
             return operator
         if self.is_wide:  # its transposed problem holds a copy already
@@ -281,7 +281,7 @@ class LeastSquaresProblem(Problem):
 
     def normal_operator(self) -> Operator:
         if isinstance(self._normal, Normal) and (formed := self._smaller_normal_matrix()):
-            self._normal = CsrOperator(formed, self.threads, False, symmetric=True)
+            self._normal = CsrOperator(formed, self.threads, False, buffered=False)
         return self._normal
 
     def batch_hessian(self, width: int) -> BatchHessian:

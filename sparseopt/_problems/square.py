@@ -83,7 +83,7 @@ class SquareProblem(Problem):
             )
             scan = Scan(A, True, self.threads)
         self.matrix, self._scan = A, scan
-        self.operator = CsrOperator(A, self.threads, symmetric=scan.exactly_symmetric)
+        self.operator = CsrOperator(A, self.threads, buffered=not scan.exactly_symmetric)
         if smallest > 0:
             self._set_scale(scan.diagonal)
         else:
