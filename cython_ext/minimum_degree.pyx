@@ -36,11 +36,9 @@ cdef double HUB_RATIO = 1.3
 # A matrix of bits for this many variables takes 2 MB. It is faster once a variable costs
 # BITS_FROM_PACE visits, and a tenth of a visit for each that is left.
 cdef int32_t MOST_IN_BITS = 4096
-cdef double BITS_FROM_PACE = 100
-
-# What handling a pivot, and each variable of its front, costs besides the visits to their lists.
-cdef int PIVOT_WORK = 30
-cdef int MEMBER_WORK = 20
+cdef double BITS_FROM_PACE = 50
+# A mesh reaches this many visits a variable, and then speeds up as its variables merge.
+cdef double MESH_PACE = 150
 
 cdef struct Links:
     int32_t after, before  # in the list of its degree; `before` doubles as its hash
@@ -337,7 +335,7 @@ cdef class MinimumDegree:
             kept += weight > 0
             degree += max(weight, 0)
             total += j if weight > 0 else 0
-        self.work += node.length + MEMBER_WORK
+        self.work += node.length + 8
         if kept == 0:
             return False
         # The pivot, or an element that it absorbed, has left the list: there is room for it.
@@ -418,7 +416,6 @@ cdef class MinimumDegree:
         self.record(pivot, -node.weight, degree)
         node.weight, node.degree, node.length, node.outside = 0, degree, kept, 1
         self.used += kept
-        self.work += PIVOT_WORK
 
     cdef void record(self, int32_t pivot, double size, double front) noexcept nogil:
         self.entries += size * (front + (size + 1) / 2)
@@ -459,8 +456,9 @@ cdef class MinimumDegree:
         return 0
 
     cdef inline double likely_work(self) noexcept nogil:
-        """At the least. A mesh's pace falls again, so it counts for no more than the work done."""
-        return self.work + min(self.work, self.pace * max(self.remaining - MOST_IN_BITS, 0) / 2)
+        """The pace may fall again, so what is to come counts for no more than the work done."""
+        cdef double to_come = (self.pace - MESH_PACE) * max(self.remaining - MOST_IN_BITS, 0)
+        return self.work + min(self.work, max(to_come, 0))
 
     def run(self, double flop_limit, double entry_limit, double work_limit):
         """The order, or None once it is heading past a limit. Wider limits resume it."""

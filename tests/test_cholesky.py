@@ -129,3 +129,20 @@ def test_narrow_bands_of_each_width(width, size):
         expected = np.linalg.solve(dense(A) + shift * np.diag(A.diagonal()), B.T).T
         assert cholesky.factorize([shift]) and relative_error(cholesky.solve(B), expected) < 1e-12
     assert so.solve(A, B[0]).plan.backend == "the band kernel"
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("block", [1, 3])
+def test_many_narrow_panels_that_meet_much_of_a_dense_core(block, threads):
+    leaves, core = 300, 260  # two panels
+    coupling = rng().standard_normal((leaves * block, core))
+    coupling *= np.repeat(
+        rng(1).random((leaves, core)) < 0.6 * rng(2).random((leaves, 1)), block, 0
+    )
+    corner = coupling.T @ coupling + np.eye(core)
+    A = np.block(
+        [[sparse.kron(np.eye(leaves), np.eye(block) + 1).toarray(), coupling], [coupling.T, corner]]
+    )
+    cholesky, b = prepared(A, "built-in", threads), rng().standard_normal(len(A))
+    assert cholesky.factorize([0.0])
+    assert relative_error(cholesky.solve(b), np.linalg.solve(A, b)) < 1e-11

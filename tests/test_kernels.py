@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 from truth import dense, residual, rng
 
 import sparseopt as so
@@ -103,6 +104,11 @@ def banded(size, exact):
         lambda: banded(20_001, False),
         lambda: banded(20_001, False)[300:17_000],
         lambda: gallery.gradient_3d(25)[0],
+        lambda: gallery.poisson_2d(96),
+        lambda: (
+            gallery.poisson_2d(96) * 0.1
+            + sparse.eye_array(96**2).multiply(np.arange(96**2) == 5000)
+        ),
         lambda: gallery.spline_fit(6_000, 20)[0],
         lambda: narrow_rows(3_001, 500, 12),
         lambda: gallery.gradient_dense_rows(90)[0],
@@ -114,6 +120,8 @@ def banded(size, exact):
         "inexact",
         "part",
         "grid",
+        "equal blocks",
+        "one block differs",
         "fours",
         "three fours",
         "dense rows",
@@ -265,3 +273,21 @@ def test_a_wide_matrix_with_long_rows_is_tiled(dtype, threads):
         (normal.multiply(x), wide.T @ (wide @ x)),
     ):
         assert abs(found - truth).max() <= 50 * np.finfo(dtype).eps * abs(truth).max()
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_stacked_operators_are_shared_by_columns(dtype, threads):
+    gradient = gallery.gradient_2d(170)[0]
+    observed = sparse.eye_array(170**2, format="csr")[::3]
+    stack = sparse.vstack([observed, sparse.csr_array((600, 170**2)), gradient])
+    idle = sparse.csr_array((stack.shape[0], 700))  # columns that only the clearing reaches
+    A = sparse.hstack([idle, stack, idle], "csr").astype(dtype).astype(np.float64)
+    operator = CsrOperator(compressed(A, dtype=dtype), threads)
+    operator.expect_many_products()
+    assert operator.layout == "blocks, shared by columns"
+    assert_products(operator, A, dtype)
+    b, options = rng().standard_normal(A.shape[0]), dict(maxiter=15, rtol=0.0, method="lsqr")
+    with pytest.warns(so.ConvergenceWarning):  # here A'y is written over the one before
+        x = so.lstsq(A, b, preconditioner=None, threads=threads, **options).x
+    np.testing.assert_allclose(x, lsqr(A, b, atol=0, btol=0, iter_lim=15)[0], atol=1e-9)

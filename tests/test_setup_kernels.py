@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from truth import dense, random_sparse, rng
+from truth import dense, random_sparse, random_spd, rng
 
 from sparseopt import gallery
 from sparseopt._ext import band_gram, domains, rearrange, row_sort, symbolic, transpose
@@ -92,11 +92,32 @@ def test_counts_are_exact_for_the_order_found(size, density, block, seed):
     assert np.array_equal(parent, np.where(below.any(axis=0), below.argmax(axis=0), -1))
 
 
-@pytest.mark.parametrize("A", [gallery.poisson_2d(60), gallery.poisson_3d(14)], ids=["2d", "3d"])
+@pytest.mark.parametrize(
+    "A",
+    [gallery.poisson_2d(60), gallery.poisson_3d(14), random_spd(900, 0.003)],
+    ids=["2d", "3d", "random"],
+)
 def test_the_order_is_as_good_as_multiple_minimum_degree(A):
     counts = symbolic.analyse(compressed(A), MinimumDegree(compressed(A)).run(*UNLIMITED))[2]
     options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     assert counts.sum() <= 1.15 * splu(A.tocsc(), "MMD_AT_PLUS_A", **options).L.nnz
+
+
+@given(st.integers(100, 400), st.integers(3, 14), st.integers(1, 3), st.integers(0, 999))
+def test_an_ordering_that_ends_in_bits_counts_its_factor_exactly(size, degree, block, seed):
+    pattern = graph(size, degree / size / 2, block, seed)
+    order = rng(seed).permutation(len(pattern)) if seed % 2 else np.arange(len(pattern))
+    matrix = compressed(pattern[np.ix_(order, order)].astype(float))
+    ordering = MinimumDegree(matrix)
+    found = ordering.run(*UNLIMITED)
+    assert sorted(found) == list(range(len(pattern)))
+    assert ordering.entries == symbolic.analyse(matrix, found)[3]
+
+
+def test_an_ordering_that_slows_down_is_given_up_before_its_budget_is_spent():
+    B = random_sparse(20_000, 20_000, 2 / 20_000)
+    ordering = MinimumDegree(compressed(B + B.T + sparse.eye_array(20_000)))
+    assert ordering.run(math.inf, math.inf, 4e6) is None and 2e6 <= ordering.work < 3e6
 
 
 def test_an_arrow_is_ordered_without_fill():

@@ -136,7 +136,7 @@ class Survey:
         if (
             budget < math.inf and self.spent_work
         ):  # the budget rests on a forecast, so do not stake all of it
-            work = min(0.45 * budget, max(2.5 * costs.order_work(known), self.spent_work))
+            work = min(0.45 * budget, max(2 * costs.order_work(known), self.spent_work))
         visits = work * known.factorizations / costs.ORDER_PER_VISIT
         if self.cholesky.order(flops, memory.assured / 8, visits) is not None:
             return True

@@ -219,7 +219,9 @@ class SquareProblem(Problem):
         if method == "cg" and isinstance(M, Renumbered):
             return M.translating(CG(M.matrix, M.inner, r.take(M.order)))
         if method == "cg":
-            return CG(self.operator, M, r)
+            # A multiple of the identity changes no iterate, and would be read twice a step.
+            is_idle = isinstance(M, Diagonal) and 0 < (ends := extremes(M.entries))[0] == ends[1]
+            return CG(self.operator, None if is_idle else M, r)
         if method == "minres":
             return MINRES(self.operator, M, r)
         length = len(r) if len(r) <= _FULL_GMRES_UP_TO else _GMRES_LENGTH
