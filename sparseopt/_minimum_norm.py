@@ -3,17 +3,19 @@
 That one is the projection of any other onto the range of A', which is itself a least-squares
 problem: min ||A'y - x||. The projection is then polished as a solution of the original problem.
 If polishing hardly moves it, it is both a minimiser and in the range of A'. Otherwise the move
-is projected in turn.
+is projected in turn. Where a tall A has a small null space, a basis of that projects faster.
 """
 
 import numpy as np
 
+from ._blas import blas_threads
 from ._dispatch.least_squares import LeastSquaresDispatcher
 from ._driver.run import Run
+from ._null_space import NullSpaceSearch
 from ._problems import transposes
 from ._problems.base import largest_magnitude
 from ._result import Status
-from ._types import Vector
+from ._types import Array, Vector
 
 _MOST_ROUNDS = 6
 
@@ -22,6 +24,8 @@ class MinimumNorm:
     def __init__(self, main: LeastSquaresDispatcher) -> None:
         self._main, self._problem = main, main.problem
         self._projector: LeastSquaresDispatcher | None = None
+        self._null_basis: Array | None = None
+        self._has_searched = False
 
     def enforce(self, run: Run) -> Status:
         """Takes a converged run. Any status but CONVERGED leaves a minimiser of larger norm."""
@@ -33,12 +37,13 @@ class MinimumNorm:
         )
         if run.in_row_space or is_held or not run.best.size:
             return Status.CONVERGED
-        may_be_unique = self._main.route.full_rank is not False and not problem.is_wide
-        if may_be_unique and problem.spread > 10 and not problem.single and self._is_unique(run):
+        to_caller = np.ldexp(1.0, np.minimum(np.max(problem.exponents) - problem.exponents, 900))
+        # With columns of one size, the projection is no harder than the first solve was.
+        is_uneven = problem.spread > 10 and not (problem.is_wide or problem.single)
+        if is_uneven and self._is_unique(run, to_caller):
             return Status.CONVERGED
         self._main.planner.note("Projected x onto the range of A', for the minimum norm.")
         tolerance = 1e-3 if problem.single else max(1e-7, 100 * run.rtol)
-        to_caller = np.ldexp(1.0, np.minimum(np.max(problem.exponents) - problem.exponents, 900))
         in_range = np.zeros(problem.shape[1])
         for _ in range(_MOST_ROUNDS):
             minimiser, rounded = run.best, run.at_rounding_level
@@ -57,9 +62,20 @@ class MinimumNorm:
                 return Status.CONVERGED
         return run.monitor.interruption() or Status.STALLED
 
-    def _is_unique(self, run: Run) -> bool:
-        """Whether a solve from a random start returns to x. Unlike the projection, it is as easy
-        as the first solve was, whatever the units of the columns."""
+    def _is_unique(self, run: Run, to_caller: Vector) -> bool:
+        """A null space that is found on the way serves every later right-hand side too."""
+        if self._problem.damp:
+            return self._main.route.full_rank is not False and self._returns_to_x(run)
+        if not self._has_searched:
+            run.monitor.standing = run.best
+            self._null_basis = NullSpaceSearch(self._main, run.monitor).basis(to_caller)
+            run.monitor.standing, self._has_searched = None, True
+        x, has_none = run.best.x, self._null_basis is not None and not self._null_basis.size
+        return has_none and np.array_equal(x, self._problem.without_idle_entries(x))
+
+    def _returns_to_x(self, run: Run) -> bool:
+        """Whether a solve from a random start does. Unlike the projection, it is as easy as the
+        first solve was, whatever the units of the columns."""
         problem, x = self._problem, run.best.x
         length = run.best.size / np.sqrt(len(x))
         noise = np.random.default_rng(0).standard_normal(len(x)) * np.sqrt(problem.weights.entries)
@@ -73,6 +89,9 @@ class MinimumNorm:
         return problem.norm(again.best.x - x, problem.squared_scale) <= 1e-5 * length
 
     def _project(self, run: Run, x: Vector) -> Vector | None:
+        if (basis := self._null_basis) is not None:
+            with blas_threads(1, 4 * basis.size):
+                return self._problem.without_idle_entries(x - basis @ (x @ basis))
         if self._main.route.projection is not None:
             return self._main.route.projection(x)
         if self._projector is None:

@@ -1,0 +1,91 @@
+"""The minimum norm through a basis of a small null space, against dense LAPACK."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from truth import dense, random_sparse, relative_error, rng
+
+import sparseopt as so
+from sparseopt._problems import transposes
+
+ROUTES = [
+    {"method": "cholesky"},
+    {"method": "lsmr", "preconditioner": "jacobi"},
+    {"method": "cgls", "preconditioner": "ichol"},
+]
+
+
+@pytest.fixture
+def no_transpose(monkeypatch):
+    monkeypatch.setattr(transposes, "transposed", None)
+
+
+def effects(rows, sizes):
+    """Dummies with skewed counts: a null vector for each set but one, and some empty columns."""
+    levels = [(size * rng(size).random(rows) ** 3).astype(int) for size in sizes]
+    return sparse.hstack(
+        [
+            sparse.eye_array(size + 1, format="csr")[level]
+            for size, level in zip(sizes, levels, strict=True)
+        ],
+        "csr",
+    )
+
+
+def least_norm(A, b):
+    return np.linalg.lstsq(dense(A), b, rcond=1e-12)[0]
+
+
+@pytest.mark.parametrize("route", ROUTES, ids=str)
+def test_fixed_effects_need_no_problem_of_the_transpose(route, no_transpose):
+    A, B = effects(6000, [200, 20, 2]), rng().standard_normal((6000, 2))
+    A = A @ sparse.diags_array(1.0 + (np.arange(A.shape[1]) > 220))
+    solver = so.LeastSquares(A, min_norm=True, **route)
+    first, second = (solver.solve(b) for b in B.T)
+    assert relative_error(np.column_stack([first.x, second.x]), least_norm(A, B)) < 1e-10
+    assert first.converged and second.converged and second.iterations < first.iterations / 2
+
+
+@pytest.mark.parametrize("route", ROUTES, ids=str)
+def test_a_column_that_repeats_in_other_units(route, no_transpose):
+    B, b = random_sparse(400, 60, 0.1), rng().standard_normal(400)
+    units = 2.0 ** rng(1).integers(0, 40, 60)
+    A = sparse.hstack([B @ sparse.diags_array(units), B[:, [0]] * (3 * units[0])], "csr")
+    x = np.append(least_norm(B, b) / units, 0.0)
+    x[[0, 60]] = x[0] * np.array([0.1, 0.3])  # the least with x_0 + 3 x_60 as it was
+    result = so.lstsq(A, b, min_norm=True, **route)
+    assert result.converged and relative_error(result.x, x) < 1e-9
+
+
+@pytest.mark.parametrize("route", ROUTES, ids=str)
+def test_a_large_null_space_is_left_to_the_projection(route):
+    B, b = random_sparse(500, 60, 0.1), rng().standard_normal(500)
+    A = sparse.hstack([B, 30 * B], "csr")
+    result = so.lstsq(A, b, min_norm=True, **route)
+    assert result.converged and relative_error(result.x, least_norm(A, b)) < 1e-9
+
+
+def test_a_small_singular_value_is_not_taken_for_zero():
+    B = dense(random_sparse(300, 40, 0.2))
+    B[:, 0] = B[:, 1] + 1e-6 * B[:, 0]
+    A, x = sparse.csr_array(B * np.logspace(0, 2, 40)), rng().standard_normal(40)
+    result = so.lstsq(A, A @ x, min_norm=True, method="cholesky")
+    assert result.converged and relative_error(result.x, x) < 1e-6
+
+
+def test_a_preconditioner_that_reaches_an_empty_column():
+    B, b = random_sparse(300, 40, 0.2) * np.logspace(0, 2, 40), rng().standard_normal(300)
+    A = sparse.hstack([B, sparse.csr_array((300, 1))], "csr")
+    M = np.linalg.inv(dense(A.T @ A) + np.eye(41) + 1)
+    result = so.lstsq(A, b, min_norm=True, method="lsmr", preconditioner=M)
+    assert result.converged and relative_error(result.x, least_norm(A, b)) < 1e-9
+
+
+def test_a_callback_can_stop_the_search():
+    A, b = effects(6000, [200, 20, 2]), rng().standard_normal(6000)
+    steps, seen = so.lstsq(A, b, **ROUTES[1]).iterations + 15, []
+    result = so.lstsq(
+        A, b, min_norm=True, callback=lambda x: seen.append(x) or len(seen) >= steps, **ROUTES[1]
+    )
+    assert result.status is so.Status.STOPPED and result.iterations == steps
+    assert relative_error(A @ seen[-1], A @ least_norm(A, b)) < 1e-9
