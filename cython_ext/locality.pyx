@@ -25,6 +25,8 @@ cdef double SCATTERED_FROM = 0.2  # for tiles, or for a new numbering
 # Of a row. Beyond this, even the tallest shelf would seldom use a cache line of x twice.
 cdef double TILING_UP_TO_COLUMNS_PER_ENTRY = 160000
 
+cdef double GOLDEN_RATIO = 1.618033988749895  # its multiples keep in step with no grid
+
 
 cdef double miss_rate(matrix) except -1:
     """The share of entries whose column would evict another from a small direct-mapped cache."""
@@ -63,6 +65,15 @@ def has_narrow_rows_in_no_order(matrix):
     spans = columns[offsets[rows + 1] - 1] - firsts
     jumps = np.abs(firsts - columns[offsets[np.maximum(rows - 1, 0)]])
     return bool(np.count_nonzero((spans < 8 * LINES) & (jumps > spans + 64)) > 128)
+
+
+def is_stencil(matrix):
+    """Whether most entries lie in rows that repeat the row before, one column on."""
+    offsets, columns = matrix.offsets, matrix.columns
+    places = (np.arange(1, 41) * GOLDEN_RATIO % 1 * matrix.nnz).astype(np.int64)
+    rows = np.searchsorted(offsets, places, "right") - 1
+    above = np.maximum(places - (offsets[rows + 1] - offsets[rows]), 0)
+    return bool(np.count_nonzero(columns[places] - columns[above] == 1) >= 34)
 
 
 def best_layout(matrix, bint both_ways):

@@ -17,6 +17,7 @@ from sparseopt._dispatch.policy import CHOLESKY, FASTER_ROUTES, Action, decide
 from sparseopt._driver.krylov import steps_still_needed
 from sparseopt._ext.cg import NormalCG
 from sparseopt._ext.csr import CsrOperator
+from sparseopt._ext.locality import is_stencil
 from sparseopt._ext.operators import Diagonal, Normal
 from sparseopt._matrix import Compressed
 
@@ -247,3 +248,24 @@ def test_an_iteration_that_ends_abruptly_is_not_taken_for_ill_conditioning():
     result = so.lstsq(A, b)
     assert [route for _, route in result.routes] == ["cgls with jacobi"]
     assert "ill-conditioned" not in result.message and residual(A, b, result.x) <= 1e-10
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_a_slow_start_on_a_cubic_grid_is_waited_out(smooth):
+    A = gallery.poisson_3d(40)
+    b = np.ones(40**3) if smooth else rng().standard_normal(40**3)
+    result = so.solve(A, b, threads=2)
+    assert result.routes == ((0, "cg with jacobi"),) and residual(A, b, result.x) <= 1e-10
+
+
+def test_a_cubic_grid_with_uneven_coefficients_is_not():
+    G, b = gallery.gradient_3d(32)[0], np.ones(32**3)
+    result = so.solve(G.T @ G + 1e-3 * sparse.eye_array(32**3), b, threads=2)
+    assert result.preconditioner == "ichol" and result.routes[1][0] < 64
+
+
+def test_stencils_are_told_from_other_matrices():
+    stencils = gallery.poisson_2d(50), gallery.gradient_3d(20)[0]
+    others = gallery.panel(500)[0], gallery.spline_fit(3000, 12)[0], random_sparse(500, 500)
+    assert all(is_stencil(Compressed.from_scipy(A)) for A in stencils)
+    assert not any(is_stencil(Compressed.from_scipy(A)) for A in others)

@@ -16,6 +16,7 @@ from .._problems.base import vector_memory
 from .._problems.sources import BYTES_PER_FORMED_ENTRY
 
 PRODUCT_PER_NONZERO = 0.7
+STENCIL_PER_NONZERO = 0.27  # stored as diagonals
 VECTORS_PER_UNKNOWN = 2.5
 BASIS_PER_UNKNOWN = 12.0  # two passes over half of GMRES's basis
 FORM_PER_PAIR = 2.5
@@ -86,6 +87,8 @@ class Estimates(NamedTuple):
     pairs: float = 0.0  # products needed to form it
     dense_rows: int = 0
     reach: float = math.inf  # the root mean square length of a row of its envelope
+    stencil: bool = False  # of A
+    layers: float = 0.0  # across a grid of three dimensions with even coefficients
     formed: bool = False
     may_sample: bool = False  # whether an estimate of `entries` is still worth taking
     sampled_entries: float = 0.0
@@ -116,16 +119,23 @@ def _threaded(work: float, e: Estimates) -> float:
 def step_work(e: Estimates) -> float:
     """One Jacobi-preconditioned step."""
     visits = (1.7 if e.least_squares else 1.0) * (e.nonzeros + e.rows)
-    return STEP_OVERHEAD + _threaded(PRODUCT_PER_NONZERO * visits + VECTORS_PER_UNKNOWN * e.cols, e)
+    product = (STENCIL_PER_NONZERO if e.stencil else PRODUCT_PER_NONZERO) * visits
+    return STEP_OVERHEAD + _threaded(product + VECTORS_PER_UNKNOWN * e.cols, e)
 
 
 def gmres_step_work(e: Estimates) -> float:
     return step_work(e) + _threaded(BASIS_PER_UNKNOWN * e.cols, e)
 
 
+def _randomized_growth(e: Estimates) -> float:
+    """Of its factor's cost, from a mesh of two dimensions to one of three."""
+    return 1.6 if e.mesh_width > 3 * math.sqrt(e.size) else 1.0
+
+
 def incomplete_step_work(e: Estimates) -> float:
     entries = _likely_entries(e)
-    factor = 2.0 * entries + 3 * e.size if e.laplacian_like is False else 1.7 * entries
+    is_threshold = e.laplacian_like is False
+    factor = 2.0 * entries + 3 * e.size if is_threshold else 1.7 * _randomized_growth(e) * entries
     return step_work(e) + _threaded(TRIANGULAR_PER_ENTRY * (factor + 2 * e.size), e)
 
 
@@ -245,7 +255,10 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
             10 + min(jacobi_steps, 20.0 * e.size) / THRESHOLD_SPEEDUP,
         )
     else:  # the better case, until it is known
-        set_up, steps = RANDOMIZED_PER_ENTRY, RANDOMIZED_STEPS + e.dense_rows
+        set_up, steps = (
+            RANDOMIZED_PER_ENTRY * _randomized_growth(e),
+            RANDOMIZED_STEPS + e.dense_rows,
+        )
     work += 3 * ROUTE_OVERHEAD + set_up * entries + e.solves * steps * incomplete_step_work(e)
     return work, memory + 70 * entries + 200 * e.size
 

@@ -206,7 +206,7 @@ class Dispatcher(abc.ABC):
             if route.preconditioner != "ichol":
                 self.planner.jacobi_steps = 2 * needed
             survey.spent_work = max(survey.spent_work, taken * step_work)
-            budget = policy.staying_work(taken, needed, step_work, known.solves)
+            budget = policy.staying_work(taken, needed, step_work, known)
             if budget <= rival_work and survey.estimates is known:
                 return False
             outlook = f"about {needed:,.0f} more" if needed < 1e7 else "no end"

@@ -21,6 +21,9 @@ SMALL_WORK = 5 * NEGLIGIBLE_WORK
 # Below this many unknowns, classifying a matrix costs more than a wrong guess would.
 _CLASSIFY_FROM = 10_000
 
+_LONGEST_PLATEAU = 30.0  # times the steps so far
+_STEPS_PER_LAYER = 4.0  # for Poisson's equation
+
 
 class Action(enum.Enum):
     SAMPLE = "estimate the size of the symmetric matrix"
@@ -108,9 +111,13 @@ def opening_budget(step_work: float, solves: float = 1.0) -> float:
     return (costs.TYPICAL_STEPS * step_work + SMALL_WORK) * solves
 
 
-def staying_work(taken: int, needed: float, step_work: float, solves: float = 1.0) -> float:
+def staying_work(taken: int, needed: float, step_work: float, estimates: Estimates) -> float:
     """The work of going on. A plateau predicts for ever, yet most end."""
-    return (min(needed, 30.0 * taken) * solves + taken * (solves - 1)) * step_work
+    needed, solves = min(needed, _LONGEST_PLATEAU * taken), estimates.solves
+    # The rate looks hopeless until the steps, a layer each, have crossed the grid and come back.
+    if taken < 2 * estimates.layers:
+        needed = min(needed, _STEPS_PER_LAYER * estimates.layers - taken)
+    return (needed * solves + taken * (solves - 1)) * step_work
 
 
 def qr_budget(cholesky_work: float) -> float:

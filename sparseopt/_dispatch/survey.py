@@ -8,6 +8,7 @@ import numpy as np
 from .._direct import cholmod
 from .._direct.cholesky import Cholesky
 from .._direct.sparse_qr import has_spqr
+from .._ext.vectors import extremes
 from .._matrix import Compressed
 from .._preconditioners.incomplete import is_laplacian_like
 from .._problems.base import Problem
@@ -45,6 +46,15 @@ def mesh_width(matrix: Compressed) -> float:
     return float(typical) if is_mesh else 0.0
 
 
+def _layers(problem: Problem, bandwidth: int) -> float:
+    """Of a stencil, or 0. In two dimensions they are too many for Jacobi ever to win by them."""
+    size = problem.shape[1]
+    if not isinstance(problem, SquareProblem) or bandwidth < size**0.6:
+        return 0.0
+    smallest, largest = extremes(problem.diagonal)
+    return size / bandwidth if largest < 4 * smallest else 0.0
+
+
 class Survey:
     """`library_only` keeps sparse Cholesky to CHOLMOD or SuperLU."""
 
@@ -53,6 +63,7 @@ class Survey:
         assert source is not None and problem.matrix is not None
         self._problem, self._source, self._library_only = problem, source, library_only
         self.spent_work = 0.0  # on iterations
+        stencil = problem.is_stencil
         self.estimates = Estimates(
             problem.height,
             problem.operator.cols,
@@ -65,6 +76,8 @@ class Survey:
             source.pairs,
             source.dense_row_count,
             reach=source.reach,
+            stencil=stencil,
+            layers=_layers(problem, source.bandwidth) if stencil else 0.0,
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
             backend=_library() if library_only else "built-in",

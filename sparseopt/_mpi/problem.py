@@ -73,6 +73,10 @@ class SpreadProblem(LeastSquaresProblem):
         return max(self._row_counts) + (0 if self.damping is None else self.shape[1])
 
     @property
+    def is_stencil(self) -> bool:
+        return False  # the ranks might disagree
+
+    @property
     def summary(self) -> str:
         stored = "operators" if self.matrix is None else f"{sum(self._nonzero_counts):,} nonzeros"
         return f"{stored} on {self._team.size} rank{'s' * (self._team.size > 1)}"

@@ -9,6 +9,7 @@ import numpy as np
 from .._direct.cholesky import Cholesky
 from .._ext.batch import BatchHessian
 from .._ext.iteration import Iteration
+from .._ext.locality import is_stencil
 from .._ext.operators import Diagonal, Operator
 from .._ext.vectors import extremes, inner
 from .._input.arguments import Resources
@@ -19,6 +20,8 @@ from .sources import Source
 # Sizes within this factor of 1 survive the fourth powers that the recurrences form.
 SAFE_RANGE = 1e30
 SAFE_RANGE_SINGLE = 1e6
+
+_STENCIL_FROM = 100_000  # nonzeros
 
 
 @dataclass(eq=False)
@@ -69,6 +72,11 @@ class Problem(abc.ABC):
     def height(self) -> int:
         """The rows that a product costs."""
         return self.operator.rows
+
+    @property
+    def is_stencil(self) -> bool:
+        """Whether products will run along diagonals, where that is worth finding out."""
+        return self.nonzeros > _STENCIL_FROM and self.matrix is not None and is_stencil(self.matrix)
 
     @property
     def summary(self) -> str:
