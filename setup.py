@@ -29,6 +29,7 @@ REGROUP_SUMS = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
 KERNEL_FLAGS = {
     "vector_kernels": REGROUP_SUMS,
     "simd_kernels": REGROUP_SUMS,
+    "stencil_kernels": REGROUP_SUMS,
     "basis_kernels": REGROUP_SUMS,
     "batch_kernels": [],
     "envelope_kernels": [],

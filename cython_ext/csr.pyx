@@ -14,7 +14,7 @@ from .arrays cimport address, ints, longs, prefetch
 from .column_shares cimport Shares, Sharing, shared_by_columns
 from .csr_blocks cimport arena_bytes, repack_blocks, survey_blocks
 from .kernel_calls cimport (
-    BLOCK_ROWS, FLOAT32, FLOAT64, GATHER, INT32, INT64, ROWS, SCATTER, SWEEP,
+    BLOCK_ROWS, DIAGONALS, FLOAT32, FLOAT64, GATHER, INT32, INT64, ROWS, SCATTER, STENCILS, SWEEP,
     Block, CsrCall, CsrKernel, Span, Sums,
 )
 from .operators cimport Operator
@@ -30,6 +30,9 @@ from .row_sort import rows_by_first_column
 
 cdef CsrKernel by_rows = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("csr_kernels"), NULL)
 cdef CsrKernel by_simd = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("simd_kernels"), NULL)
+cdef CsrKernel by_stencil = <CsrKernel> PyCapsule_GetPointer(
+    kernel_capsule("stencil_kernels"), NULL
+)
 
 cdef int64_t REPACKING_PAYS_FROM = 1500  # nonzeros
 
@@ -78,6 +81,8 @@ cdef void multiply_blocks(const Job* job, Span* span, Py_ssize_t end) noexcept n
         span.hi = min(end, (span.lo // BLOCK_ROWS + 1) * BLOCK_ROWS)
         if span.block.arrangement == ROWS:
             by_rows(span)
+        elif span.block.arrangement in (DIAGONALS, STENCILS):
+            by_stencil(span)
         else:
             by_simd(span)
         span.lo = span.hi

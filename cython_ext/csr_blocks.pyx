@@ -1,12 +1,12 @@
 """Finds the fastest exact way to store each block of rows."""
 
 from cython cimport floating
-from libc.stdint cimport INT64_MAX, UINT16_MAX, int32_t, uint8_t, uint16_t, uint32_t
-from libc.string cimport memcmp, memmove, memset
+from libc.stdint cimport INT64_MAX, UINT16_MAX, int32_t, uint8_t, uint16_t
+from libc.string cimport memmove, memset
 
 from .kernel_calls cimport (
     ALL_ONES, BLOCK_ROWS, DENSE_ROWS, DIAGONALS, FLOAT32, FLOAT64, FOURS, INT64,
-    MOST_DIAGONALS, ROWS, UINT16,
+    MOST_DIAGONALS, ROWS, STENCILS, UINT16, Stencil, Tap,
 )
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
 
@@ -26,12 +26,8 @@ cdef int64_t NARROWING_FROM = 50000
 cdef int64_t READING_AHEAD_FROM = 400000  # nonzeros
 cdef int64_t SCATTERED_OVER = 8192
 
-cdef enum:
-    REMEMBERED = 2048  # blocks of diagonals
-
-cdef struct Arena:
-    char* free
-    const Block* seen[REMEMBERED]  # by a hash of their values
+# A stencil's entries are stored once, in 16 bytes each, if they stand for this many of the matrix.
+cdef int64_t STENCIL_USES = 6
 
 cdef struct Job:
     Block* blocks
@@ -53,9 +49,9 @@ cdef int64_t arena_bytes(const int64_t* offsets, Py_ssize_t rows) noexcept nogil
     return (padded + starts) // 64 * 64 + 192 * blocks  # with room for rounding
 
 
-cdef inline void* take(Arena* arena, int64_t bytes) noexcept nogil:
-    arena.free += (bytes + 31) // 32 * 32
-    return arena.free - (bytes + 31) // 32 * 32
+cdef inline void* take(char** arena, int64_t bytes) noexcept nogil:
+    arena[0] += (bytes + 31) // 32 * 32
+    return arena[0] - (bytes + 31) // 32 * 32
 
 
 cdef void survey(
@@ -148,28 +144,9 @@ cdef bint fits_single(const floating* v, int64_t start, int64_t end) noexcept no
     return lost == 0
 
 
-cdef void share_values(Block* block, Arena* arena) noexcept nogil:
-    """Give back the values just stored if an earlier block has the same, as those of a stencil with
-    constant coefficients mostly do. They then stay in the cache."""
-    cdef const uint32_t* words = <const uint32_t*> block.values
-    cdef uint32_t k, digest = 0
-    cdef uint32_t count = block.width * block.rows * (1 if block.value_type == FLOAT32 else 2)
-    for k in range(count):
-        digest += (words[k] ^ words[k] >> 19) * (2 * k + 1)
-    cdef const Block** slot = &arena.seen[(digest * <uint32_t> 0x9E3779B1U >> 16) % REMEMBERED]
-    block.reads_ahead = not (
-        slot[0] != NULL and slot[0].rows == block.rows and slot[0].width == block.width
-        and slot[0].value_type == block.value_type and memcmp(slot[0].values, words, 4 * count) == 0
-    )
-    if block.reads_ahead:
-        slot[0] = block
-    else:
-        arena.free, block.values = <char*> block.values, slot[0].values
-
-
 cdef bint try_diagonals(
     Block* block, const int64_t* offsets, const column_t* j, const floating* v,
-    Py_ssize_t cols, Arena* arena,
+    Py_ssize_t cols, char** arena,
 ) noexcept nogil:
     cdef int64_t[MOST_DIAGONALS] found
     cdef uint8_t[BLOCK_ROWS] repeats
@@ -188,7 +165,43 @@ cdef bint try_diagonals(
     else:
         block.values = take(arena, 8 * count * block.rows)
         fill_diagonals(block, offsets, j, v, repeats, <double*> block.values)
-    share_values(block, arena)
+    return True
+
+
+cdef inline Py_ssize_t stencil_end(
+    const int64_t* offsets, const column_t* j, const floating* v, Py_ssize_t row, Py_ssize_t rows
+) noexcept nogil:
+    """The first later row that is not this one moved along."""
+    cdef int64_t k, start = offsets[row], width = offsets[row + 1] - start
+    cdef Py_ssize_t end = row + 1
+    while end < rows and offsets[end + 1] - offsets[end] == width:
+        for k in range(offsets[end], offsets[end + 1]):
+            if j[k] != j[k - width] + 1 or v[k] != v[k - width]:
+                return end
+        end += 1
+    return end
+
+
+cdef bint try_stencils(
+    Block* block, const int64_t* offsets, const column_t* j, const floating* v, char** arena
+) noexcept nogil:
+    cdef Stencil[BLOCK_ROWS] found
+    cdef int64_t k, width, count = 0, taps = 0, row = 0
+    cdef int64_t most = min((offsets[block.rows] - offsets[0]) // STENCIL_USES, 1 << 20)
+    while row < block.rows:
+        width = offsets[row + 1] - offsets[row]
+        if taps + width + count >= most or STENCIL_USES * count > block.rows:
+            return False
+        found[count] = Stencil(row, stencil_end(offsets, j, v, row, block.rows), taps, width)
+        row, taps, count = found[count].end, taps + width, count + 1
+    cdef Stencil* stencils = <Stencil*> take(arena, count * sizeof(Stencil))
+    cdef Tap* tap = <Tap*> take(arena, taps * sizeof(Tap))
+    block.arrangement, block.columns, block.values = STENCILS, stencils, tap
+    for row in range(count):
+        stencils[row] = found[row]
+        for k in range(offsets[found[row].start], offsets[found[row].start + 1]):
+            tap[0] = Tap(j[k], v[k])
+            tap += 1
     return True
 
 
@@ -214,12 +227,14 @@ cdef bint try_runs(Block* block, const int64_t* offsets, const int32_t* j) noexc
 
 cdef void repack(
     Job* job, Block* block, const int64_t* offsets, const column_t* j, const floating* v,
-    Arena* arena,
+    char** arena,
 ) noexcept nogil:
     cdef int64_t k, start = offsets[0], end = offsets[block.rows]
     cdef column_t base = <column_t> block.first_column
     cdef uint16_t* columns
     cdef float* values
+    if try_stencils(block, offsets, j, v, arena):
+        return
     if try_diagonals(block, offsets, j, v, job.cols, arena):
         return
     if column_t is int32_t:
@@ -243,7 +258,7 @@ cdef void repack(
         block.values, block.value_type = values, FLOAT32
 
 
-cdef void treat(Job* job, Py_ssize_t number, const column_t* j, Arena* arena) noexcept nogil:
+cdef void treat(Job* job, Py_ssize_t number, const column_t* j, char** arena) noexcept nogil:
     cdef Block* block = &job.blocks[number]
     cdef const int64_t* offsets = job.offsets + number * BLOCK_ROWS
     if job.surveying:
@@ -268,10 +283,7 @@ cdef void treat(Job* job, Py_ssize_t number, const column_t* j, Arena* arena) no
 cdef void run_part(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef Py_ssize_t number, first = (job.bounds[part] + BLOCK_ROWS - 1) // BLOCK_ROWS
-    cdef Arena arena
-    if job.arena != NULL:
-        memset(&arena, 0, sizeof(Arena))
-    arena.free = job.arena + arena_bytes(job.offsets, min(first * BLOCK_ROWS, job.rows))
+    cdef char* arena = job.arena + arena_bytes(job.offsets, min(first * BLOCK_ROWS, job.rows))
     for number in range(first, (job.bounds[part + 1] + BLOCK_ROWS - 1) // BLOCK_ROWS):
         if job.whole.column_type == INT64:
             treat(job, number, <const int64_t*> job.whole.columns, &arena)

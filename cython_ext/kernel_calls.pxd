@@ -91,6 +91,15 @@ cdef enum Arrangement:
     FOURS         # CSR whose columns come in consecutive fours
     DENSE_ROWS    # CSR with most entries in rows without a gap
     DIAGONALS     # `width` padded diagonals; `columns` has each one's column in the first row
+    STENCILS      # `columns` has Stencils, and `values` their Taps
+
+cdef struct Stencil:  # rows start:end of a block, each the one before it moved one column on
+    int32_t start, end
+    int32_t taps, width  # the place and the number of the first row's entries
+
+cdef struct Tap:
+    int64_t column
+    double value
 
 cdef enum Encoding:
     UINT16        # columns, counted from `first_column`

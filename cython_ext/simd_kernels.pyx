@@ -1,4 +1,4 @@
-"""Products with one block whose entries lie side by side, so that whole SIMD lanes apply."""
+"""Products with one block whose rows have columns side by side, so that whole SIMD lanes apply."""
 
 from cpython.pycapsule cimport PyCapsule_New
 from cython cimport floating
@@ -6,9 +6,7 @@ from libc.stdint cimport int32_t, int64_t
 
 from .arrays cimport prefetch
 from .finish cimport finish
-from .kernel_calls cimport (
-    BLOCK_ROWS, DIAGONALS, FLOAT32, FOURS, GATHER, SCATTER, SWEEP, CsrKernel, Span
-)
+from .kernel_calls cimport FLOAT32, FOURS, GATHER, SCATTER, SWEEP, CsrKernel, Span
 
 cdef extern from *:
     """
@@ -49,70 +47,12 @@ cdef extern from *:
     void so_add_fours(const double* v, const int32_t* j, int64_t n, double a, double* z) nogil
 
 cdef enum:
-    LANES = 32  # rows whose sums stay in registers
     FOURS_TOGETHER = 32  # rows
     READ_AHEAD = 768  # entries
 
 ctypedef fused value_t:
     float
     double
-
-
-cdef inline (Py_ssize_t, Py_ssize_t) inside(const Span* span, int64_t start) noexcept nogil:
-    """The rows of the span in which the diagonal from column `start` lies within the matrix."""
-    return (
-        max(span.block.first_column - start, 0),
-        min(span.block.last_column + 1 - start, span.hi - span.lo),
-    )
-
-
-cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept nogil:
-    cdef floating[BLOCK_ROWS] sums
-    cdef floating* t = &sums[0]
-    cdef const int64_t* starts = <const int64_t*> span.block.columns
-    cdef size_t _line
-    cdef Py_ssize_t i, d, lo, hi, skip = span.lo % BLOCK_ROWS, count = span.hi - span.lo
-    cdef Py_ssize_t rows = span.block.rows, width = span.block.width
-    cdef const floating* x = <const floating*> span.call.x + skip
-    cdef floating[LANES] lanes
-    cdef const floating* source
-    cdef const char* ahead
-    cdef const value_t* v
-    cdef floating* target
-    if span.call.product == SCATTER:
-        t = <floating*> span.call.y + span.lo
-    elif starts[0] < 0 or starts[width - 1] + rows > span.block.last_column + 1 or count % LANES:
-        for i in range(count):
-            t[i] = 0
-        for d in range(width):
-            v, source = values + skip + d * rows, x + starts[d]
-            lo, hi = inside(span, skip + starts[d])
-            for i in range(lo, hi):
-                t[i] += <floating> v[i] * source[i]
-        finish(span, t, span.lo, count)
-    else:
-        # The next block lies right behind; its short strips defeat the processor's guesses.
-        ahead, lo = <const char*> (values + width * rows * span.block.reads_ahead), 0
-        while lo < count:
-            for i in range(LANES):
-                lanes[i] = 0
-            for d in range(width):
-                v, source = values + skip + d * rows + lo, x + starts[d] + lo
-                for _line in range(LANES * sizeof(value_t) // 64):
-                    prefetch(ahead)
-                    ahead += 64
-                for i in range(LANES):
-                    lanes[i] += <floating> v[i] * source[i]
-            for i in range(LANES):
-                sums[lo + i] = lanes[i]
-            lo += LANES
-        finish(span, t, span.lo, count)
-    if span.call.product != GATHER:
-        for d in range(width):
-            v, target = values + skip + d * rows, z + skip + starts[d]
-            lo, hi = inside(span, skip + starts[d])
-            for i in range(lo, hi):
-                target[i] += <floating> v[i] * t[i]
 
 
 cdef inline void sweep_fours(Span* span, double* z, int width) noexcept nogil:
@@ -188,28 +128,21 @@ cdef void by_runs(Span* span, const value_t* values, floating* z) noexcept nogil
     span.sums.dot += dot
 
 
-cdef inline void choose_arrangement(Span* span, const value_t* values, floating* z) noexcept nogil:
-    if span.block.arrangement == DIAGONALS:
-        by_diagonals(span, values, z)
-    else:
-        by_runs(span, values, z)
-
-
 cdef void run(Span* span) noexcept nogil:
     cdef bint sweeps_even_fours = (
         SO_HAS_LANES and span.block.arrangement == FOURS and span.block.width
         and span.call.product == SWEEP
     )
     if span.call.single:
-        choose_arrangement(span, <const float*> span.block.values, <float*> span.z)
+        by_runs(span, <const float*> span.block.values, <float*> span.z)
     elif span.block.value_type == FLOAT32:
-        choose_arrangement(span, <const float*> span.block.values, <double*> span.z)
+        by_runs(span, <const float*> span.block.values, <double*> span.z)
     elif sweeps_even_fours and span.block.width == 16:
         sweep_fours(span, <double*> span.z, 16)
     elif sweeps_even_fours:
         sweep_fours(span, <double*> span.z, span.block.width)
     else:
-        choose_arrangement(span, <const double*> span.block.values, <double*> span.z)
+        by_runs(span, <const double*> span.block.values, <double*> span.z)
 
 
 cdef CsrKernel kernel = run

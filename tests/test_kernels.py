@@ -87,6 +87,11 @@ def test_long_rows_of_one_length(width, values):
         operator.expect_many_products()
 
 
+def convolution(size, offsets):
+    weights = rng().standard_normal(len(offsets))
+    return sparse.diags_array(list(weights), offsets=offsets, shape=(size, size), format="csr")
+
+
 def banded(size, exact):
     diagonals = [rng(k).integers(-4, 5, size - abs(k - 70)) for k in (0, 69, 70, 71, 95)]
     A = sparse.diags_array(diagonals, offsets=[-70, -1, 0, 1, 25], dtype=float).tocsr()
@@ -105,6 +110,7 @@ def banded(size, exact):
         lambda: banded(20_001, False)[300:17_000],
         lambda: gallery.gradient_3d(25)[0],
         lambda: gallery.poisson_2d(96),
+        lambda: convolution(20_000, [-9, -4, -3, -2, -1, 0, 1, 2, 3, 5, 8, 9, 30])[5:-77],
         lambda: (
             gallery.poisson_2d(96) * 0.1
             + sparse.eye_array(96**2).multiply(np.arange(96**2) == 5000)
@@ -120,8 +126,9 @@ def banded(size, exact):
         "inexact",
         "part",
         "grid",
-        "equal blocks",
-        "one block differs",
+        "stencil",
+        "wide stencil",
+        "one row differs",
         "fours",
         "three fours",
         "dense rows",
@@ -291,3 +298,17 @@ def test_stacked_operators_are_shared_by_columns(dtype, threads):
     with pytest.warns(so.ConvergenceWarning):  # here A'y is written over the one before
         x = so.lstsq(A, b, preconditioner=None, threads=threads, **options).x
     np.testing.assert_allclose(x, lsqr(A, b, atol=0, btol=0, iter_lim=15)[0], atol=1e-9)
+
+
+@given(
+    st.sets(st.integers(-20, 20), min_size=1, max_size=14), st.integers(1, 90), st.integers(0, 99)
+)
+def test_stencils_that_break_off(offsets, breaks, seed):
+    A = convolution(3000, sorted(offsets))
+    kept = np.ones(3000)
+    kept[rng(seed).integers(3000, size=breaks)[:, None] - np.arange(seed % 7 + 1)] = seed % 2 / 2
+    A = sparse.csr_array(sparse.diags_array(kept) @ A).sorted_indices()
+    A.eliminate_zeros()
+    operator = CsrOperator(compressed(A), 3)
+    operator.expect_many_products()
+    assert_products(operator, A, np.float64)
