@@ -88,7 +88,7 @@ cdef inline void add_taps(
     floating* out, bint adds, Py_ssize_t rows, const floating* source, int sign,
     const Tap* taps, int count,
 ) noexcept nogil:
-    """out[i] += the sum of value source[i + sign column]. The flags and `count` should be literals."""
+    """out[i] += the sum of value source[i + sign column]. Flags and `count` should be literals."""
     cdef const floating* sources[TOGETHER]
     cdef floating[TOGETHER] values
     cdef floating total

@@ -57,7 +57,7 @@ def explain(status: Status, run: Run) -> str:
     if status is Status.MAX_ITERATIONS:
         return (
             f"Ran out of iterations (maxiter={run.monitor.maxiter}) at {short}. Raise maxiter, pass"
-            ' x0=result.x to go on, or use method="auto" with preconditioner="auto".'
+            ' x0=result.x to go on, or leave method and preconditioner at "auto".'
         )
     if run.problem.single:
         return (
@@ -66,7 +66,7 @@ def explain(status: Status, run: Run) -> str:
     if isinstance(run.problem, SquareProblem):
         return (
             f"Stalled at {short}: A is singular, or too ill-conditioned for this route. Try"
-            ' method="auto" or lstsq(A, b), or raise rtol.'
+            ' lstsq(A, b), a larger rtol, or method="auto" if you named another.'
         )
     return (
         f"Stalled at {short}: rounding errors stop further progress, as A is too ill-conditioned"

@@ -269,3 +269,9 @@ def test_stencils_are_told_from_other_matrices():
     others = gallery.panel(500)[0], gallery.spline_fit(3000, 12)[0], random_sparse(500, 500)
     assert all(is_stencil(Compressed.from_scipy(A)) for A in stencils)
     assert not any(is_stencil(Compressed.from_scipy(A)) for A in others)
+
+
+def test_long_columns_make_a_threshold_factor_dear():
+    short = LARGE._replace(formed=True, entries=4e6, laplacian_like=False)
+    work = [costs.option(Kind.INCOMPLETE, short._replace(entries=e), 0.0).work for e in (4e6, 4e7)]
+    assert work[1] > 40 * work[0]

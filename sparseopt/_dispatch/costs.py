@@ -34,6 +34,7 @@ SOLVE_PER_ENTRY = 1.1
 TRIANGULAR_PER_ENTRY = 2.0
 RANDOMIZED_PER_ENTRY = 80.0
 THRESHOLD_PER_ENTRY = 90.0
+THRESHOLD_LENGTH = 50.0  # of the columns up to which that holds
 DENSE_QR_PER_FLOP = 0.07
 STEP_OVERHEAD = 300.0
 ROUTE_OVERHEAD = 1e5
@@ -56,6 +57,7 @@ FACTOR = {
 TYPICAL_STEPS = 40
 RANDOMIZED_STEPS = 35
 THRESHOLD_SPEEDUP = 5.0
+STENCIL_SPEEDUP = 12.0  # and more for a wide one, whose factor has room for more
 
 SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an ordering tells
 
@@ -250,10 +252,10 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     work, memory = _preparation(e)
     entries = _likely_entries(e)
     if e.laplacian_like is False:
-        set_up, steps = (
-            THRESHOLD_PER_ENTRY,
-            10 + min(jacobi_steps, 20.0 * e.size) / THRESHOLD_SPEEDUP,
-        )
+        length = entries / max(e.size, 1)  # a column meets about as many others, each as long
+        set_up = THRESHOLD_PER_ENTRY * max(1.0, length / THRESHOLD_LENGTH)
+        speedup = max(STENCIL_SPEEDUP, length) if e.stencil else THRESHOLD_SPEEDUP
+        steps = 10 + min(jacobi_steps, 20.0 * e.size) / speedup
     else:  # the better case, until it is known
         set_up, steps = (
             RANDOMIZED_PER_ENTRY * _randomized_growth(e),

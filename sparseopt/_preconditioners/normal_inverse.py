@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.linalg import lapack
 
 from .._blas import blas_threads
@@ -21,7 +21,7 @@ def schur_factor(coupling: Array) -> tuple[Array, Array]:
     that from Cholesky."""
     schur = np.eye(len(coupling)) + coupling
     with blas_threads(1, len(schur) ** 3):
-        return linalg.lu_factor((schur + schur.T) / 2, check_finite=False)
+        return lapack.dgetrf((schur + schur.T) / 2, overwrite_a=1)[:2]
 
 
 def with_dense_rows(inverse: VectorMap, C: sparse.csr_array, *, batched: bool) -> VectorMap:

@@ -154,8 +154,13 @@ class Gram(Source):
     def dense_rows(self) -> sparse.csr_array | None:  # type: ignore[override]
         if not self.dense_row_count:
             return None
-        dense = np.flatnonzero(np.diff(self._matrix.offsets) > self._longest_row)
-        return self._matrix.to_scipy()[dense].astype(np.float64, copy=False)
+        A = self._matrix
+        starts, ends = A.offsets[:-1], A.offsets[1:]
+        dense = np.flatnonzero(ends - starts > self._longest_row)
+        offsets = np.concatenate([[0], np.cumsum(lengths := ends[dense] - starts[dense])])
+        places = np.arange(offsets[-1]) + np.repeat(starts[dense] - offsets[:-1], lengths)
+        values = A.values[places].astype(np.float64, copy=False)
+        return Compressed((len(dense), self.size), offsets, A.columns[places], values).to_scipy()
 
     def inherit(self, earlier: Source) -> None:
         assert isinstance(earlier, Gram)
