@@ -35,7 +35,9 @@ class NullSpaceSearch:
 
     def __init__(self, dispatcher: LeastSquaresDispatcher, monitor: Monitor) -> None:
         self._dispatcher, self._problem, self._monitor = dispatcher, dispatcher.problem, monitor
-        self._steps_for_a_pass = 200 + 3 * monitor.steps
+        self._most_pass_steps = 200 + 3 * monitor.steps
+        self._last_step = monitor.steps + monitor.steps_left // 2  # the rest is for a projection
+        self._pass_steps = 0  # of the longest so far
         self._random = np.random.default_rng(0)
         self._vectors: list[Vector] = []  # orthonormal
         self._errors: list[Vector] = []  # an estimate for each
@@ -65,7 +67,10 @@ class NullSpaceSearch:
             return found >= 2
         # The projection's steps grow with the spread of the columns.
         most = min(_MOST_VECTORS, problem.spread / 8 if isinstance(route, Iterative) else math.inf)
-        return found >= most or length * length > 2 * (most - found) + 4
+        room = min(
+            most - found, (self._last_step - self._monitor.steps) / (2 * self._pass_steps + 1)
+        )
+        return room < 1 or length * length > 1.5 * room + 4
 
     def _without_found(self, v: Vector) -> Vector:
         for known in self._vectors:
@@ -73,16 +78,17 @@ class NullSpaceSearch:
         return v
 
     def _solved(self, image: Vector, rtol: float) -> Vector:
-        monitor, maxiter = self._monitor, self._monitor.maxiter
+        monitor, maxiter, start = self._monitor, self._monitor.maxiter, self._monitor.steps
         run = Run(self._problem, image, rtol, monitor)
         run.start_from(None)
-        monitor.maxiter = min(maxiter, monitor.steps + self._steps_for_a_pass)
+        monitor.maxiter = min(self._last_step, start + self._most_pass_steps)
         try:
             status = self._dispatcher.solve(run)
         finally:
             monitor.maxiter = maxiter
         if status is not Status.CONVERGED:
             raise _GivenUp
+        self._pass_steps = max(self._pass_steps, monitor.steps - start)
         return run.best.x
 
     def _find_another(self) -> bool:
