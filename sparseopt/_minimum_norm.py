@@ -43,6 +43,15 @@ class MinimumNorm:
         if is_uneven and self._is_unique(run, to_caller):
             return Status.CONVERGED
         self._main.planner.note("Projected x onto the range of A', for the minimum norm.")
+        minimiser = run.best, run.at_rounding_level
+        status = self._project_and_polish(run, to_caller)
+        if status is Status.STALLED and self._null_basis is not None:
+            self._null_basis, (run.best, run.at_rounding_level) = None, minimiser
+            status = self._project_and_polish(run, to_caller)
+        return status
+
+    def _project_and_polish(self, run: Run, to_caller: Vector) -> Status:
+        problem = self._problem
         tolerance = 1e-3 if problem.single else max(1e-7, 100 * run.rtol)
         in_range = np.zeros(problem.shape[1])
         for _ in range(_MOST_ROUNDS):
