@@ -67,7 +67,7 @@ def has_narrow_rows_in_no_order(matrix):
     return bool(np.count_nonzero((spans < 8 * LINES) & (jumps > spans + 64)) > 128)
 
 
-def is_stencil(matrix):
+def lies_on_diagonals(matrix):
     """Whether most entries lie in rows that repeat the row before, one column on."""
     offsets, columns = matrix.offsets, matrix.columns
     places = (np.arange(1, 41) * GOLDEN_RATIO % 1 * matrix.nnz).astype(np.int64)

@@ -97,8 +97,8 @@ class LeastSquaresSolver(Solver):
 
     def _default_maxiter(self) -> int:
         """A search for the null space may take half, before the projection begins."""
-        is_tall = self._whole_shape[0] >= self._whole_shape[1]
-        return super()._default_maxiter() * (2 if self._min_norm and is_tall else 1)
+        rows, cols = self._whole_shape
+        return super()._default_maxiter() * (2 if self._min_norm and rows >= cols else 1)
 
     def _weighted(self, b: Array) -> Array:
         return b if self._weights is None else self._weights.of_vector(b)

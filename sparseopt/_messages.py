@@ -9,6 +9,10 @@ ILL_CONDITIONED = (
     "A is ill-conditioned, so x is less accurate than its residual suggests;"
     ' method="qr" is the most accurate route.'
 )
+SENSITIVE_NULL_SPACE = (
+    "Which x has the least norm is sensitive to rounding here, as some columns of A are nearly"
+    " dependent; A x is not affected."
+)
 NEGATIVE_CURVATURE = (
     "The quadratic has no minimum: Q is indefinite, and d'Q d < 0 for the direction d in"
     " `certificate`. solve(Q, -q) finds a stationary point."

@@ -11,7 +11,7 @@ import numpy as np
 from ._blas import blas_threads
 from ._dispatch.least_squares import LeastSquaresDispatcher
 from ._driver.run import Run
-from ._null_space import NullSpaceSearch
+from ._null_space import NullSpaceSearch, random_vector
 from ._problems import transposes
 from ._problems.base import largest_magnitude
 from ._result import Status
@@ -40,7 +40,11 @@ class MinimumNorm:
         to_caller = np.ldexp(1.0, np.minimum(np.max(problem.exponents) - problem.exponents, 900))
         # With columns of one size, the projection is no harder than the first solve was.
         is_uneven = problem.spread > 10 and not (problem.is_wide or problem.single)
-        if is_uneven and self._is_unique(run, to_caller):
+        if is_uneven and not (problem.damp or self._has_searched):
+            self._search(run, to_caller)
+        if run.monitor.stopped:
+            return Status.STOPPED
+        if is_uneven and self._is_unique(run):
             return Status.CONVERGED
         self._main.planner.note("Projected x onto the range of A', for the minimum norm.")
         minimiser = run.best, run.at_rounding_level
@@ -71,14 +75,15 @@ class MinimumNorm:
                 return Status.CONVERGED
         return run.monitor.interruption() or Status.STALLED
 
-    def _is_unique(self, run: Run, to_caller: Vector) -> bool:
-        """A null space that is found on the way serves every later right-hand side too."""
+    def _search(self, run: Run, to_caller: Vector) -> None:
+        """A null space that is found serves every later right-hand side too."""
+        search, run.monitor.standing = NullSpaceSearch(self._main, run.monitor), run.best
+        self._null_basis = search.basis(to_caller)
+        run.monitor.standing, self._has_searched = None, not search.was_cut_short
+
+    def _is_unique(self, run: Run) -> bool:
         if self._problem.damp:
             return self._main.route.full_rank is not False and self._returns_to_x(run)
-        if not self._has_searched:
-            run.monitor.standing = run.best
-            self._null_basis = NullSpaceSearch(self._main, run.monitor).basis(to_caller)
-            run.monitor.standing, self._has_searched = None, True
         x, has_none = run.best.x, self._null_basis is not None and not self._null_basis.size
         return has_none and np.array_equal(x, self._problem.without_idle_entries(x))
 
@@ -87,8 +92,7 @@ class MinimumNorm:
         first solve was, whatever the units of the columns."""
         problem, x = self._problem, run.best.x
         length = run.best.size / np.sqrt(len(x))
-        noise = np.random.default_rng(0).standard_normal(len(x)) * np.sqrt(problem.weights.entries)
-        noise = problem.without_idle_entries(noise)
+        noise = random_vector(problem, np.random.default_rng(0))
         again = Run(problem, run.b, min(run.rtol, 1e-10), run.monitor)
         again.aim = min(run.aim, again.rtol)
         again.keeps_iterate, run.monitor.standing = True, run.best

@@ -13,9 +13,10 @@ from ._blas import blas_threads
 from ._dispatch.least_squares import LeastSquaresDispatcher
 from ._driver.run import Monitor, Run
 from ._ext.vectors import inner
+from ._problems.least_squares import LeastSquaresProblem
 from ._result import Status
 from ._routes.iterative import Iterative
-from ._types import EPS, Array, Vector
+from ._types import Array, Vector
 
 _MOST_VECTORS = 32
 _MOST_PASSES = 4  # for each
@@ -23,11 +24,17 @@ _PASS_RTOL = 1e-10, 1e-5  # the least and the most
 _NULL_IMAGE = 2e-14  # of a unit vector
 # A random vector has about 1 along each direction. Below this it has none along a null one.
 _VANISHED = 1e-6
-_LARGEST_ANGLE = 1e-9  # between the space found and the true one, as estimated
+_LARGEST_ANGLE = 1e-8  # between the space found and the true one, as estimated
 
 
 class _GivenUp(Exception):
     """The null space is large, or a singular value is neither zero nor within the route's reach."""
+
+
+def random_vector(problem: LeastSquaresProblem, random: np.random.Generator) -> Vector:
+    """Standard normal once the columns have unit length, and zero for those that are empty."""
+    v = random.standard_normal(problem.shape[1]) * np.sqrt(problem.weights.entries)
+    return problem.without_idle_entries(v)
 
 
 class NullSpaceSearch:
@@ -40,23 +47,50 @@ class NullSpaceSearch:
         self._pass_steps = 0  # of the longest so far
         self._random = np.random.default_rng(0)
         self._vectors: list[Vector] = []  # orthonormal
-        self._errors: list[Vector] = []  # an estimate for each
+        self.was_cut_short = False  # by the caller's limits
 
     def basis(self, to_caller: Vector | float) -> Array | None:
         """Orthonormal columns in the caller's units; None if the search was given up."""
         try:
-            while self._find_another():
+            while self._adds_a_vector(
+                rough := self._pass(random_vector(self._problem, self._random))
+            ):
                 pass
+            if not self._vectors:
+                return np.empty((self._problem.shape[1], 0))
+            error = self._error(rough) * to_caller
         except _GivenUp:
             return None
-        if not self._vectors:
-            return np.empty((self._problem.shape[1], 0))
         with blas_threads(1):
             Q, R = linalg.qr((np.array(self._vectors) * to_caller).T, mode="economic")
-            if not np.diag(R).all():
-                return None
-            tilt = linalg.solve_triangular(R, np.array(self._errors) * to_caller, trans="T")
-        return Q if linalg.norm(tilt.ravel(), check_finite=False) <= _LARGEST_ANGLE else None
+            shortest = linalg.svdvals(R)[-1]
+        return Q if math.sqrt(len(R)) * linalg.norm(error) < _LARGEST_ANGLE * shortest else None
+
+    def _error(self, rough: Vector) -> Vector:
+        """How far a unit null vector, found on its own, lies from those of the basis.
+
+        A small image does not show the error along a small singular value; this does.
+        """
+        for _ in range(_MOST_PASSES):
+            if self._is_null(rough := self._pass(rough)) and (length := self._length(rough)):
+                return self._without_found(rough) / length
+        raise _GivenUp
+
+    def _adds_a_vector(self, rough: Vector) -> bool:
+        v = self._without_found(rough)
+        for passes in range(1, _MOST_PASSES + 1):
+            if (length := self._length(v)) < _VANISHED:
+                return False
+            is_null = self._is_null(v)
+            # What is left may yet be the error of a solve, unless it is long or null.
+            if (is_null or length > 1) and self._is_too_many(length):
+                break
+            if is_null and passes > 1:
+                self._vectors.append(v / length)
+                return True
+            if passes < _MOST_PASSES:
+                v = self._without_found(self._pass(v))
+        raise _GivenUp
 
     def _is_too_many(self, length: float) -> bool:
         """Given the length of a random vector's null part, whose square estimates the dimension."""
@@ -77,9 +111,22 @@ class NullSpaceSearch:
             v = v - inner(v, known, self._problem.squared_scale) * known
         return v
 
-    def _solved(self, image: Vector, rtol: float) -> Vector:
-        monitor, maxiter, start = self._monitor, self._monitor.maxiter, self._monitor.steps
-        run = Run(self._problem, image, rtol, monitor)
+    def _length(self, v: Vector) -> float:
+        return self._problem.norm(v, self._problem.squared_scale)
+
+    def _is_null(self, v: Vector) -> bool:
+        return self._problem.norm(self._problem.operator.multiply(v)) <= _NULL_IMAGE * self._length(
+            v
+        )
+
+    def _pass(self, v: Vector) -> Vector:
+        """v less a solution of A z = A v."""
+        problem, monitor = self._problem, self._monitor
+        image, maxiter, start = problem.operator.multiply(v), monitor.maxiter, monitor.steps
+        if not (size := problem.norm(image)):
+            return v
+        rtol = float(np.clip(_NULL_IMAGE / 20 * self._length(v) / size, *_PASS_RTOL))
+        run = Run(problem, image / size, rtol, monitor)
         run.start_from(None)
         monitor.maxiter = min(self._last_step, start + self._most_pass_steps)
         try:
@@ -87,32 +134,7 @@ class NullSpaceSearch:
         finally:
             monitor.maxiter = maxiter
         if status is not Status.CONVERGED:
+            self.was_cut_short = monitor.stopped or monitor.steps >= self._last_step
             raise _GivenUp
         self._pass_steps = max(self._pass_steps, monitor.steps - start)
-        return run.best.x
-
-    def _find_another(self) -> bool:
-        problem = self._problem
-        v = self._random.standard_normal(problem.shape[1]) * np.sqrt(problem.weights.entries)
-        v = self._without_found(problem.without_idle_entries(v))
-        image, length = problem.operator.multiply(v), problem.norm(v, problem.squared_scale)
-        for is_refined in (False, *[True] * (_MOST_PASSES - 1)):
-            removed, before = np.zeros(len(v)), max(problem.norm(image), EPS * length)
-            if image.any():
-                rtol = float(np.clip(_NULL_IMAGE / 20 * length / before, *_PASS_RTOL))
-                removed = before * self._solved(image / before, rtol)
-            v = self._without_found(v - removed)
-            image, length = problem.operator.multiply(v), problem.norm(v, problem.squared_scale)
-            if length < _VANISHED:
-                return False
-            after = max(problem.norm(image), EPS * length)
-            is_null = after <= _NULL_IMAGE * length
-            # What is left may yet be the error of the solve, unless it is long or null.
-            if (is_null or length > 1) and self._is_too_many(length):
-                break
-            if is_null and is_refined:
-                self._vectors.append(v / length)
-                # A pass leaves about as large a share of the error as of the residual.
-                self._errors.append(removed * (after / before / length))
-                return True
-        raise _GivenUp
+        return problem.without_idle_entries(v - size * run.best.x)

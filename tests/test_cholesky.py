@@ -140,9 +140,7 @@ def test_many_narrow_panels_that_meet_much_of_a_dense_core(block, threads):
         rng(1).random((leaves, core)) < 0.6 * rng(2).random((leaves, 1)), block, 0
     )
     corner = coupling.T @ coupling + np.eye(core)
-    A = np.block(
-        [[sparse.kron(np.eye(leaves), np.eye(block) + 1).toarray(), coupling], [coupling.T, corner]]
-    )
+    A = np.block([[np.kron(np.eye(leaves), np.eye(block) + 1), coupling], [coupling.T, corner]])
     cholesky, b = prepared(A, "built-in", threads), rng().standard_normal(len(A))
     assert cholesky.factorize([0.0])
     assert relative_error(cholesky.solve(b), np.linalg.solve(A, b)) < 1e-11

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from truth import dense, random_sparse, relative_error, rng
+from truth import dense, may_not_converge, norm, random_sparse, relative_error, rng
 
 import sparseopt as so
 from sparseopt._problems import transposes
@@ -81,11 +81,32 @@ def test_a_preconditioner_that_reaches_an_empty_column():
     assert result.converged and relative_error(result.x, least_norm(A, b)) < 1e-9
 
 
-def test_a_callback_can_stop_the_search():
+def test_a_callback_can_stop_the_search_for_one_solve(no_transpose):
     A, b = effects(6000, [200, 20, 2]), rng().standard_normal(6000)
     steps, seen = so.lstsq(A, b, **ROUTES[1]).iterations + 15, []
-    result = so.lstsq(
-        A, b, min_norm=True, callback=lambda x: seen.append(x) or len(seen) >= steps, **ROUTES[1]
-    )
+    solver = so.LeastSquares(A, min_norm=True, **ROUTES[1])
+    result = solver.solve(b, callback=lambda x: seen.append(x) or len(seen) >= steps)
     assert result.status is so.Status.STOPPED and result.iterations == steps
     assert relative_error(A @ seen[-1], A @ least_norm(A, b)) < 1e-9
+    assert relative_error(solver.solve(b).x, least_norm(A, b)) < 1e-9
+
+
+def nearly_dependent(seed):
+    """Two columns all but equal, two equal but for their units, and the null vector."""
+    random = rng(seed)
+    B = random.integers(-4, 5, (80, 20)) * (random.random((80, 20)) < 0.25) + 6 * np.eye(80, 20)
+    B[:, 0] = B[:, 1] + 2.0 ** -random.integers(20, 36) * B[:, 0]
+    units, null = 2.0 ** random.integers(0, 30, 21), np.zeros(21)
+    null[[5, 20]] = 1 / units[5], -1 / units[20]
+    A = sparse.csr_array(np.column_stack([B, B[:, 5]]) * units)
+    return A, B @ random.standard_normal(20), null / norm(null)
+
+
+@pytest.mark.parametrize("route", [{}, *ROUTES], ids=str)
+def test_a_null_vector_that_a_small_singular_value_has_turned_is_not_trusted(route):
+    for seed in range(30):
+        A, b, null = nearly_dependent(seed)
+        with may_not_converge():
+            result = so.lstsq(A, b, min_norm=True, **route)
+        if result.converged and "sensitive to rounding" not in result.message:
+            assert abs(null @ result.x) < 1e-6 * norm(result.x)

@@ -43,6 +43,7 @@ class DenseQR:
         self._row_space: tuple[Array, ...] | None = None
         self._right: Array | None = None
         self.rank = 0
+        self.has_sensitive_null_space = False  # to rounding, in the units of a minimum norm
         if not A.size:
             return
         # LAPACK's many short BLAS calls gain little from threads, and crawl on a busy machine.
@@ -70,6 +71,11 @@ class DenseQR:
             # The least x with V'(x / scale) = c. Sorted rows keep QR accurate on graded weights.
             self._units = units[self._present]
             weights = self._units / self._scale
+            # Rounding turns it by this much, and uneven weights magnify that.
+            angle = EPS * s[0] / s[rank - 1]
+            self.has_sensitive_null_space = bool(
+                angle > max(1e-12, 1e-5 * weights.min() / weights.max())
+            )
             rows = np.argsort(-weights, kind="stable")
             basis = (self._right.T * weights[:, None])[rows]
             self._row_space = (rows, *linalg.qr(basis, mode="economic", pivoting=True))

@@ -16,7 +16,7 @@ from .._problems.base import vector_memory
 from .._problems.sources import BYTES_PER_FORMED_ENTRY
 
 PRODUCT_PER_NONZERO = 0.7
-STENCIL_PER_NONZERO = 0.27  # stored as diagonals
+DIAGONALS_PER_NONZERO = 0.27
 VECTORS_PER_UNKNOWN = 2.5
 BASIS_PER_UNKNOWN = 12.0  # two passes over half of GMRES's basis
 FORM_PER_PAIR = 2.5
@@ -57,7 +57,7 @@ FACTOR = {
 TYPICAL_STEPS = 40
 RANDOMIZED_STEPS = 35
 THRESHOLD_SPEEDUP = 5.0
-STENCIL_SPEEDUP = 12.0  # and more for a wide one, whose factor has room for more
+DIAGONALS_SPEEDUP = 12.0  # on a grid; more for a wide stencil, whose factor has room for more
 
 SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an ordering tells
 
@@ -89,7 +89,7 @@ class Estimates(NamedTuple):
     pairs: float = 0.0  # products needed to form it
     dense_rows: int = 0
     reach: float = math.inf  # the root mean square length of a row of its envelope
-    stencil: bool = False  # of A
+    on_diagonals: bool = False  # whether the entries of A lie on a few
     layers: float = 0.0  # across a grid of three dimensions with even coefficients
     formed: bool = False
     may_sample: bool = False  # whether an estimate of `entries` is still worth taking
@@ -121,7 +121,7 @@ def _threaded(work: float, e: Estimates) -> float:
 def step_work(e: Estimates) -> float:
     """One Jacobi-preconditioned step."""
     visits = (1.7 if e.least_squares else 1.0) * (e.nonzeros + e.rows)
-    product = (STENCIL_PER_NONZERO if e.stencil else PRODUCT_PER_NONZERO) * visits
+    product = (DIAGONALS_PER_NONZERO if e.on_diagonals else PRODUCT_PER_NONZERO) * visits
     return STEP_OVERHEAD + _threaded(product + VECTORS_PER_UNKNOWN * e.cols, e)
 
 
@@ -254,7 +254,7 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     if e.laplacian_like is False:
         length = entries / max(e.size, 1)  # a column meets about as many others, each as long
         set_up = THRESHOLD_PER_ENTRY * max(1.0, length / THRESHOLD_LENGTH)
-        speedup = max(STENCIL_SPEEDUP, length) if e.stencil else THRESHOLD_SPEEDUP
+        speedup = max(DIAGONALS_SPEEDUP, length) if e.on_diagonals else THRESHOLD_SPEEDUP
         steps = 10 + min(jacobi_steps, 20.0 * e.size) / speedup
     else:  # the better case, until it is known
         set_up, steps = (

@@ -73,7 +73,7 @@ class SpreadProblem(LeastSquaresProblem):
         return max(self._row_counts) + (0 if self.damping is None else self.shape[1])
 
     @property
-    def is_stencil(self) -> bool:
+    def lies_on_diagonals(self) -> bool:
         return False  # the ranks might disagree
 
     @property

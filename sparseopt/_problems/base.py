@@ -9,7 +9,7 @@ import numpy as np
 from .._direct.cholesky import Cholesky
 from .._ext.batch import BatchHessian
 from .._ext.iteration import Iteration
-from .._ext.locality import is_stencil
+from .._ext.locality import lies_on_diagonals
 from .._ext.operators import Diagonal, Operator
 from .._ext.vectors import extremes, inner
 from .._input.arguments import Resources
@@ -21,7 +21,7 @@ from .sources import Source
 SAFE_RANGE = 1e30
 SAFE_RANGE_SINGLE = 1e6
 
-_STENCIL_FROM = 100_000  # nonzeros
+_DIAGONALS_FROM = 100_000  # nonzeros
 
 
 @dataclass(eq=False)
@@ -74,9 +74,13 @@ class Problem(abc.ABC):
         return self.operator.rows
 
     @property
-    def is_stencil(self) -> bool:
+    def lies_on_diagonals(self) -> bool:
         """Whether products will run along diagonals, where that is worth finding out."""
-        return self.nonzeros > _STENCIL_FROM and self.matrix is not None and is_stencil(self.matrix)
+        return (
+            self.nonzeros > _DIAGONALS_FROM
+            and self.matrix is not None
+            and lies_on_diagonals(self.matrix)
+        )
 
     @property
     def summary(self) -> str:

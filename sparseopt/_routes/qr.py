@@ -10,6 +10,7 @@ from .._direct.sparse_qr import SparseQR
 from .._driver.krylov import Watch
 from .._driver.refine import refine
 from .._driver.run import Run
+from .._messages import SENSITIVE_NULL_SPACE
 from .._problems.base import Check, held
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
@@ -19,6 +20,7 @@ from .base import Refined
 
 class QR(Refined):
     method = "qr"
+    caveat = ""
 
     def __init__(
         self, factor: DenseQR | WithinSpace | SparseQR, least_steps: int, least_norm: bool
@@ -31,7 +33,7 @@ class QR(Refined):
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         run.prefer_zero()  # an inherited iterate could only bring its errors along
-        run.in_row_space, run.caveat = self._least_norm, ""
+        run.in_row_space, run.caveat = self._least_norm, self.caveat
         return refine(run, self.correction, self._least_steps)
 
 
@@ -50,6 +52,7 @@ def dense_qr_route(problem: LeastSquaresProblem, min_norm: bool) -> QR:
     factor = DenseQR(stack, np.sqrt(problem.squared_scale), units, level)
     route = QR(factor, 1, min_norm)
     route.full_rank = factor.rank == problem.shape[1]
+    route.caveat = SENSITIVE_NULL_SPACE * factor.has_sensitive_null_space
     return route
 
 
