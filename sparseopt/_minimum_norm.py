@@ -82,6 +82,7 @@ class MinimumNorm:
         run.monitor.standing, self._has_searched = None, not search.was_cut_short
 
     def _is_unique(self, run: Run) -> bool:
+        """A preconditioner may have left values in x for empty columns, which must then go."""
         if self._problem.damp:
             return self._main.route.full_rank is not False and self._returns_to_x(run)
         x, has_none = run.best.x, self._null_basis is not None and not self._null_basis.size

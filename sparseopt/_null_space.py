@@ -101,9 +101,8 @@ class NullSpaceSearch:
             return found >= 2
         # The projection's steps grow with the spread of the columns.
         most = min(_MOST_VECTORS, problem.spread / 8 if isinstance(route, Iterative) else math.inf)
-        room = min(
-            most - found, (self._last_step - self._monitor.steps) / (2 * self._pass_steps + 1)
-        )
+        affordable = (self._last_step - self._monitor.steps) / (2 * self._pass_steps + 1)
+        room = min(most - found, affordable)
         return room < 1 or length * length > 1.5 * room + 4
 
     def _without_found(self, v: Vector) -> Vector:
@@ -115,9 +114,8 @@ class NullSpaceSearch:
         return self._problem.norm(v, self._problem.squared_scale)
 
     def _is_null(self, v: Vector) -> bool:
-        return self._problem.norm(self._problem.operator.multiply(v)) <= _NULL_IMAGE * self._length(
-            v
-        )
+        image = self._problem.operator.multiply(v)
+        return self._problem.norm(image) <= _NULL_IMAGE * self._length(v)
 
     def _pass(self, v: Vector) -> Vector:
         """v less a solution of A z = A v."""
