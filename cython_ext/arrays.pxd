@@ -1,4 +1,5 @@
-# Raw access to NumPy arrays. Callers pass contiguous arrays of the stated type.
+# Raw access to NumPy arrays, and their allocation without a call to Python.
+# Callers pass contiguous arrays of the stated type.
 
 cimport numpy as cnp
 from libc.stdint cimport int32_t, int64_t
@@ -12,6 +13,9 @@ cdef extern from *:
     #endif
     """
     void prefetch "so_prefetch"(const void* pointer) nogil
+
+cdef extern from "numpy/arrayobject.h":
+    int PyArray_ImportNumPyAPI() except -1  # into the calling module, on the first call
 
 
 cdef inline void* address(object array) noexcept:
@@ -28,6 +32,31 @@ cdef inline int32_t* ints(object array) noexcept:
 
 cdef inline int64_t* longs(object array) noexcept:
     return <int64_t*> address(array)
+
+
+cdef inline object new_array(cnp.npy_intp size, int kind, bint zeroed):
+    PyArray_ImportNumPyAPI()
+    if zeroed:
+        return cnp.PyArray_ZEROS(1, &size, kind, 0)
+    return cnp.PyArray_EMPTY(1, &size, kind, 0)
+
+
+cdef inline object new_doubles(Py_ssize_t size, bint zeroed=False):
+    return new_array(size, cnp.NPY_FLOAT64, zeroed)
+
+
+cdef inline object new_ints(Py_ssize_t size, bint zeroed=False):
+    return new_array(size, cnp.NPY_INT32, zeroed)
+
+
+cdef inline object new_longs(Py_ssize_t size, bint zeroed=False):
+    return new_array(size, cnp.NPY_INT64, zeroed)
+
+
+cdef inline void* keep(list owned, Py_ssize_t bytes, bint zeroed=False) except NULL:
+    """Memory that lasts as long as `owned`."""
+    owned.append(new_array(bytes + 1, cnp.NPY_UINT8, zeroed))
+    return address(owned[len(owned) - 1])
 
 
 # CSR arrays in the one layout that set-up code reads: see `Compressed` in sparseopt/_matrix.py.

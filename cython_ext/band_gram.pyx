@@ -6,10 +6,8 @@ This reads A once and in order. It suits a band that is narrow, or small enough 
 from libc.math cimport signbit
 from libc.stdint cimport int32_t, int64_t
 
-from .arrays cimport Compressed, doubles, ints, longs, view
+from .arrays cimport Compressed, doubles, ints, longs, new_doubles, new_ints, new_longs, view
 from .parallel cimport MARGIN, MAX_PARTS, even_bound, run_parts, split_rows
-
-import numpy as np
 
 cdef struct Job:
     Compressed A, out
@@ -79,7 +77,7 @@ def form(matrix, int64_t longest_row, int64_t bandwidth, int parts):
     cdef int64_t i, n = matrix.shape[1]
     job.A, job.longest_row, job.width = view(matrix), longest_row, bandwidth + 1
     job.parts = min(parts, MAX_PARTS)
-    bands, offsets = np.empty((job.parts, n * job.width + MARGIN)), np.zeros(n + 1, np.int64)
+    bands, offsets = new_doubles(job.parts * (n * job.width + MARGIN)), new_longs(n + 1, True)
     job.bands, job.out.offsets = doubles(bands), longs(offsets)
     with nogil:
         split_rows(job.A.offsets, job.A.rows, job.parts, job.bounds)
@@ -87,7 +85,7 @@ def form(matrix, int64_t longest_row, int64_t bandwidth, int parts):
         run_parts(merge_part, &job, job.parts)
         for i in range(n):
             job.out.offsets[i + 1] += job.out.offsets[i]
-    columns, values = np.empty(job.out.offsets[n], np.int32), np.empty(job.out.offsets[n])
+    columns, values = new_ints(job.out.offsets[n]), new_doubles(job.out.offsets[n])
     job.out.columns, job.out.values = ints(columns), doubles(values)
     with nogil:
         run_parts(pack_part, &job, job.parts)

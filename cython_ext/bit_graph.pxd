@@ -8,7 +8,6 @@ cdef class BitGraph:
     cdef Graph graph
     cdef list owned
 
-    cdef void* keep(self, Py_ssize_t bytes) except NULL
     cdef void add_vertex(self, int32_t node, int32_t weight) noexcept nogil
     cdef BitGraph load(self, const Node* nodes, int32_t count, const int32_t* pool)
     cdef int32_t eliminate(self) noexcept nogil

@@ -8,10 +8,8 @@ Bits of eliminated vertices stay in the rows; `alive` masks them.
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport INT32_MAX, uint64_t
 
-from .arrays cimport address, ints
+from .arrays cimport ints, keep, new_ints
 from .bit_calls cimport SCORES_TOGETHER, BitKernels, Vertex, Word, bit_of
-
-import numpy as np
 
 from .cpu import kernel_capsule
 
@@ -25,20 +23,17 @@ cdef class BitGraph:
         cdef Graph* g = &self.graph
         cdef Py_ssize_t k
         self.owned, g.stride = [], (variables + 63) // 64
-        g.vertices = <Vertex*> self.keep(variables * sizeof(Vertex))
-        g.words = <Word*> self.keep(g.stride * sizeof(Word))
-        g.alive = <uint64_t*> self.keep(3 * g.stride * sizeof(uint64_t))
+        g.vertices = <Vertex*> keep(self.owned, variables * sizeof(Vertex), True)
+        g.words = <Word*> keep(self.owned, g.stride * sizeof(Word), True)
+        g.alive = <uint64_t*> keep(self.owned, 3 * g.stride * sizeof(uint64_t), True)
         g.leaders, g.marks = g.alive + g.stride, g.alive + 2 * g.stride
-        g.members = <int32_t*> self.keep((4 * variables + 2 + SCORES_TOGETHER) * sizeof(int32_t))
+        g.members = <int32_t*> keep(
+            self.owned, (4 * variables + 2 + SCORES_TOGETHER) * sizeof(int32_t), True
+        )
         g.vertex_at, g.by_count = g.members + variables + 1, g.members + 2 * variables + 1
         g.scores = g.by_count + variables + 1
         for k in range(variables + SCORES_TOGETHER):
             g.scores[k] = INT32_MAX
-
-    cdef void* keep(self, Py_ssize_t bytes) except NULL:
-        array = np.zeros(bytes + 1, np.uint8)
-        self.owned.append(array)
-        return address(array)
 
     cdef void add_vertex(self, int32_t node, int32_t weight) noexcept nogil:
         cdef Graph* g = &self.graph
@@ -55,12 +50,12 @@ cdef class BitGraph:
         cdef Graph* g = &self.graph
         cdef int32_t i, k, found, vertices = 0
         cdef const int32_t* items
-        numbers = np.empty(count, np.int32)
+        numbers = new_ints(count)
         cdef int32_t* vertex_of = ints(numbers)
         for i in range(count):
             vertex_of[i] = vertices if nodes[i].weight else -1
             vertices += nodes[i].weight != 0
-        g.rows = <uint64_t*> self.keep(vertices * sizeof(uint64_t) * g.stride)
+        g.rows = <uint64_t*> keep(self.owned, vertices * sizeof(uint64_t) * g.stride, True)
         with nogil:
             for i in range(count):
                 if nodes[i].weight:

@@ -10,7 +10,7 @@ from cython cimport floating
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
-from .arrays cimport address, ints, longs, prefetch
+from .arrays cimport address, ints, keep, longs, new_doubles, prefetch
 from .column_shares cimport Shares, Sharing, shared_by_columns
 from .csr_blocks cimport arena_bytes, repack_blocks, survey_blocks
 from .kernel_calls cimport (
@@ -21,8 +21,6 @@ from .operators cimport Operator
 from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts, split_rows
 from .tiles cimport Shelves, Tiling, multiply_shelves, tiled
 from .vectors cimport Space, element
-
-import numpy as np
 
 from .cpu import kernel_capsule
 from .locality import best_layout
@@ -202,7 +200,7 @@ cdef class CsrOperator(Operator):
     def __init__(self, matrix, int threads, bint is_sorted=True, bint buffered=True):
         super().__init__(matrix.shape[0], matrix.shape[1], threads, matrix.values.itemsize == 4)
         self.owned, self.is_sorted = [], is_sorted
-        self.blocks = <Block*> self.keep((self.rows // BLOCK_ROWS + 1) * sizeof(Block))
+        self.blocks = <Block*> keep(self.owned, (self.rows // BLOCK_ROWS + 1) * sizeof(Block))
         self.adopt(matrix)
         if buffered:
             self.take_buffers()
@@ -224,13 +222,8 @@ cdef class CsrOperator(Operator):
             self.lay_out_buffers()
         return 0
 
-    cdef void* keep(self, Py_ssize_t bytes) except NULL:
-        array = np.empty(bytes + 1, np.uint8)
-        self.owned.append(array)
-        return address(array)
-
     cdef int allocate_buffers(self, Py_ssize_t size) except -1:
-        self.buffer_memory = np.empty(MARGIN + size)
+        self.buffer_memory = new_doubles(MARGIN + size)
         self.buffers = <double*> address(self.buffer_memory) + MARGIN
         return 0
 
@@ -286,7 +279,7 @@ cdef class CsrOperator(Operator):
         # Allocated first, for any split: once the rows are adopted, nothing may fail.
         self.allocate_buffers(self.part_count * (self.cols + MARGIN))
         self.run_length = min(run, self.rows // self.part_count + 1)
-        self.reordered = <double*> self.keep(self.part_count * self.run_length * sizeof(double))
+        self.reordered = <double*> keep(self.owned, 8 * self.part_count * self.run_length)
         self.order = ints(order)
         self.adopt(matrix)
         with nogil:
@@ -295,7 +288,7 @@ cdef class CsrOperator(Operator):
 
     cdef int repack(self, bint looks_ahead) except -1:
         # Pages of the arena that no block needs are never touched.
-        cdef char* arena = <char*> self.keep(arena_bytes(self.offsets, self.rows))
+        cdef char* arena = <char*> keep(self.owned, arena_bytes(self.offsets, self.rows))
         cdef Py_ssize_t number
         self.layout = "blocks"  # they cannot be repacked twice, whatever fails below
         with nogil:

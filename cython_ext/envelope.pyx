@@ -1,17 +1,20 @@
 """Cholesky in the matrix's own order, stored from each row's first entry to its diagonal."""
 
+cimport numpy as cnp
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
-from .arrays cimport Compressed, address, doubles, ints, longs, view
+from .arrays cimport (
+    Compressed, address, doubles, ints, longs, new_doubles, new_ints, new_longs, view
+)
 from .kernel_calls cimport STRIP, EnvelopeCall, EnvelopeKernel
-from .right_sides cimport as_sides
-
-import numpy as np
+from .right_sides cimport as_sides, count_of, shaped_like
 
 from .cpu import kernel_capsule
+
+cnp.import_array()
 
 cdef EnvelopeKernel kernel = <EnvelopeKernel> PyCapsule_GetPointer(
     kernel_capsule("envelope_kernels"), NULL
@@ -35,11 +38,11 @@ cdef class Envelope:
     def __init__(self, matrix):
         self.A, self.scale = view(matrix.stored), doubles(matrix.scale)
         self.strips = (self.A.rows + STRIP - 1) // STRIP
-        firsts, starts = np.empty(self.strips, np.int32), np.empty(self.strips + 1, np.int64)
+        firsts, starts = new_ints(self.strips), new_longs(self.strips + 1)
         self.call.firsts, self.call.starts = ints(firsts), longs(starts)
         with nogil:
             self.lay_out()
-        values = np.empty(STRIP * (self.call.starts[self.strips] + 1))
+        values = new_doubles(STRIP * (self.call.starts[self.strips] + 1))
         self.call.values = <double*> ((<size_t> address(values) + 63) & ~(<size_t> 63))
         self.owned = (matrix.stored, matrix.scale, firsts, starts, values)
 
@@ -91,8 +94,8 @@ cdef class Envelope:
     def solve(self, b):
         cdef int64_t i, _side, n = self.A.rows
         b = as_sides(b, n)
-        work, out = np.empty(STRIP * self.strips), np.empty(b.shape)
-        cdef int64_t sides = len(b) if b.ndim == 2 else 1
+        work, out = new_doubles(STRIP * self.strips), shaped_like(b)
+        cdef int64_t sides = count_of(b)
         cdef const double* given = doubles(b)
         cdef double* found = doubles(out)
         cdef double* x = doubles(work)

@@ -5,7 +5,7 @@ On a short run, each NumPy call in place of these loops would take as long as a 
 
 from libc.math cimport INFINITY, fmin
 
-from .arrays cimport doubles
+from .arrays cimport doubles, new_doubles
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def make_relative(rows, double b_norm):
     Returns the lesser of each pair: the optimality.
     """
     cdef Py_ssize_t step, steps = len(rows)
-    optimality = np.empty(steps)
+    optimality = new_doubles(steps)
     cdef double* row = doubles(rows)
     for step in range(steps):
         row[1] /= max(row[0], 1e-150)

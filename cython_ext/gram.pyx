@@ -1,13 +1,16 @@
 """The upper triangle of A'A, threaded, by Gustavson's (1978) method.
 
 Consecutive rows with one pattern, such as the coordinates of one observation, form a *group*. Its
-products are summed side by side, and scattered once.
+products are summed side by side, and scattered once. A row's last entry adds only to the diagonal,
+so it is not listed under its column.
 """
 
 from libc.stdint cimport int32_t, int64_t, uint64_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp, memcpy, memset
 
-from .arrays cimport Compressed, address, doubles, ints, longs, prefetch, view
+from .arrays cimport (
+    Compressed, address, doubles, ints, longs, new_doubles, new_ints, new_longs, prefetch, view
+)
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 from .scatter cimport subtract_at
 from .tally cimport counts_of, counts_to_positions
@@ -23,6 +26,7 @@ cdef enum:
     BYTE = 255
     STRIPE = 8      # columns are dealt to the parts in stripes
     LOOK_AHEAD = 8
+    SHORT_TAIL = 3
 
 cdef struct Job:
     Compressed A
@@ -30,6 +34,7 @@ cdef struct Job:
     int sort_parts, parts
     Py_ssize_t[MAX_PARTS + 1] bounds
     int64_t* positions       # for each sorting part and column
+    double* last_squares     # likewise
     int64_t* column_starts
     int64_t* entries
     int64_t[MAX_PARTS] room  # an upper bound on each part's output, then where that starts
@@ -69,19 +74,28 @@ cdef void sort_part(void* context, int part) noexcept nogil:
     """Count the entries of each column or, once `entries` exists, list them."""
     cdef Job* job = <Job*> context
     cdef int64_t* position = counts_of(job.positions, job.A.cols, part)
+    cdef double* last_squares = job.last_squares + part * (job.A.cols + MARGIN)
     cdef int64_t* entries = job.entries
     cdef const int32_t* columns = job.A.columns
-    cdef int64_t k, start, end, rows, group, i = job.bounds[part]
+    cdef int64_t k, place, start, end, rows, group, i = job.bounds[part]
+    cdef double last
     while i < job.bounds[part + 1]:
         start, end = job.A.offsets[i], job.A.offsets[i + 1]
         rows = rows_in_group(&job.A, i, job.bounds[part + 1])
-        group = IN_GROUP | rows << 16 | (end - start) << 8 if rows > 1 else 0
-        if end - start <= job.longest_row:
-            for k in range(start, end):
-                if entries != NULL:
-                    entries[position[columns[k]]] = (k << TAIL_BITS) | group | (end - k)
-                position[columns[k]] += 1
         i += rows
+        if not 0 < end - start <= job.longest_row:
+            continue
+        if entries == NULL:
+            for k in range(start, end - 1):
+                position[columns[k]] += 1
+            for k in range(rows):
+                last = job.A.values[end - 1 + k * (end - start)]
+                last_squares[columns[end - 1]] += last * last
+            continue
+        group = IN_GROUP | rows << 16 | (end - start) << 8 if rows > 1 else 0
+        for k in range(start, end - 1):
+            place = position[columns[k]]
+            position[columns[k]], entries[place] = place + 1, (k << TAIL_BITS) | group | (end - k)
 
 
 cdef void bound_part(void* context, int part) noexcept nogil:
@@ -118,7 +132,10 @@ cdef inline void sum_group(double* products, const double* v, int64_t entry) noe
 cdef int64_t form_row(
     Job* job, Py_ssize_t j, double* sums, int32_t* seen, int32_t* columns, double* values
 ) noexcept nogil:
-    """Row j of the triangle, diagonal first; only its length if `values` is NULL."""
+    """Row j of the triangle, diagonal first; only its length if `values` is NULL.
+
+    `columns` needs room for one more.
+    """
     cdef const int32_t* a_columns = job.A.columns
     cdef const double* a_values = job.A.values
     cdef const int64_t* entries = job.entries
@@ -137,6 +154,15 @@ cdef int64_t form_row(
             sum_group(products, a_values + start, entries[e])
             diagonal += products[0]
             subtract_at(sums, a_columns + start + 1, tail, -1.0, &products[1])
+        elif tail <= SHORT_TAIL:  # whether a column is new could not be predicted
+            weight = a_values[start]
+            diagonal += weight * weight
+            for k in range(start + 1, start + 1 + tail):
+                column = columns[length] = a_columns[k]
+                length += seen[column] != stamp
+                seen[column] = stamp
+                sums[column] += weight * a_values[k]
+            continue
         else:
             weight = a_values[start]
             diagonal += weight * weight
@@ -151,6 +177,8 @@ cdef int64_t form_row(
         if values != NULL:
             values[k] = sums[columns[k]]
         sums[columns[k]] = 0.0
+    for k in range(job.sort_parts):
+        diagonal += job.last_squares[k * (job.A.cols + MARGIN) + j]
     if values != NULL:
         columns[0], values[0] = j, diagonal
     return length
@@ -200,16 +228,18 @@ cdef class GramBuilder:
         job.parts = parts_for(2 * nonzeros, threads)
         job.sort_parts = max(1, min(job.parts, nonzeros // (job.A.cols + 1)))
         split_rows(job.A.offsets, job.A.rows, job.sort_parts, job.bounds)
-        positions = np.zeros((job.sort_parts, job.A.cols + MARGIN), np.int64)
-        column_starts = np.empty(job.A.cols + 1, np.int64)
+        positions = new_longs(job.sort_parts * (job.A.cols + MARGIN), True)
+        column_starts = new_longs(job.A.cols + 1)
+        last_squares = new_doubles(job.sort_parts * (job.A.cols + MARGIN), True)
         job.positions, job.column_starts = longs(positions), longs(column_starts)
+        job.last_squares = doubles(last_squares)
         with nogil:
             run_parts(sort_part, job, job.sort_parts)
             counts_to_positions(job.positions, job.A.cols, job.sort_parts, job.column_starts, NULL)
-        entries = np.empty(job.column_starts[job.A.cols] + LOOK_AHEAD, np.int64)
-        entries[job.column_starts[job.A.cols]:] = 0
+        entries = new_longs(job.column_starts[job.A.cols] + LOOK_AHEAD)
         job.entries = longs(entries)
-        self.owned = [matrix, column_starts, entries]
+        memset(job.entries + job.column_starts[job.A.cols], 0, LOOK_AHEAD * sizeof(int64_t))
+        self.owned = [matrix, column_starts, entries, last_squares]
         with nogil:
             run_parts(sort_part, job, job.sort_parts)
             run_parts(bound_part, job, job.parts)
@@ -220,7 +250,7 @@ cdef class GramBuilder:
         """The exact number of entries, or some number above `limit`. Stores nothing."""
         cdef Py_ssize_t j, n = self.job.A.cols
         cdef int64_t total = 0
-        work = np.zeros(n), np.zeros(n, np.int32), np.empty(n + 1, np.int32)
+        work = new_doubles(n, True), new_ints(n, True), new_ints(n + 1)
         cdef double* sums = doubles(work[0])
         cdef int32_t* seen = ints(work[1])
         cdef int32_t* columns = ints(work[2])
@@ -228,13 +258,13 @@ cdef class GramBuilder:
         cdef int part
         with nogil:
             for part in range(self.job.parts):
-                room[part] = total
+                room[part] = total + part
                 j = part * STRIPE
                 while j < n and total <= limit:
                     total += form_row(&self.job, j, sums, seen, columns, NULL)
                     j = next_column(j, self.job.parts)
         if total <= limit:
-            self.size_bound = total
+            self.size_bound = total + self.job.parts
             for part in range(self.job.parts):
                 self.job.room[part] = room[part]
         return total
@@ -243,9 +273,10 @@ cdef class GramBuilder:
         """(offsets, columns, values). Each row starts with its diagonal; the rest is unsorted."""
         cdef Job* job = &self.job
         cdef Py_ssize_t j, n = job.A.cols
-        sums, seen = np.zeros((job.parts, n + MARGIN)), np.zeros((job.parts, n + MARGIN), np.int32)
-        offsets = np.zeros(n + 1, np.int64)
-        loose = np.empty(self.size_bound, np.int32), np.empty(self.size_bound)
+        sums = new_doubles(job.parts * (n + MARGIN), True)
+        seen = new_ints(job.parts * (n + MARGIN), True)
+        offsets = new_longs(n + 1, True)
+        loose = new_ints(self.size_bound), new_doubles(self.size_bound)
         job.sums, job.seen = doubles(sums), ints(seen)
         job.offsets = longs(offsets)
         job.loose_columns, job.loose_values = ints(loose[0]), doubles(loose[1])
@@ -253,7 +284,7 @@ cdef class GramBuilder:
             run_parts(form_part, job, job.parts)
             for j in range(n):
                 job.offsets[j + 1] += job.offsets[j]
-        columns, values = np.empty(job.offsets[n], np.int32), np.empty(job.offsets[n])
+        columns, values = new_ints(job.offsets[n]), new_doubles(job.offsets[n])
         job.columns, job.values = ints(columns), doubles(values)
         with nogil:
             run_parts(pack_part, job, job.parts)

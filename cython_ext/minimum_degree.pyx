@@ -16,14 +16,12 @@ Where lists are still long near the end, `bit_graph` orders the rest.
 
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint32_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
-from .arrays cimport Compressed, address, ints, view
+from .arrays cimport Compressed, ints, keep, new_ints, view
 from .bit_calls cimport Vertex
 from .bit_graph cimport BitGraph
 from .quotient_graph cimport Node
-
-import numpy as np
 
 cdef enum:
     NONE = -1
@@ -56,7 +54,8 @@ cdef class MinimumDegree:
     cdef int64_t used, capacity, stamp
     cdef int32_t ordered, remaining, least_degree, largest_front, restorations
     cdef uint32_t hash_mask
-    cdef dict owned
+    cdef list owned
+    cdef object pool_array, order_array
     cdef BitGraph core
     cdef double pace  # the work for each variable, lately
     cdef double work_at_lap
@@ -68,19 +67,12 @@ cdef class MinimumDegree:
         cdef Compressed A = view(symmetric)
         self.n = A.rows
         self.hash_mask = (1 << int(self.n).bit_length()) - 1
-        self.owned = dict(
-            nodes=np.zeros(self.n * sizeof(Node), np.uint8),
-            links=np.empty(self.n * sizeof(Links), np.uint8),
-            by_degree=np.empty(self.n + 1, np.int32),
-            by_hash=np.empty(self.hash_mask + 1, np.int32),
-            order=np.empty(self.n, np.int32),
-        )
-        self.owned["by_degree"].fill(NONE)
-        self.owned["by_hash"].fill(NONE)
-        self.nodes = <Node*> address(self.owned["nodes"])
-        self.links = <Links*> address(self.owned["links"])
-        self.by_degree, self.by_hash = ints(self.owned["by_degree"]), ints(self.owned["by_hash"])
-        self.order = ints(self.owned["order"])
+        self.owned, self.order_array = [], new_ints(self.n)
+        self.nodes = <Node*> keep(self.owned, self.n * sizeof(Node), True)
+        self.links = <Links*> keep(self.owned, self.n * sizeof(Links))
+        cdef Py_ssize_t bytes = (self.n + self.hash_mask + 2) * sizeof(int32_t)
+        self.by_degree = <int32_t*> memset(keep(self.owned, bytes), NONE, bytes)
+        self.by_hash, self.order = self.by_degree + self.n + 1, ints(self.order_array)
         self.new_pool(A.offsets[self.n] * 3 // 2 + 4 * self.n)
         with nogil:
             self.merge_equal_rows(A)
@@ -88,8 +80,8 @@ cdef class MinimumDegree:
 
     cdef object new_pool(self, int64_t capacity):
         """Returns the old pool."""
-        old, self.owned["pool"] = self.owned.get("pool"), np.empty(capacity, np.int32)
-        self.pool, self.capacity, self.used = ints(self.owned["pool"]), capacity, 0
+        old, self.pool_array = self.pool_array, new_ints(capacity)
+        self.pool, self.capacity, self.used = ints(self.pool_array), capacity, 0
         return old
 
     cdef void merge_equal_rows(self, Compressed A) noexcept nogil:
@@ -476,4 +468,4 @@ cdef class MinimumDegree:
                     self.advance()
                 else:
                     self.eliminate_in_bits()
-        return None if self.remaining else self.owned["order"]
+        return None if self.remaining else self.order_array

@@ -1,11 +1,12 @@
 """L D L' of a band so narrow that a BLAS call for each column would outweigh its arithmetic."""
 
+cimport numpy as cnp
 from libc.stdint cimport int64_t
 
-from .arrays cimport Compressed, doubles, view
-from .right_sides cimport as_sides
+from .arrays cimport Compressed, doubles, new_doubles, view
+from .right_sides cimport as_sides, count_of
 
-import numpy as np
+cnp.import_array()
 
 
 cdef inline bint factor(double* column, int64_t size, int width) noexcept nogil:
@@ -60,8 +61,8 @@ cdef class NarrowBand:
 
     def __init__(self, matrix, int bandwidth):
         self.A, self.scale, self.width = view(matrix.stored), doubles(matrix.scale), bandwidth
-        values = np.empty((self.A.rows + bandwidth, bandwidth + 1))
-        values[self.A.rows:] = 0  # for the last columns to update
+        # With spare columns, for the last ones to update.
+        values = new_doubles((self.A.rows + bandwidth) * (bandwidth + 1), True)
         self.values, self.owned = doubles(values), (matrix.stored, matrix.scale, values)
 
     cdef void fill(self, double shift) noexcept nogil:
@@ -91,8 +92,8 @@ cdef class NarrowBand:
     def solve(self, b):
         cdef int64_t i, _side, n = self.A.rows
         b = as_sides(b, n)
-        out = np.empty(b.size + self.width)
-        cdef int64_t sides = len(b) if b.ndim == 2 else 1
+        out = new_doubles(b.size + self.width)
+        cdef int64_t sides = count_of(b)
         cdef const double* given = doubles(b)
         cdef double* x = doubles(out)
         with nogil:

@@ -11,12 +11,10 @@ from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf
 
-from .arrays cimport Compressed, doubles, ints, view
+from .arrays cimport Compressed, doubles, ints, new_doubles, new_ints, view
 from .panel_updates cimport SCRATCH, Target, subtract_updates
 from .panels cimport Layout, Panel, Panels, update_work
 from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts
-
-import numpy as np
 
 cdef enum:
     SOLVE_BLOCK = 24  # columns of one triangular solve; the rest is a faster product
@@ -214,9 +212,9 @@ def factorize(Panels panels not None, symmetric, scale, double shift, values):
         panel = &job.L.panels[s]
         if panel.owner == job.L.parts:
             job.partial_size = max(job.partial_size, <int64_t> panel.height * panel.width)
-    maps = np.empty((job.L.parts, job.L.size + <int64_t> job.L.tallest + MARGIN), np.int32)
-    scratch = np.empty((job.L.parts, SCRATCH))
-    partials = np.empty((job.L.parts - 1, job.partial_size))
+    maps = new_ints(job.L.parts * (job.L.size + <int64_t> job.L.tallest + MARGIN))
+    scratch = new_doubles(job.L.parts * <int64_t> SCRATCH)
+    partials = new_doubles((job.L.parts - 1) * job.partial_size)
     job.maps, job.scratch, job.partials = ints(maps), doubles(scratch), doubles(partials)
     with nogil:
         run_parts(factor_subtrees, &job, job.L.parts)

@@ -7,12 +7,11 @@ from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemv, dtrsv
 
-from .arrays cimport doubles
+from .arrays cimport doubles, new_doubles
 from .panels cimport Layout, Panel, Panels
 from .parallel cimport MARGIN, Task, even_bound, parts_for, run_parts
 from .scatter cimport subtract_at, subtract_columns_at
-
-import numpy as np
+from .vectors cimport Space, checked
 
 cdef enum:
     BLAS_FROM = 600  # entries of a panel
@@ -156,18 +155,17 @@ cdef void backward_part(void* context, int part) noexcept nogil:
             )
 
 
-def solve(Panels panels not None, values, scale, b):
+def solve(Panels panels not None, values, scale, b not None):
     """S (L L')^-1 S b, in the matrix's own numbering. The BLAS must be held to one thread."""
     cdef Job job
     job.L, job.values = panels.layout, doubles(values)
     cdef int32_t j, n = job.L.size
-    if b.shape != (n,) or b.dtype != np.float64 or not b.flags.c_contiguous:
-        raise ValueError("a kernel was given a vector of the wrong length, type or layout")
-    work, out = np.empty(n + job.L.parts * (<int64_t> n + job.L.tallest + MARGIN)), np.empty(n)
+    work = new_doubles(n + job.L.parts * (<int64_t> n + job.L.tallest + MARGIN))
+    out = new_doubles(n)
     job.x = doubles(work)
     job.scratch = job.x + n
     cdef const double* s = doubles(scale)
-    cdef const double* given = doubles(b)
+    cdef const double* given = <const double*> checked(b, Space(n, 1, False))
     cdef double* found = doubles(out)
     with nogil:
         for j in range(n):

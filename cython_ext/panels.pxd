@@ -29,8 +29,6 @@ cdef class Panels:
     cdef readonly int64_t stored
     cdef readonly int threads
 
-    cdef void* keep(self, Py_ssize_t bytes) except NULL
-
 
 cdef inline double update_work(const Panel* source, Update update) noexcept nogil:
     """About the nanoseconds that an update takes."""

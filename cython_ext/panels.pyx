@@ -1,9 +1,7 @@
 """Lays a Cholesky factor out in dense panels (relaxed supernodes), shared among threads."""
 
-from .arrays cimport Compressed, address, doubles, ints, view
+from .arrays cimport Compressed, doubles, ints, keep, new_doubles, new_ints, view
 from .parallel cimport parts_for
-
-import numpy as np
 
 cdef enum:
     NONE = -1
@@ -127,10 +125,10 @@ cdef class Panels:
         cdef int64_t rows = 0, updates = 0
         self.owned, self.threads = [analysis], threads
         L.size, L.old = n, ints(analysis.order)
-        L.new = <int32_t*> self.keep(n * sizeof(int32_t))
-        L.panels = <Panel*> self.keep((n + 1) * sizeof(Panel))
+        L.new = <int32_t*> keep(self.owned, n * sizeof(int32_t))
+        L.panels = <Panel*> keep(self.owned, (n + 1) * sizeof(Panel))
         L.count = group_columns(n, parent, ints(analysis.counts), L.panels)
-        scratch, work = np.zeros(n + 4 * <int64_t> L.count, np.int32), np.zeros(L.count)
+        scratch, work = new_ints(n + 4 * <int64_t> L.count, True), new_doubles(L.count, True)
         cdef int32_t* panel_of = ints(scratch)
         cdef int32_t* above = panel_of + n
         cdef int32_t* seen = above + L.count
@@ -148,17 +146,12 @@ cdef class Panels:
             rows += L.panels[s].height
             self.stored += <int64_t> L.panels[s].height * L.panels[s].width
             L.tallest = max(L.tallest, L.panels[s].height)
-        L.rows = <int32_t*> self.keep(rows * sizeof(int32_t))
+        L.rows = <int32_t*> keep(self.owned, rows * sizeof(int32_t))
         with nogil:
             list_rows(L[0], A, panel_of, above, seen, rows_filled)
         for s in range(L.count + 1):
             L.panels[s].updates, updates = updates, updates + L.panels[s].updates
-        L.updates = <Update*> self.keep(updates * sizeof(Update))
+        L.updates = <Update*> keep(self.owned, updates * sizeof(Update))
         with nogil:
             list_updates(L[0], panel_of, rows_filled + L.count, panel_work)
             L.parts = share_subtrees(L[0], above, panel_work, threads)
-
-    cdef void* keep(self, Py_ssize_t bytes) except NULL:
-        array = np.empty(bytes + 1, np.uint8)
-        self.owned.append(array)
-        return address(array)

@@ -6,7 +6,7 @@ from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
-from .arrays cimport address, doubles, ints, longs
+from .arrays cimport address, doubles, ints, longs, new_doubles, new_longs
 from .kernel_calls cimport STRIP
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 
@@ -190,10 +190,13 @@ cdef class Scan:
         cdef uint64_t asymmetry = 0
         if not square:  # each part has its own n sums: keep them smaller than A
             parts = max(1, min(parts, job.offsets[rows] // (job.cols + 1)))
-        sums = np.zeros((1 if square else parts, job.cols + MARGIN))
+        sums = new_doubles((1 if square else parts) * (job.cols + MARGIN), True)
         job.out = doubles(sums)
         run(&job, rows, parts)
-        self.diagonal = sums[0, :job.cols] if len(sums) == 1 else np.add.reduce(sums[:, :job.cols])
+        if square or parts == 1:
+            self.diagonal = sums[:job.cols]
+        else:
+            self.diagonal = np.add.reduce(sums.reshape(parts, -1)[:, :job.cols])
         for part in range(parts):
             self.out_of_range |= job.findings[part].out_of_range
             self.unsorted |= job.findings[part].unsorted
@@ -264,6 +267,9 @@ def usual_arrays(indptr, indices, data, Py_ssize_t rows):
         and is_vector_of(data, cnp.NPY_FLOAT64) and len(indptr) == rows + 1
     ):
         return None
-    offsets = cnp.PyArray_Cast(indptr, cnp.NPY_INT64)
+    offsets = new_longs(rows + 1)
+    cdef Py_ssize_t i
+    for i in range(rows + 1):
+        longs(offsets)[i] = ints(indptr)[i]
     is_sound = rise(longs(offsets), rows + 1) and longs(offsets)[rows] == len(indices) == len(data)
     return (offsets, indices, data) if is_sound else None

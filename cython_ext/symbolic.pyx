@@ -5,9 +5,7 @@ The elimination tree is Liu's (1986); the column counts are Gilbert, Ng and Peyt
 
 from libc.stdint cimport int32_t, int64_t
 
-from .arrays cimport Compressed, ints, view
-
-import numpy as np
+from .arrays cimport Compressed, ints, new_ints, view
 
 cdef enum:
     NONE = -1
@@ -84,8 +82,8 @@ def analyse(symmetric, order):
     """`order` postordered, its tree, the entries of each column, their sum, and the flops."""
     cdef Compressed A = view(symmetric)
     cdef int32_t i, n = A.rows
-    work = np.empty((5, n), np.int32)
-    out = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
+    work = new_ints(5 * A.rows)
+    out = new_ints(n), new_ints(n), new_ints(n)
     cdef double entries = 0, flops = 0
     cdef int32_t* new = ints(work)
     cdef int32_t* first_parent = new + n

@@ -4,7 +4,7 @@ from cython cimport floating
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
 
-from .arrays cimport address, ints, longs, prefetch
+from .arrays cimport address, ints, longs, new_ints, new_longs, prefetch
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 from .tally cimport counts_of, counts_to_positions
 
@@ -89,10 +89,10 @@ cdef tuple by_columns(matrix, int threads, bint mirrors):
     # Each part has its own counts: keep them smaller than the matrix.
     cdef int64_t nonzeros = matrix.nnz
     cdef int parts = max(1, min(parts_for(nonzeros, threads), nonzeros // (job.cols + 1)))
-    positions = np.zeros((parts, job.cols + MARGIN), np.int64)
-    offsets = np.empty(job.cols + 1, np.int64)
+    positions = new_longs(parts * (job.cols + MARGIN), True)
+    offsets = new_longs(job.cols + 1)
     size = 2 * nonzeros - rows if mirrors else nonzeros
-    columns, values = np.empty(size, np.int32), np.empty(size, matrix.values.dtype)
+    columns, values = new_ints(size), np.empty(size, matrix.values.dtype)
     job.positions, job.columns, job.values = longs(positions), ints(columns), address(values)
     cdef int64_t* starts = longs(offsets)
     job.offsets, job.single, job.mirrors = starts, values.itemsize == 4, mirrors

@@ -5,9 +5,9 @@ A NULL `w` stands for all ones. Sums are accumulated in float64.
 
 cimport numpy as cnp
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, sqrt
 
-from .arrays cimport address
+from .arrays cimport address, doubles, new_doubles
 from .kernel_calls cimport (
     ADVANCE, ADVANCE_THREE_TERMS, ADVANCE_TWICE, COMBINE, COMBINE_SCALED, DOT, SCALE, VectorCall,
     VectorKernel,
@@ -133,7 +133,7 @@ cdef double dot(Space space, const void* x, const void* w, const void* y) noexce
 
 def inner(cnp.ndarray x not None, y not None, weights=None, int threads=1):
     """x'Wy, without waking the BLAS's threads, which would compete with ours."""
-    cdef Space space = space_for(x.size, threads, x.itemsize == 4)
+    cdef Space space = space_for(cnp.PyArray_SIZE(x), threads, x.itemsize == 4)
     return dot(space, checked(x, space), checked(weights, space), checked(y, space))
 
 
@@ -145,7 +145,7 @@ def triad(cnp.ndarray y not None, double a, x not None, int threads=1):
 
 def extremes(cnp.ndarray x not None):
     """The least and the largest entry of a float64 vector; NaN if it holds one."""
-    cdef const double* values = <const double*> checked(x, space_for(x.size, 1, False))
+    cdef const double* values = <const double*> checked(x, Space(cnp.PyArray_SIZE(x), 1, False))
     cdef double least = INFINITY, largest = -INFINITY
     cdef Py_ssize_t i
     for i in range(cnp.PyArray_SIZE(x)):
@@ -154,3 +154,14 @@ def extremes(cnp.ndarray x not None):
                 return values[i], values[i]
             least, largest = min(least, values[i]), max(largest, values[i])
     return least, largest
+
+
+def reciprocals(cnp.ndarray x not None, bint of_roots=False):
+    """Of a float64 vector's entries, or of their square roots; 1 for each that is zero."""
+    cdef const double* values = <const double*> checked(x, Space(cnp.PyArray_SIZE(x), 1, False))
+    cdef Py_ssize_t i, size = cnp.PyArray_SIZE(x)
+    out = new_doubles(size)
+    cdef double* found = doubles(out)
+    for i in range(size):
+        found[i] = 1 / ((sqrt(values[i]) if of_roots else values[i]) + (values[i] == 0))
+    return out

@@ -1,7 +1,6 @@
 """A least-squares matrix with its options: the minimum norm, weights, updates and covariance."""
 
 import copy
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from ._input import matrices
 from ._input.arguments import Resources, Stopping
 from ._input.bounds import Bounds
 from ._input.weights import Weights
+from ._lazy import lazy
 from ._matrix import Compressed
 from ._minimum_norm import MinimumNorm
 from ._problems.base import Problem
@@ -120,7 +120,7 @@ class LeastSquaresSolver(Solver):
             message += _messages.on_uniqueness(run.problem, dispatcher.route.full_rank)
         return status, message
 
-    @functools.cached_property
+    @lazy
     def _variances(self) -> tuple[Variances, Any]:
         """With the power of two that takes a standard deviation to the caller's units."""
         if self.bounds:

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from ._ext import parallel
+from ._lazy import lazy
 
 _PROC = Path("/proc")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
@@ -109,7 +110,7 @@ class Memory:
         """What is known to fit without asking the system."""
         return _ALWAYS_AVAILABLE if self._given is None else self._given
 
-    @functools.cached_property
+    @lazy
     def limit(self) -> float:
         return 0.85 * available_memory() if self._given is None else self._given
 

@@ -1,6 +1,5 @@
 """The storage that the compiled code reads."""
 
-import functools
 import weakref
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,12 +9,14 @@ from scipy import sparse
 
 from ._ext import rearrange
 from ._ext.transpose import mirrored, transposed
+from ._ext.vectors import reciprocals
+from ._lazy import lazy
 from ._types import Array, Vector
 
 LARGEST_INT32 = 2**31 - 1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Compressed:
     """Checked CSR arrays with int64 offsets. They may be the caller's: never write to them."""
 
@@ -24,13 +25,12 @@ class Compressed:
     columns: Array
     values: Array
 
+    def __post_init__(self) -> None:
+        self.nnz = len(self.values)
+
     @classmethod
     def from_scipy(cls, matrix: sparse.csr_array) -> Self:
         return cls(matrix.shape, matrix.indptr.astype(np.int64), matrix.indices, matrix.data)
-
-    @property
-    def nnz(self) -> int:
-        return len(self.values)
 
     def standard(self) -> Self:
         """With int32 columns and float64 values, as all but the products require."""
@@ -80,11 +80,11 @@ class Symmetric:
         self.stored = stored
         self.size = stored.shape[0]
         self.diagonal = diagonal
-        self.scale: Vector = np.reciprocal(np.sqrt(diagonal))
+        self.scale = reciprocals(diagonal, of_roots=True)
         self.entries = stored.nnz if upper_only else (stored.nnz + self.size) // 2
         self._upper_only, self._threads = upper_only, threads
 
-    @functools.cached_property
+    @lazy
     def full(self) -> Compressed:
         """Both triangles; rows are not sorted."""
         if self._upper_only:

@@ -120,5 +120,7 @@ class Cholesky:
     def solve(self, b: Array) -> Array:
         """For a vector, or for each row of a matrix."""
         assert self.backend is not None
+        if not self._entries:
+            return self.backend.solve(b)
         with blas_threads(1, 4 * self._entries * (len(b) if b.ndim == 2 else 1)):
             return self.backend.solve(b)

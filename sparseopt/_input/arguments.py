@@ -12,6 +12,7 @@ from .._machine import Memory, default_threads
 from .._types import Array, Callback
 
 _MOST_THREADS = 256
+_FLAGS = (bool, np.bool_)
 _FLOAT64 = np.dtype(np.float64)
 
 
@@ -27,10 +28,10 @@ def _scalar(value: Any) -> Any:
 
 
 def nonnegative(name: str, value: Any, *, finite: bool = True) -> float:
+    if type(value) is float and 0 <= value < math.inf:
+        return value
     value = _scalar(value)
-    if type(value) is not float and (
-        isinstance(value, bool) or not isinstance(value, numbers.Real)
-    ):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number; got {value!r}")
     number = float(value)
     if not number >= 0 or (finite and number == math.inf):
@@ -55,7 +56,7 @@ def integer(name: str, value: Any, least: int) -> int:
 
 
 def optional_flag(name: str, value: object) -> bool | None:
-    if value is not None and not isinstance(value, bool | np.bool_):
+    if value is not None and not isinstance(value, _FLAGS):
         raise TypeError(f"{name} must be True, False or None; got {value!r}")
     return None if value is None else bool(value)
 

@@ -27,7 +27,7 @@ class Functions:
     single: bool
 
 
-@dataclass(frozen=True)
+@dataclass
 class Input:
     """A matrix as the caller gave it: its shape and type, and its entries or its products."""
 

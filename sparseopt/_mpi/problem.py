@@ -1,6 +1,5 @@
 """Least squares whose rows, and so whose residuals, are spread over the ranks."""
 
-import functools
 import math
 from typing import Any
 
@@ -12,6 +11,7 @@ from .._ext.summed import Summed
 from .._ext.vectors import inner
 from .._input.arguments import Resources
 from .._input.matrices import Functions
+from .._lazy import lazy
 from .._matrix import Compressed
 from .._problems.base import Check, binary_exponent, largest_magnitude
 from .._problems.least_squares import LeastSquaresProblem
@@ -81,7 +81,7 @@ class SpreadProblem(LeastSquaresProblem):
         stored = "operators" if self.matrix is None else f"{sum(self._nonzero_counts):,} nonzeros"
         return f"{stored} on {self._team.size} rank{'s' * (self._team.size > 1)}"
 
-    @functools.cached_property
+    @lazy
     def gram(self) -> Any:
         if self.matrix is None or self._scan is None:
             return None

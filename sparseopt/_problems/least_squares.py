@@ -1,7 +1,6 @@
 """min ||A x - b||^2 + ||damp * x||^2."""
 
 import copy
-import functools
 import math
 from dataclasses import replace
 
@@ -17,9 +16,10 @@ from .._ext.lsmr import LSMR
 from .._ext.lsqr import LSQR
 from .._ext.operators import Damped, Diagonal, Normal, Operator, PythonOperator
 from .._ext.scan import Scan
-from .._ext.vectors import extremes
+from .._ext.vectors import extremes, reciprocals
 from .._input.arguments import Resources
 from .._input.matrices import Functions, require_finite, scanned
+from .._lazy import lazy
 from .._matrix import Compressed
 from .._preconditioners.renumbered import Renumbered
 from .._types import EPS, Array, Vector
@@ -68,7 +68,7 @@ class LeastSquaresProblem(Problem):
         )
         self._normal: Operator = Normal(self.operator)
 
-    @functools.cached_property
+    @lazy
     def uses_dual(self) -> bool:
         """Whether A A' is factored in place of A'A."""
         return self.is_wide and transposes.prefers_dual(self)
@@ -169,7 +169,7 @@ class LeastSquaresProblem(Problem):
             )
         self.functions = A
         self._set_scale(norms**2, *_extremes(norms**2), A.single)
-        self.jacobi = Diagonal(_reciprocal(smooth**2), 1)
+        self.jacobi = Diagonal(reciprocals(smooth**2), 1)
         return PythonOperator(A.shape, A.forward, A.adjoint, A.single)
 
     def _rescale(self, sizes: Vector) -> Array:
@@ -186,7 +186,7 @@ class LeastSquaresProblem(Problem):
 
     def _set_scale(self, squares: Vector, smallest: float, largest: float, single: bool) -> None:
         self.squared_scale = squares
-        self.jacobi = self.weights = Diagonal(_reciprocal(squares), self.threads)
+        self.jacobi = self.weights = Diagonal(reciprocals(squares), self.threads)
         self.largest_column = math.sqrt(largest)
         self.spread = math.sqrt(largest / smallest) if isinstance(self.exponents, int) else math.inf
         self.suits_single = (
@@ -216,17 +216,17 @@ class LeastSquaresProblem(Problem):
     def is_wide(self) -> bool:
         return self.shape[0] < self.shape[1]
 
-    @functools.cached_property
+    @lazy
     def gram(self) -> Gram | None:
         if self.matrix is None or self._scan is None:
             return None
         return Gram(self.matrix, self._scan, self.damping, self.resources)
 
-    @functools.cached_property
+    @lazy
     def dual(self) -> "tuple[LeastSquaresProblem, Vector | None]":
         return transposes.dual(self)
 
-    @functools.cached_property
+    @lazy
     def of_rows(self) -> "LeastSquaresProblem | None":
         return transposes.of_rows(self) if self.is_wide else None
 
@@ -359,10 +359,3 @@ def _extremes(sizes: Vector) -> tuple[float, float]:
     if largest <= 0:
         return 1.0, 1.0
     return smallest or float(sizes[sizes > 0].min()), largest
-
-
-def _reciprocal(squares: Vector) -> Vector:
-    """An empty column has no gradient, so any positive weight serves there."""
-    return np.reciprocal(
-        squares if extremes(squares)[0] > 0 else np.where(squares > 0, squares, 1.0)
-    )

@@ -1,7 +1,6 @@
 """The symmetric matrix behind a problem, formed only when a factorization is chosen."""
 
 import abc
-import functools
 import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -18,6 +17,7 @@ from .._ext.row_sort import rows_by_first_column
 from .._ext.scan import Scan, rows_up_to
 from .._ext.vectors import extremes
 from .._input.arguments import Resources
+from .._lazy import lazy
 from .._matrix import Compressed, Symmetric
 from .._preconditioners import normal_inverse
 from .._types import Array, Vector, VectorMap
@@ -150,7 +150,7 @@ class Gram(Source):
             self.dense_row_count, self._longest_row = count, limit
             self.pairs, self.bandwidth = pairs, bandwidth
 
-    @functools.cached_property
+    @lazy
     def dense_rows(self) -> sparse.csr_array | None:  # type: ignore[override]
         if not self.dense_row_count:
             return None
@@ -213,8 +213,9 @@ class Gram(Source):
 
     def _form(self) -> Symmetric:
         upper = self.triangle()
-        self._undamped = upper.values[upper.offsets[:-1]]
-        upper.values[upper.offsets[:-1]] = diagonal = self._diagonal()
+        self._undamped = upper.values[places := upper.offsets[:-1]]
+        if (diagonal := self._diagonal()) is not self._undamped:
+            upper.values[places] = diagonal
         return Symmetric(upper, diagonal, upper_only=True, threads=self._resources.threads)
 
     def _sparse_triangle(self) -> Compressed:

@@ -1,6 +1,5 @@
 """A x = b for square A."""
 
-import functools
 import math
 from dataclasses import replace
 
@@ -17,6 +16,7 @@ from .._ext.scan import Scan
 from .._ext.vectors import extremes, inner
 from .._input.arguments import Resources
 from .._input.matrices import Functions, require_finite, scanned
+from .._lazy import lazy
 from .._matrix import Compressed
 from .._preconditioners.renumbered import Renumbered
 from .._types import Array, Vector
@@ -100,26 +100,26 @@ class SquareProblem(Problem):
             and self.scale.max(initial=1) < SAFE_RANGE_SINGLE
         )
 
-    @functools.cached_property
+    @lazy
     def _column_norms(self) -> Vector:
         assert self.matrix is not None
         return np.sqrt(Scan(self.matrix, False, self.threads).diagonal)
 
-    @functools.cached_property
+    @lazy
     def _pivots(self) -> Vector:
         """The diagonal where it is strong; elsewhere the column's norm."""
         diagonal, norms = self._scan.diagonal, self._column_norms
         norms = np.where(norms > 0, norms, norms.max(initial=0.0) or 1.0)
         return np.where(np.abs(diagonal) >= _WEAK_DIAGONAL * norms, diagonal, norms)
 
-    @functools.cached_property
+    @lazy
     def has_strong_diagonal(self) -> bool:
         return bool(np.array_equal(self._pivots, self._scan.diagonal))
 
     def _set_scale(self, scale: Vector) -> None:
         self.scale, self.squared_scale = scale, scale * scale
 
-    @functools.cached_property
+    @lazy
     def jacobi(self) -> Diagonal | None:  # type: ignore[override]
         return None if self.matrix is None else Diagonal(1 / self.scale, self.threads)
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._direct.cholesky import Cholesky
-from .._direct.conditioning import probe
 from .._driver.krylov import Krylov, Watch, patience
 from .._driver.refine import refine
 from .._driver.run import Run
+from .._ext.conditioning import Conditioning
 from .._messages import ILL_CONDITIONED
 from .._preconditioners import normal_inverse
 from .._problems.base import Check, held
@@ -50,7 +50,9 @@ class NormalCholesky(Refined):
         inverse = self._factorize(shifts)
         self.backend = cholesky.backend_name
         self.description = f"Cholesky of the normal equations by {self.backend}"
-        self._conditioning = probe(tall.operator, tall.squared_scale, inverse, problem.null_level)
+        self._conditioning = Conditioning(
+            tall.operator, tall.squared_scale, inverse, problem.null_level
+        )
         if self._conditioning.resolved:
             self.full_rank = self._conditioning.full_rank and tall is problem
             if is_even and not cholesky.shift:

@@ -1,6 +1,5 @@
 """The caller's function, with its results checked and its calls counted."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._ext.vectors import inner as dot
+from .._lazy import lazy
 from .._types import Vector
 
 __all__ = ["Objective", "Point", "dot"]
@@ -56,7 +56,7 @@ class Point:
         self.objective, self.x = objective, x
         self.f, self._gradient = objective.value(x)
 
-    @functools.cached_property
+    @lazy
     def g(self) -> Vector:
         return self.objective.gradient(self.x) if self._gradient is None else self._gradient
 

@@ -1,0 +1,72 @@
+"""Tells whether a factor of the normal equations resolves every direction that A does.
+
+The map z -> z - M A'A z is what refinement does to the error. Applied to a random z it leaves
+nothing if A has full rank, and a null vector if A is rank deficient. If instead A z stops
+shrinking, A has singular values that are too small for the factor yet not zero.
+"""
+
+from libc.math cimport INFINITY, ceil, log, pow, sqrt
+
+from .arrays cimport doubles, new_doubles
+from .kernel_calls cimport Sums
+from .operators cimport Operator
+from .vectors cimport Space, checked, combine, dot, new_vector
+
+import numpy as np
+
+cdef int MOST_STEPS = 12
+
+
+def _draw(size):
+    return np.random.default_rng(0).uniform(-2, 2, size)
+
+
+cdef object short_draw = _draw(4096)  # seeding takes longer than a small solve
+
+
+cdef class Conditioning:
+    """`squares` are the squared column norms; singular values below `null_level` count as zero."""
+
+    cdef readonly bint resolved, full_rank
+    cdef double contraction  # of the error, in one step of refinement
+
+    def __init__(self, Operator A not None, squares, inverse, double null_level):
+        cdef Space space = A.domain(False)
+        cdef const double* weights = <const double*> checked(squares, space)
+        draw = short_draw if A.cols <= len(short_draw) else _draw(A.cols)
+        error, image, gradient = new_doubles(A.cols), new_doubles(A.rows), new_vector(space)
+        cdef double* z = doubles(error)
+        cdef double* fitted = doubles(image)
+        cdef double* slope = doubles(gradient)
+        cdef bint none_empty = True
+        cdef Py_ssize_t j
+        for j in range(A.cols):  # z has about unit length along each direction
+            z[j] = doubles(draw)[j] / sqrt(weights[j]) if weights[j] > 0 else 0.0
+            none_empty &= weights[j] > 0
+        cdef double size = 1.0, fit = INFINITY, ratio
+        cdef Sums sums
+        cdef int step
+        A.use_precision(False)
+        for step in range(MOST_STEPS):
+            with nogil:
+                A.sweep(False, slope, fitted, 1.0, z, 0.0, &sums)
+            fit, ratio = sqrt(sums.squares), sqrt(sums.squares) / fit
+            if fit <= null_level * size:
+                self.resolved = True
+                return
+            self.contraction = max(self.contraction, ratio)
+            if not self.contraction < 0.3:
+                return
+            correction = inverse(gradient)
+            combine(space, z, -1.0, checked(correction, space), 1.0, NULL)
+            size = sqrt(dot(space, z, weights, z))
+            if size <= 1e-5:
+                self.resolved, self.full_rank = True, none_empty
+                self.contraction = max(self.contraction, pow(size, 1.0 / (step + 1)))
+                return
+
+    def steps_for(self, double accuracy):
+        """Refinement steps after which the error in x, not only the residual, is this small."""
+        if self.contraction <= accuracy:
+            return 1
+        return int(ceil(log(accuracy) / log(self.contraction)))
