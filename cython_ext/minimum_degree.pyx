@@ -39,7 +39,7 @@ cdef double BITS_FROM_PACE = 50
 cdef double MESH_PACE = 150
 
 cdef struct Links:
-    int32_t after, before  # in the list of its degree; `before` doubles as its hash
+    int32_t after, before  # in the list of its degree; `before` is also its hash, `after` its rank
     int32_t merged_next, merged_last
 
 
@@ -51,8 +51,9 @@ cdef class MinimumDegree:
     cdef int32_t* by_degree
     cdef int32_t* by_hash
     cdef int32_t* order
+    cdef int32_t* counts  # of each column of the factor, in that order and without dense rows
     cdef int64_t used, capacity, stamp
-    cdef int32_t ordered, remaining, least_degree, largest_front, restorations
+    cdef int32_t ordered, ordered_by_lists, remaining, least_degree, largest_front, restorations
     cdef uint32_t hash_mask
     cdef list owned
     cdef object pool_array, order_array
@@ -73,6 +74,7 @@ cdef class MinimumDegree:
         cdef Py_ssize_t bytes = (self.n + self.hash_mask + 2) * sizeof(int32_t)
         self.by_degree = <int32_t*> memset(keep(self.owned, bytes), NONE, bytes)
         self.by_hash, self.order = self.by_degree + self.n + 1, ints(self.order_array)
+        self.counts = <int32_t*> keep(self.owned, self.n * sizeof(int32_t))
         self.new_pool(A.offsets[self.n] * 3 // 2 + 4 * self.n)
         with nogil:
             self.merge_equal_rows(A)
@@ -406,15 +408,18 @@ cdef class MinimumDegree:
             front[kept] = i
             kept += 1
         self.record(pivot, -node.weight, degree)
+        self.ordered_by_lists = self.ordered
         node.weight, node.degree, node.length, node.outside = 0, degree, kept, 1
         self.used += kept
 
     cdef void record(self, int32_t pivot, double size, double front) noexcept nogil:
         self.entries += size * (front + (size + 1) / 2)
         self.flops += size * (front * (front + size) + size * size / 3)
+        cdef int32_t count = <int32_t> (size + front)
         while pivot != NONE:
-            self.order[self.ordered] = pivot
-            self.ordered += 1
+            self.order[self.ordered], self.counts[self.ordered] = pivot, count
+            self.links[pivot].after = self.ordered
+            self.ordered, count = self.ordered + 1, count - 1
             pivot = self.links[pivot].merged_next
 
     cdef void eliminate_in_bits(self) noexcept nogil:
@@ -458,9 +463,9 @@ cdef class MinimumDegree:
         with nogil:
             while self.remaining > 0:
                 # The largest front so far is a clique of the factor.
-                clique = self.largest_front
+                clique = min(self.largest_front, self.remaining)
                 if (
-                    self.flops + min(clique, <double> self.remaining) ** 3 / 3 > flop_limit
+                    self.flops + clique * clique * clique / 3 > flop_limit
                     or self.entries > entry_limit or self.likely_work() > work_limit
                 ):
                     break
@@ -469,3 +474,23 @@ cdef class MinimumDegree:
                 else:
                     self.eliminate_in_bits()
         return None if self.remaining else self.order_array
+
+    def shape(self):
+        """Once it has run: parents, and how many columns have them; likewise for the counts.
+
+        An element's parent is its heir. Those still living, and dense rows, are left out.
+        """
+        parent_array, counts = new_ints(self.n), new_ints(self.n)
+        cdef int32_t* parent = ints(parent_array)
+        cdef int32_t rank, last
+        cdef const Node* element
+        memcpy(ints(counts), self.counts, self.ordered * sizeof(int32_t))
+        rank = 0
+        while rank < self.ordered_by_lists:
+            element = &self.nodes[self.order[rank]]
+            last = self.links[self.links[self.order[rank]].merged_last].after
+            for rank in range(rank, last):
+                parent[rank] = rank + 1
+            parent[last] = NONE if element.outside else self.links[element.degree].after
+            rank = last + 1
+        return parent_array, self.ordered_by_lists, counts, self.ordered

@@ -70,51 +70,101 @@ cdef inline int threads_of(const Job* job, int part) noexcept nogil:
     return job.L.parts if part == job.L.parts else 1
 
 
+cdef inline void forward_columns(
+    const Panel* panel, const int32_t* rows, const double* block, double* x, double* sums,
+    int first, int count,
+) noexcept nogil:
+    """Up to four columns. `count` should be a literal, for the compiler to unroll."""
+    cdef int64_t i, width = panel.width, height = panel.height
+    cdef double[4] found
+    cdef int j, k
+    block += first * height
+    for j in range(count):
+        found[j] = x[first + j]
+        for k in range(j):
+            found[j] -= found[k] * block[first + j + k * height]
+        found[j] *= 1 / block[first + j + j * height]
+    for j in range(count):
+        x[first + j] = found[j]
+    for i in range(first + count, width):
+        for j in range(count):
+            x[i] -= found[j] * block[i + j * height]
+    if count == 1:
+        subtract_at(sums, rows + width, height - width, found[0], block + width)
+    else:
+        subtract_columns_at(
+            sums, rows + width, height - width, found, 1, block + width, height, count
+        )
+
+
+cdef inline void backward_columns(
+    const Panel* panel, const int32_t* rows, const double* block, double* x, int first, int count
+) noexcept nogil:
+    """Likewise. The nearest rows come last: their values are still being computed."""
+    cdef int64_t i, height = panel.height
+    cdef double[4] found
+    cdef double known
+    cdef int j, k
+    block += first * height
+    for j in range(count):
+        found[j] = x[panel.first + first + j]
+    for i in range(height - 1, first + count - 1, -1):
+        known = x[rows[i]]
+        for j in range(count):
+            found[j] -= known * block[i + j * height]
+    for j in range(count - 1, -1, -1):
+        for k in range(count - 1, j, -1):
+            found[j] -= found[k] * block[first + k + j * height]
+        found[j] *= 1 / block[first + j + j * height]
+        x[panel.first + first + j] = found[j]
+
+
+cdef inline bint suits_blas(const Panel* panel) noexcept nogil:
+    return panel.width > 4 and <int64_t> panel.width * panel.height >= BLAS_FROM
+
+
 cdef inline void forward(
     const Panel* panel, const int32_t* rows, double* block, double* x, double* sums, double* dense,
     int threads,
 ) noexcept nogil:
     """Finish the panel's own unknowns in x, and subtract their effect from `sums`."""
-    cdef int i, j, width = panel.width, height = panel.height, below = height - width, step = 1
-    cdef double first
+    cdef int first = 0, width = panel.width, height = panel.height, step = 1
     x += panel.first
-    if width > 3 and <int64_t> width * height >= BLAS_FROM:
+    if suits_blas(panel):
         dtrsv("L", "N", "N", &width, block, &height, x, &step)
         share(multiply_share, panel, block, x, dense, threads)
-        subtract_at(sums, rows + width, below, 1.0, dense)
+        subtract_at(sums, rows + width, height - width, 1.0, dense)
         return
-    for j in range(width):
-        first = x[j] = x[j] / block[j + <int64_t> j * height]
-        for i in range(j + 1, width):
-            x[i] -= first * block[i + <int64_t> j * height]
-    for j in range(0, width - 1, 2):
-        subtract_columns_at(sums, rows + width, below, x + j, 1, block + width, height, 2)
-        block += 2 * <int64_t> height
-    if width % 2:
-        subtract_at(sums, rows + width, below, x[width - 1], block + width)
+    while first + 4 <= width:
+        forward_columns(panel, rows, block, x, sums, first, 4)
+        first += 4
+    if width - first == 1:
+        forward_columns(panel, rows, block, x, sums, first, 1)
+    elif width - first == 2:
+        forward_columns(panel, rows, block, x, sums, first, 2)
+    elif width - first == 3:
+        forward_columns(panel, rows, block, x, sums, first, 3)
 
 
 cdef inline void backward(
     const Panel* panel, const int32_t* rows, double* block, double* x, double* dense, int threads
 ) noexcept nogil:
-    cdef int i, j, width = panel.width, height = panel.height, below = height - width, step = 1
-    cdef double first, second
-    cdef double* own = x + panel.first
-    cdef const double* column
-    if width > 3 and <int64_t> width * height >= BLAS_FROM:
-        for i in range(below):
+    cdef int i, width = panel.width, height = panel.height, left = width, step = 1
+    if suits_blas(panel):
+        for i in range(height - width):
             dense[i] = x[rows[width + i]]
-        share(subtract_share, panel, block, own, dense, threads)
-        dtrsv("L", "T", "N", &width, block, &height, own, &step)
+        share(subtract_share, panel, block, x + panel.first, dense, threads)
+        dtrsv("L", "T", "N", &width, block, &height, x + panel.first, &step)
         return
-    for j in range(width - 1, -1, -1):
-        column, first, second = block + <int64_t> j * height, own[j], 0.0
-        for i in range(height - 1, j + 1, -2):
-            first -= column[i] * x[rows[i]]
-            second -= column[i - 1] * x[rows[i - 1]]
-        if (height - j) % 2 == 0:
-            second -= column[j + 1] * x[rows[j + 1]]
-        own[j] = (first + second) * (1 / column[j])
+    while left >= 4:
+        left -= 4
+        backward_columns(panel, rows, block, x, left, 4)
+    if left == 1:
+        backward_columns(panel, rows, block, x, 0, 1)
+    elif left == 2:
+        backward_columns(panel, rows, block, x, 0, 2)
+    elif left == 3:
+        backward_columns(panel, rows, block, x, 0, 3)
 
 
 cdef void forward_part(void* context, int part) noexcept nogil:

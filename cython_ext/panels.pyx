@@ -1,10 +1,15 @@
 """Lays a Cholesky factor out in dense panels (relaxed supernodes), shared among threads."""
 
-from .arrays cimport Compressed, doubles, ints, keep, new_doubles, new_ints, view
+from .arrays cimport Compressed, ints, keep, view
 from .parallel cimport parts_for
+from .twins cimport are_twins
 
 cdef enum:
     NONE = -1
+
+cdef struct Visit:  # all that listing the rows needs of a panel, on one cache line
+    int32_t* next_row
+    int32_t last_row, above
 
 
 cdef bint few_zeros(double width, double height, double entries) noexcept nogil:
@@ -41,32 +46,35 @@ cdef int32_t group_columns(
     return count
 
 
-cdef void list_rows(
-    Layout L, Compressed A, const int32_t* panel_of, const int32_t* above,
-    int32_t* seen, int32_t* filled,
-) noexcept nogil:
+cdef void list_rows(Layout L, Compressed A, const int32_t* panel_of, Visit* visits) noexcept nogil:
     """Row i belongs to the panels on the paths from its entries up to its own panel.
 
-    Counts each panel's updates on the way.
+    Twins go together. Counts each panel's updates on the way.
     """
-    cdef int32_t i, j, s, own
-    cdef int64_t k
+    cdef int32_t row, own, first, end, i = 0
+    cdef int64_t k, updates
     cdef int32_t* slot
-    for i in range(L.size):
-        own = panel_of[i]
-        L.rows[L.panels[own].rows + filled[own]] = i
-        filled[own] += 1
-        seen[own] = i
-        for k in range(A.offsets[L.old[i]], A.offsets[L.old[i] + 1]):
-            j = L.new[A.columns[k]]
-            if j < i:
-                s = panel_of[j]
-                while seen[s] != i:
-                    L.panels[own].updates += seen[s] < L.panels[own].first
-                    slot = L.rows + L.panels[s].rows + filled[s]
-                    slot[0] = seen[s] = i
-                    filled[s] += 1
-                    s = above[s]
+    cdef Visit* visit
+    for own in range(L.count):
+        first, updates = L.panels[own].first, 0
+        for row in range(L.panels[own].width):
+            visits[own].next_row[row] = first + row
+        visits[own].next_row += L.panels[own].width
+        while i < L.panels[own + 1].first:
+            end, visits[own].last_row = i + 1, i
+            while end < L.panels[own + 1].first and are_twins(&A, L.old[end], L.old[end - 1]):
+                end += 1
+            for k in range(A.offsets[L.old[i]], A.offsets[L.old[i] + 1]):
+                visit = visits + min(panel_of[L.new[A.columns[k]]], own)
+                while visit.last_row != i:
+                    updates += visit.last_row < first
+                    slot = visit.next_row
+                    visit.last_row, visit.next_row, slot[0] = i, slot + (end - i), i
+                    for row in range(i + 1, end):
+                        slot[row - i] = row
+                    visit = visits + visit.above
+            i = end
+        L.panels[own].updates = updates
 
 
 cdef void list_updates(
@@ -89,25 +97,28 @@ cdef void list_updates(
             start = end
 
 
-cdef int share_subtrees(Layout L, const int32_t* above, double* work, int threads) noexcept nogil:
+cdef int share_subtrees(Layout L, const Visit* visits, double* work, int threads) noexcept nogil:
     """Deal the small subtrees out in runs of equal work. Returns the number of parts."""
-    cdef int32_t s
+    cdef int32_t s, above
     cdef double total = 0, low = 0, dealt = 0, largest
     for s in range(L.count):
-        if above[s] == NONE:
+        above = visits[s].above
+        if above == NONE:
             total += work[s]
         else:
-            work[above[s]] += work[s]
+            work[above] += work[s]
     cdef int parts = parts_for(<int64_t> (total / 5), threads)
     largest = total / (6 * parts) if parts > 1 else total
     for s in range(L.count):
-        if work[s] <= largest and (above[s] == NONE or work[above[s]] > largest):
+        above = visits[s].above
+        if work[s] <= largest and (above == NONE or work[above] > largest):
             low += work[s]
     for s in range(L.count - 1, -1, -1):
+        above = visits[s].above
         if work[s] > largest:
             L.panels[s].owner = parts
-        elif above[s] != NONE and work[above[s]] <= largest:
-            L.panels[s].owner = L.panels[above[s]].owner
+        elif above != NONE and work[above] <= largest:
+            L.panels[s].owner = L.panels[above].owner
         else:
             L.panels[s].owner = min(parts - 1, <int> (parts * (dealt + work[s] / 2) / low))
             dealt += work[s]
@@ -128,19 +139,18 @@ cdef class Panels:
         L.new = <int32_t*> keep(self.owned, n * sizeof(int32_t))
         L.panels = <Panel*> keep(self.owned, (n + 1) * sizeof(Panel))
         L.count = group_columns(n, parent, ints(analysis.counts), L.panels)
-        scratch, work = new_ints(n + 4 * <int64_t> L.count, True), new_doubles(L.count, True)
-        cdef int32_t* panel_of = ints(scratch)
-        cdef int32_t* above = panel_of + n
-        cdef int32_t* seen = above + L.count
-        cdef int32_t* rows_filled = seen + L.count
-        cdef double* panel_work = doubles(work)
+        scratch = []
+        cdef int32_t* panel_of = <int32_t*> keep(scratch, n * sizeof(int32_t))
+        cdef Visit* visits = <Visit*> keep(scratch, L.count * sizeof(Visit))
+        cdef int32_t* filled = <int32_t*> keep(scratch, L.count * sizeof(int32_t), True)
+        cdef double* work = <double*> keep(scratch, L.count * sizeof(double), True)
         L.panels[L.count] = Panel(0, 0, 0, n, 0, 0, 0)
         for s in range(L.count, -1, -1):
             last = L.panels[s].first + L.panels[s].width - 1
             for j in range(L.panels[s].first, last + 1):
                 panel_of[j], L.new[L.old[j]] = s, j
             if s < L.count:
-                above[s] = NONE if parent[last] == NONE else panel_of[parent[last]]
+                visits[s].above = NONE if parent[last] == NONE else panel_of[parent[last]]
         for s in range(L.count + 1):
             L.panels[s].rows, L.panels[s].values, L.panels[s].updates = rows, self.stored, 0
             rows += L.panels[s].height
@@ -148,10 +158,12 @@ cdef class Panels:
             L.tallest = max(L.tallest, L.panels[s].height)
         L.rows = <int32_t*> keep(self.owned, rows * sizeof(int32_t))
         with nogil:
-            list_rows(L[0], A, panel_of, above, seen, rows_filled)
+            for s in range(L.count):
+                visits[s].next_row = L.rows + L.panels[s].rows
+            list_rows(L[0], A, panel_of, visits)
         for s in range(L.count + 1):
             L.panels[s].updates, updates = updates, updates + L.panels[s].updates
         L.updates = <Update*> keep(self.owned, updates * sizeof(Update))
         with nogil:
-            list_updates(L[0], panel_of, rows_filled + L.count, panel_work)
-            L.parts = share_subtrees(L[0], above, panel_work, threads)
+            list_updates(L[0], panel_of, filled, work)
+            L.parts = share_subtrees(L[0], visits, work, threads)

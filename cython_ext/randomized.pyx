@@ -322,19 +322,20 @@ cdef tuple enlist(Domain* domain, vertices, uint64_t seed):
     return arrays
 
 
-def rows_not_dominant(symmetric, diagonal, ignored, double slack):
-    """How many rows have off-diagonal magnitudes, outside `ignored`, above their diagonal."""
+def is_nearly_dominant(symmetric, diagonal, ignored, double slack, Py_ssize_t exceptions):
+    """Whether no more rows than that have magnitudes, outside `ignored`, above their diagonal."""
     cdef Compressed A = view(symmetric)
     cdef const uint8_t* skip = <const uint8_t*> address(ignored)
     cdef const double* d = doubles(diagonal)
-    cdef Py_ssize_t i, count = 0
+    cdef Py_ssize_t i = 0
     cdef int64_t k
     cdef double total
     with nogil:
-        for i in range(A.rows):
+        while i < A.rows and exceptions >= 0:
             if not skip[i]:
                 total = 0.0
                 for k in range(A.offsets[i], A.offsets[i + 1]):
                     total += fabs(A.values[k]) * (A.columns[k] != i and not skip[A.columns[k]])
-                count += total > (1 + slack) * d[i]
-    return count
+                exceptions -= total > (1 + slack) * d[i]
+            i += 1
+    return exceptions >= 0

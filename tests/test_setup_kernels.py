@@ -114,6 +114,29 @@ def test_an_ordering_that_ends_in_bits_counts_its_factor_exactly(size, degree, b
     assert ordering.entries == symbolic.analyse(matrix, found)[3]
 
 
+@given(st.integers(2, 260), st.floats(0.5, 9), st.integers(1, 3), st.integers(0, 999))
+def test_the_shape_that_an_ordering_finds_holds_the_factor(size, degree, block, seed):
+    random = rng(seed)
+    pattern = graph(size, degree / size / 2, 1, seed)
+    for hub in random.integers(size, size=seed % 7):  # some go stale, and some are dense rows
+        pattern[hub] |= random.random(size) < random.random()
+    pattern = np.kron(pattern | pattern.T, np.ones((block, block), bool))
+    np.fill_diagonal(pattern, random.random(len(pattern)) < (1 if seed % 3 else 0.7))
+    ordering = MinimumDegree(matrix := compressed(pattern.astype(float)))
+    found = ordering.run(*UNLIMITED)
+    order, parent, counts, *_ = symbolic.analyse(matrix, found, ordering.shape())
+    assert sorted(order) == list(range(len(pattern)))
+    held = np.tril(pattern[np.ix_(order, order)], -1)
+    factor = np.tril(filled(held | held.T), -1)
+    for j, above in enumerate(parent):
+        assert not held[: above if above >= 0 else None, j].any()
+        if above >= 0:
+            held[above + 1 :, above] |= held[above + 1 :, j]
+    assert np.array_equal(counts, 1 + held.sum(axis=0)) and (held >= factor).all()
+    is_dense = pattern[order].sum(axis=1) > max(16, int(10 * math.sqrt(len(pattern))))
+    assert np.array_equal(held[~is_dense], factor[~is_dense])
+
+
 def test_an_ordering_that_slows_down_is_given_up_before_its_budget_is_spent():
     B = random_sparse(20_000, 20_000, 2 / 20_000)
     ordering = MinimumDegree(compressed(B + B.T + sparse.eye_array(20_000)))

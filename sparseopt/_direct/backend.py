@@ -10,7 +10,7 @@ class Analysis(NamedTuple):
 
     name: str
     order: Array
-    parent: Array  # the elimination tree, in that order
+    parent: Array  # in that order: a later column whose pattern holds the rest of this one
     counts: Array  # the entries of each column
     entries: float
     flops: float

@@ -16,10 +16,6 @@ from .backend import Analysis, Backend
 from .built_in import BuiltIn
 
 
-def _analysis(name: str, matrix: Symmetric, order: Array) -> Analysis:
-    return Analysis(name, *symbolic.analyse(matrix.full, order))
-
-
 class Cholesky:
     def __init__(self, matrix: Symmetric, bandwidth: int, threads: int) -> None:
         self.matrix, self._bandwidth, self._threads = matrix, bandwidth, threads
@@ -38,8 +34,8 @@ class Cholesky:
             self._ordering = self._ordering or MinimumDegree(self.matrix.full)
             order = self._ordering.run(flops, entries, work)
             if order is not None:
-                self.analysis = _analysis("minimum degree", self.matrix, order)
-                self._ordering = None
+                found = symbolic.analyse(self.matrix.full, order, self._ordering.shape())
+                self.analysis, self._ordering = Analysis("minimum degree", *found), None
         return self.analysis
 
     @property
@@ -50,7 +46,7 @@ class Cholesky:
         """Try nested dissection, and keep the cheaper order."""
         order = cholmod.nested_dissection(self.matrix)
         if order is not None:
-            analysis = _analysis("nested dissection", self.matrix, order)
+            analysis = Analysis("nested dissection", *symbolic.analyse(self.matrix.full, order))
             if self.analysis is None or analysis.flops < self.analysis.flops:
                 self.analysis, self._ordering = analysis, None
                 self.backend = self.shift = None

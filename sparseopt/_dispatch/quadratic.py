@@ -5,7 +5,7 @@ import numpy as np
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Monitor, Run
 from .._ext.operators import Operator
-from .._ext.randomized import rows_not_dominant
+from .._ext.randomized import is_nearly_dominant
 from .._problems.quadratic import GRADIENT_METHODS, QuadraticProblem
 from .._problems.square import NotPositiveDefinite
 from .._result import Status
@@ -116,7 +116,7 @@ class QuadraticDispatcher(Dispatcher):
             return False
         matrix = source.form()
         no_hubs = np.zeros(matrix.size, bool)
-        return rows_not_dominant(matrix.full, matrix.diagonal, no_hubs, 1e-13) == 0
+        return is_nearly_dominant(matrix.full, matrix.diagonal, no_hubs, 1e-13, 0)
 
     def _unbounded(self, error: NotPositiveDefinite) -> Route:
         self.planner.note(f"Q is indefinite: {error.evidence}.")

@@ -50,8 +50,7 @@ def is_laplacian_like(matrix: Symmetric) -> bool:
     if matrix.size < _RANDOMIZED_FROM or 2 * matrix.entries >= 2**31:
         return False
     # Data stored to five digits may miss dominance by that much.
-    exceptions = randomized.rows_not_dominant(matrix.full, matrix.diagonal, _hubs(matrix), 1e-4)
-    return exceptions <= 10
+    return randomized.is_nearly_dominant(matrix.full, matrix.diagonal, _hubs(matrix), 1e-4, 10)
 
 
 def local_order(matrix: Symmetric) -> Array | None:
