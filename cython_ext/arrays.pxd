@@ -54,9 +54,10 @@ cdef inline object new_longs(Py_ssize_t size, bint zeroed=False):
 
 
 cdef inline void* keep(list owned, Py_ssize_t bytes, bint zeroed=False) except NULL:
-    """Memory that lasts as long as `owned`."""
-    owned.append(new_array(bytes + 1, cnp.NPY_UINT8, zeroed))
-    return address(owned[len(owned) - 1])
+    """Memory that starts on a cache line, and lasts as long as `owned`."""
+    array = new_array(bytes + 64, cnp.NPY_UINT8, zeroed)
+    owned.append(array)
+    return <void*> ((<size_t> address(array) + 63) // 64 * 64)
 
 
 # CSR arrays in the one layout that set-up code reads: see `Compressed` in sparseopt/_matrix.py.

@@ -6,9 +6,7 @@ from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
-from .arrays cimport (
-    Compressed, address, doubles, ints, longs, new_doubles, new_ints, new_longs, view
-)
+from .arrays cimport Compressed, doubles, keep, new_doubles, view
 from .kernel_calls cimport STRIP, EnvelopeCall, EnvelopeKernel
 from .right_sides cimport as_sides, count_of, shaped_like
 
@@ -33,18 +31,19 @@ cdef class Envelope:
     cdef Compressed A
     cdef const double* scale
     cdef int64_t strips
-    cdef tuple owned
+    cdef list owned
 
     def __init__(self, matrix):
         self.A, self.scale = view(matrix.stored), doubles(matrix.scale)
         self.strips = (self.A.rows + STRIP - 1) // STRIP
-        firsts, starts = new_ints(self.strips), new_longs(self.strips + 1)
-        self.call.firsts, self.call.starts = ints(firsts), longs(starts)
+        self.owned = [matrix.stored, matrix.scale]
+        self.call.firsts = <int32_t*> keep(self.owned, self.strips * sizeof(int32_t))
+        self.call.starts = <int64_t*> keep(self.owned, (self.strips + 1) * sizeof(int64_t))
         with nogil:
             self.lay_out()
-        values = new_doubles(STRIP * (self.call.starts[self.strips] + 1))
-        self.call.values = <double*> ((<size_t> address(values) + 63) & ~(<size_t> 63))
-        self.owned = (matrix.stored, matrix.scale, firsts, starts, values)
+        self.call.values = <double*> keep(
+            self.owned, STRIP * self.call.starts[self.strips] * sizeof(double)
+        )
 
     cdef void lay_out(self) noexcept nogil:
         cdef int32_t* firsts = self.call.firsts

@@ -10,7 +10,7 @@ from libc.math cimport copysign, fabs
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.stdlib cimport calloc, free, qsort, realloc
 
-from .arrays cimport Compressed, address, doubles, ints, view
+from .arrays cimport Compressed, address, doubles, ints, keep, prefetch, view
 from .parallel cimport MAX_PARTS, run_parts
 
 import numpy as np
@@ -19,6 +19,7 @@ cdef enum:
     NONE = -1
     WINDOW = 512        # columns of one sweep that are sorted by length together
     LENGTH_CLASSES = 16
+    FETCHED_TOGETHER = 24  # lists
 
 cdef struct HalfEdge:  # an edge is the pair e, e ^ 1
     double weight      # 0 once deleted
@@ -43,6 +44,13 @@ cdef struct Column:
     int64_t start
     int32_t vertex, length, sweep
 
+cdef struct Segment:  # as TriangularSolver takes it
+    int32_t* pivots
+    int32_t* lengths
+    double* inverse_d
+    int32_t* rows
+    float* values
+
 cdef struct Domain:
     int32_t* waiting
     int32_t size, done, sweep
@@ -53,6 +61,7 @@ cdef struct Domain:
     int64_t neighbour_room
     uint64_t random
     bint out_of_memory
+    Segment packed
 
 cdef struct Job:
     HalfEdge* edges
@@ -168,22 +177,57 @@ cdef void eliminate(Job* job, Domain* domain, int32_t v) noexcept nogil:
     domain.used += count
 
 
+cdef inline bint is_ready(const Vertex* vertex, int32_t sweep, int64_t degree) noexcept nogil:
+    return (vertex.sweep != sweep) & (vertex.degree <= degree)
+
+
+cdef int32_t fetch_lists(
+    const Job* job, const Domain* domain, int32_t i, int64_t degree
+) noexcept nogil:
+    """Walk those of the next likely pivots side by side, so that their cache misses overlap.
+
+    Returns where in `waiting` it stopped.
+    """
+    cdef int32_t[FETCHED_TOGETHER] cursors
+    cdef int32_t k, walking, count = 0
+    cdef const Vertex* vertex
+    cdef const HalfEdge* edge
+    while i < domain.size and count < FETCHED_TOGETHER:
+        vertex = &job.vertices[domain.waiting[i]]
+        cursors[count] = vertex.first
+        count += is_ready(vertex, domain.sweep, degree) & (vertex.first != NONE)
+        i += 1
+    for k in range(count):
+        prefetch(job.edges + cursors[k])
+    while count:
+        walking, count = count, 0
+        for k in range(walking):
+            edge = job.edges + cursors[k]
+            prefetch(job.edges + edge.next)
+            prefetch(job.vertices + edge.to)
+            cursors[count] = edge.next
+            count += edge.next != NONE
+    return i
+
+
 cdef void eliminate_domain(void* context, int part) noexcept nogil:
     """Sweep until `size` falls to a few, which join the border, or to none in the border."""
     cdef Job* job = <Job*> context
     cdef Domain own = job.domains[part]
     cdef Vertex* vertex
-    cdef int32_t i, kept, left_over = 0 if part == job.parts else own.size // 256
+    cdef int32_t i, kept, fetched, left_over = 0 if part == job.parts else own.size // 256
     cdef int64_t degrees
     while own.size > left_over and not own.out_of_memory:
         own.sweep += 1
-        degrees = kept = 0
+        degrees = kept = fetched = 0
         for i in range(own.size):
             degrees += job.vertices[own.waiting[i]].degree
         degrees = (degrees + own.size - 1) // own.size
         for i in range(own.size):
             vertex = &job.vertices[own.waiting[i]]
-            if vertex.sweep == own.sweep or vertex.degree > degrees:
+            if i == fetched:
+                fetched = fetch_lists(job, &own, i, degrees)
+            if not is_ready(vertex, own.sweep, degrees):
                 own.waiting[kept] = own.waiting[i]
                 kept += 1
             elif (
@@ -223,47 +267,49 @@ cdef void load(Job* job, Compressed A, const uint8_t* ignored) noexcept nogil:
             vertices[i].excess = 0.0
 
 
-cdef tuple pack(const Domain* domain):
-    """A segment for TriangularSolver. Independent columns are grouped by length, so that the
-    solves' branches are predictable."""
+cdef tuple new_segment(Domain* domain):
     out = (
         np.empty(domain.done, np.int32), np.empty(domain.done, np.int32), np.empty(domain.done),
         np.empty(domain.used, np.int32), np.empty(domain.used, np.float32),
     )
-    cdef int32_t* pivots = ints(out[0])
-    cdef int32_t* lengths = ints(out[1])
-    cdef double* inverse_d = doubles(out[2])
-    cdef int32_t* rows = ints(out[3])
-    cdef float* values = <float*> address(out[4])
+    domain.packed = Segment(
+        ints(out[0]), ints(out[1]), doubles(out[2]), ints(out[3]), <float*> address(out[4])
+    )
+    return out
+
+
+cdef void pack(void* context, int part) noexcept nogil:
+    """Independent columns are grouped by length, so that the solves' branches are predictable."""
+    cdef const Domain* domain = &(<Job*> context).domains[part]
+    cdef Segment out = domain.packed
     cdef const Column* columns = domain.columns
     cdef const Column* column
     cdef int32_t[LENGTH_CLASSES + 2] starts
     cdef int32_t[WINDOW] window
     cdef int32_t i, k, lo = 0, hi
     cdef int64_t used = 0
-    with nogil:
-        while lo < domain.done:
-            hi = lo
-            for k in range(LENGTH_CLASSES + 2):
-                starts[k] = 0
-            while hi < min(domain.done, lo + WINDOW) and columns[hi].sweep == columns[lo].sweep:
-                starts[min(columns[hi].length, <int32_t> LENGTH_CLASSES) + 1] += 1
-                hi += 1
-            for k in range(LENGTH_CLASSES):
-                starts[k + 1] += starts[k]
-            for i in range(lo, hi):
-                k = min(columns[i].length, <int32_t> LENGTH_CLASSES)
-                window[starts[k]] = i
-                starts[k] += 1
-            for i in range(lo, hi):
-                column = &columns[window[i - lo]]
-                pivots[i], lengths[i], inverse_d[i] = column.vertex, column.length, 1 / column.pivot
-                for k in range(column.length):
-                    rows[used] = domain.entries[column.start + k].row
-                    values[used] = domain.entries[column.start + k].value
-                    used += 1
-            lo = hi
-    return out
+    while lo < domain.done:
+        hi = lo
+        for k in range(LENGTH_CLASSES + 2):
+            starts[k] = 0
+        while hi < min(domain.done, lo + WINDOW) and columns[hi].sweep == columns[lo].sweep:
+            starts[min(columns[hi].length, <int32_t> LENGTH_CLASSES) + 1] += 1
+            hi += 1
+        for k in range(LENGTH_CLASSES):
+            starts[k + 1] += starts[k]
+        for i in range(lo, hi):
+            k = min(columns[i].length, <int32_t> LENGTH_CLASSES)
+            window[starts[k]] = i
+            starts[k] += 1
+        for i in range(lo, hi):
+            column = &columns[window[i - lo]]
+            out.pivots[i], out.lengths[i] = column.vertex, column.length
+            out.inverse_d[i] = 1 / column.pivot
+            for k in range(column.length):
+                out.rows[used] = domain.entries[column.start + k].row
+                out.values[used] = domain.entries[column.start + k].value
+                used += 1
+        lo = hi
 
 
 def factor(symmetric, diagonal, ignored, list groups, uint64_t seed):
@@ -277,12 +323,10 @@ def factor(symmetric, diagonal, ignored, list groups, uint64_t seed):
     cdef int part, parts = len(groups) - 1
     if A.offsets[A.rows] >= 2**31 or parts > MAX_PARTS:
         raise MemoryError("the graph is too large for approximate Cholesky")
-    owned = [
-        np.empty(A.offsets[A.rows] * sizeof(HalfEdge), np.uint8),
-        np.empty(A.rows * sizeof(Vertex), np.uint8),
-    ]
+    owned = []
     cdef Job job = Job(
-        <HalfEdge*> address(owned[0]), <Vertex*> address(owned[1]), doubles(diagonal),
+        <HalfEdge*> keep(owned, A.offsets[A.rows] * sizeof(HalfEdge)),
+        <Vertex*> keep(owned, A.rows * sizeof(Vertex)), doubles(diagonal),
         <Domain*> calloc(parts + 1, sizeof(Domain)), parts,
     )
     if job.domains == NULL:
@@ -305,7 +349,12 @@ def factor(symmetric, diagonal, ignored, list groups, uint64_t seed):
         for part in range(parts + 1):
             if job.domains[part].out_of_memory:
                 raise MemoryError("out of memory in approximate Cholesky")
-        return [pack(&job.domains[part]) for part in range(parts + 1)]
+        segments = [new_segment(&job.domains[part]) for part in range(parts + 1)]
+        with nogil:
+            if parts:
+                run_parts(pack, &job, parts)
+            pack(&job, parts)
+        return segments
     finally:
         for part in range(parts + 1):
             free(job.domains[part].entries)
