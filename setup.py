@@ -38,6 +38,7 @@ KERNEL_FLAGS = {
     # Emulated gathers cost more than they save on short rows.
     "csr_kernels": ["-fno-tree-vectorize"],
     "tile_kernels": ["-fno-tree-vectorize"],
+    "triangular_kernels": ["-fno-tree-vectorize"],
 }
 OPTIONAL_FLAGS = (
     "-fno-wrapv",
