@@ -23,7 +23,7 @@ from .tiles cimport Shelves, Tiling, multiply_shelves, tiled
 from .vectors cimport Space, element
 
 from .cpu import kernel_capsule
-from .locality import best_layout
+from .locality import best_layout, suits_pairs
 from .row_sort import rows_by_first_column
 
 cdef CsrKernel by_rows = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("csr_kernels"), NULL)
@@ -57,6 +57,7 @@ cdef struct Job:
     double* reordered     # room for a run of y in each part
     const Shelves* shelves
     const Shares* shares
+    double* pairs         # room for all the columns in each part
 
 
 cdef inline void* column_zero(Job* job, int part) noexcept nogil:
@@ -113,15 +114,29 @@ cdef void multiply_sorted(const Job* job, int part, Span* span, floating* y) noe
     span.call = &job.call
 
 
+cdef void sweep_in_pairs(const Job* job, int part, Span* span) noexcept nogil:
+    """With z[j] beside x[j], an entry misses the cache once instead of twice."""
+    cdef double* pairs = job.pairs + part * 2 * (job.space.size + MARGIN)
+    cdef Py_ssize_t j, first = job.parts[part].first_column, end = job.parts[part].end_column
+    for j in range(first, end):
+        pairs[2 * j], pairs[2 * j + 1] = (<const double*> job.call.x)[j], 0.0
+    span.pairs = pairs
+    multiply_blocks(job, span, job.bounds[part + 1])
+    for j in range(first, end):
+        (<double*> span.z)[j] += pairs[2 * j + 1]
+
+
 cdef void multiply_part(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef Part* own = &job.parts[part]
-    cdef Span span = Span(&job.call, NULL, job.offsets, NULL, job.bounds[part], 0, Sums(0.0, 0.0))
+    cdef Span span = Span(&job.call, NULL, job.offsets, NULL, job.bounds[part], 0, Sums(0, 0), NULL)
     if job.call.product != GATHER:
         span.z = column_zero(job, part)
         clear(job.space, span.z, own.first_column, own.end_column)
     if job.shelves != NULL:
         multiply_shelves(job.shelves, part, &span)
+    elif job.pairs != NULL:
+        sweep_in_pairs(job, part, &span)
     elif job.order == NULL or job.call.y == NULL:
         multiply_blocks(job, &span, job.bounds[part + 1])
     elif job.space.single:
@@ -134,7 +149,7 @@ cdef void multiply_part(void* context, int part) noexcept nogil:
 cdef Sums multiply_share(const Job* job, int part) noexcept nogil:
     """Clears z just ahead of its use. Part `part_count` is the blocks that were left over."""
     cdef const Shares* shares = job.shares
-    cdef Span span = Span(&job.call, NULL, job.offsets, job.z, 0, 0, Sums(0.0, 0.0))
+    cdef Span span = Span(&job.call, NULL, job.offsets, job.z, 0, 0, Sums(0, 0), NULL)
     cdef const Block* block
     cdef Py_ssize_t k, cleared = shares.edges[part]
     for k in range(shares.starts[part], shares.starts[part + 1]):
@@ -194,6 +209,8 @@ cdef class CsrOperator(Operator):
     cdef const int32_t* order
     cdef Py_ssize_t run_length
     cdef double* reordered
+    cdef readonly object pairs  # None unless sweeps interleave x and z
+    cdef double* pair_data
     cdef Tiling tiling
     cdef Sharing sharing
 
@@ -205,9 +222,15 @@ cdef class CsrOperator(Operator):
         if buffered:
             self.take_buffers()
 
-    def take_buffers(self):
-        """Scatter A'y from now on, which takes `buffer_size` more numbers."""
+    def take_buffers(self, bint may_pair=True):
+        """Scatter A'y from now on, which takes `buffer_size` more numbers.
+
+        Pairs, where they pay, take two more for each column and thread.
+        """
         self.allocate_buffers(self.buffer_size)
+        if may_pair and suits_pairs(self.matrix, self.part_count):
+            self.pairs = new_doubles(2 * self.part_count * (self.cols + MARGIN))
+            self.pair_data = <double*> address(self.pairs)
 
     cdef int adopt(self, matrix) except -1:
         cdef Block whole
@@ -261,7 +284,10 @@ cdef class CsrOperator(Operator):
         if self.transpose is not None:
             self.transpose.expect_many_products()
         else:
-            layout = best_layout(self.matrix, self.buffers != NULL and self.is_sorted)
+            both_ways = self.buffers != NULL and self.is_sorted
+            layout = best_layout(self.matrix, both_ways, self.pairs is not None)
+        if not layout.startswith("blocks"):
+            self.pairs = None
         if layout == "sorted rows":
             self.sort_rows()
         elif layout == "tiles":
@@ -309,8 +335,10 @@ cdef class CsrOperator(Operator):
         cdef Job job = Job(
             self.offsets, self.blocks, &self.bounds[0], &self.parts[0], self.part_count, call,
             self.domain(call.single), z, self.buffers, self.order, self.run_length, self.reordered,
-            NULL, NULL,
+            NULL, NULL, NULL,
         )
+        if self.pairs is not None and call.product == SWEEP and not call.single:
+            job.pairs = self.pair_data
         if self.tiling is not None:
             job.shelves = &self.tiling.shelves
         cdef Sums total = Sums(0.0, 0.0)

@@ -30,6 +30,7 @@ cdef extern from *:
 cdef enum:
     LOOK_AHEAD = 48   # rows
     READ_AHEAD = 256  # entries
+    PAIRS_AHEAD = 32  # entries
 
 # Empty types that carry a choice to compile time.
 cdef struct Gather:
@@ -37,6 +38,8 @@ cdef struct Gather:
 cdef struct Scatter:
     char unused
 cdef struct Sweep:
+    char unused
+cdef struct PairedSweep:
     char unused
 
 ctypedef fused column_t:
@@ -48,6 +51,7 @@ ctypedef fused product_t:
     Gather
     Scatter
     Sweep
+    PairedSweep
 
 # A copy of the call on the stack, which no store through z can touch.
 cdef struct Loop:
@@ -56,7 +60,19 @@ cdef struct Loop:
     const void* x
     const void* partner
     void* y
+    const void* end  # of the span's columns
     Sums sums
+
+
+cdef inline Py_ssize_t spacing(const product_t* _product) noexcept nogil:
+    return 2 if product_t is PairedSweep else 1
+
+
+cdef inline void fetch_pairs(const Loop* loop, const column_t* j, int64_t count) noexcept nogil:
+    cdef int64_t k
+    if j + count + PAIRS_AHEAD <= <const column_t*> loop.end:
+        for k in range(PAIRS_AHEAD, PAIRS_AHEAD + count):
+            prefetch(<const double*> loop.x + 2 * <Py_ssize_t> j[k])
 
 
 cdef inline void read_ahead(
@@ -105,39 +121,41 @@ cdef inline void any_row(
 ) noexcept nogil:
     cdef const floating* x = <const floating*> loop.x
     cdef floating total = 0, other = 0
-    cdef Py_ssize_t c0, c1, c2, c3, c4, c5, c6, c7
+    cdef Py_ssize_t c0, c1, c2, c3, c4, c5, c6, c7, s = spacing(p)
     cdef int64_t k = 0
     if product_t is Scatter:
         total = (<const floating*> loop.y)[i]
     else:
         while k + 1 < width:
-            total += times(v, k, x[j[k]])
-            other += times(v, k + 1, x[j[k + 1]])
+            if product_t is PairedSweep:
+                fetch_pairs(loop, j + k, 2)
+            total += times(v, k, x[s * j[k]])
+            other += times(v, k + 1, x[s * j[k + 1]])
             k += 2
         if k < width:
-            total += times(v, k, x[j[k]])
+            total += times(v, k, x[s * j[k]])
         total = image_entry(loop, i, total + other, p)
     if product_t is not Gather:
         # Columns are read in groups; scatter.pxd says why.
         k = 0
         while k + 7 < width:
             read_ahead(loop, j + k + 8, v + k + 8, <floating*> NULL, 0)
-            c0, c1, c2, c3 = j[k], j[k + 1], j[k + 2], j[k + 3]
-            c4, c5, c6, c7 = j[k + 4], j[k + 5], j[k + 6], j[k + 7]
+            c0, c1, c2, c3 = s * j[k], s * j[k + 1], s * j[k + 2], s * j[k + 3]
+            c4, c5, c6, c7 = s * j[k + 4], s * j[k + 5], s * j[k + 6], s * j[k + 7]
             add_four(z, c0, c1, c2, c3, v, k, total)
             add_four(z, c4, c5, c6, c7, v, k + 4, total)
             k += 8
         if k + 3 < width:
-            c0, c1, c2, c3 = j[k], j[k + 1], j[k + 2], j[k + 3]
+            c0, c1, c2, c3 = s * j[k], s * j[k + 1], s * j[k + 2], s * j[k + 3]
             add_four(z, c0, c1, c2, c3, v, k, total)
             k += 4
         if k + 1 < width:
-            c0, c1 = j[k], j[k + 1]
+            c0, c1 = s * j[k], s * j[k + 1]
             z[c0] += times(v, k, total)
             z[c1] += times(v, k + 1, total)
             k += 2
         if k < width:
-            z[j[k]] += times(v, k, total)
+            z[s * j[k]] += times(v, k, total)
 
 
 cdef inline floating short_dot(
@@ -164,8 +182,10 @@ cdef inline void short_rows(
     cdef Py_ssize_t[12] columns
     cdef floating[2] totals
     cdef int k, row
+    if product_t is PairedSweep:
+        fetch_pairs(loop, j, rows * width)
     for k in range(rows * width):
-        columns[k] = j[k]
+        columns[k] = spacing(p) * j[k]
     for row in range(rows):
         if product_t is Scatter:
             totals[row] = (<const floating*> loop.y)[i + row]
@@ -202,14 +222,15 @@ cdef inline Py_ssize_t even_rows(
 
 
 cdef inline Py_ssize_t longer_even_rows(
-    Loop* loop, const Span* span, const column_t* j, const value_t* v, floating* z, int width
+    Loop* loop, const Span* span, const column_t* j, const value_t* v, floating* z,
+    const product_t* p, int width,
 ) noexcept nogil:
     """The same for a sweep, where one row's columns fill the registers."""
     cdef Py_ssize_t i
     j, v = j + span.offsets[span.lo], v + span.offsets[span.lo]
     for i in range(span.lo, span.hi):
         read_ahead(loop, j, v, <floating*> loop.y + i, width)
-        short_rows(loop, i, j, v, z, <const Sweep*> NULL, width, 1)
+        short_rows(loop, i, j, v, z, p, width, 1)
         j, v = j + width, v + width
     return span.hi
 
@@ -219,12 +240,15 @@ cdef void row_loop(
 ) noexcept nogil:
     cdef const CsrCall* call = span.call
     cdef Loop loop = Loop(
-        call.a, call.b, call.b != 0, span.block.reads_ahead, call.x, call.partner, call.y, span.sums
+        call.a, call.b, call.b != 0, span.block.reads_ahead, call.x, call.partner, call.y,
+        j + span.offsets[span.hi], span.sums,
     )
     cdef const int64_t* offsets = span.offsets
     cdef Py_ssize_t i = span.lo, base = span.block.first_column if column_t is uint16_t else 0
     cdef int64_t width
-    loop.x, z = <const floating*> loop.x + base, z + base
+    if product_t is PairedSweep:
+        loop.x, z = span.pairs, <floating*> span.pairs + 1
+    loop.x, z = <const floating*> loop.x + spacing(p) * base, z + spacing(p) * base
     if column_t is not int64_t:
         if span.block.width == 2:
             i = even_rows(&loop, span, j, v, z, p, 2)
@@ -232,19 +256,21 @@ cdef void row_loop(
             i = even_rows(&loop, span, j, v, z, p, 3)
         elif span.block.width == 4:
             i = even_rows(&loop, span, j, v, z, p, 4)
-    if column_t is not int64_t and product_t is Sweep and floating is double:
+    if column_t is not int64_t and floating is double and (
+        product_t is Sweep or product_t is PairedSweep
+    ):
         if span.block.width == 7:
-            i = longer_even_rows(&loop, span, j, v, z, 7)
+            i = longer_even_rows(&loop, span, j, v, z, p, 7)
         elif span.block.width == 8:
-            i = longer_even_rows(&loop, span, j, v, z, 8)
+            i = longer_even_rows(&loop, span, j, v, z, p, 8)
         elif span.block.width == 9:
-            i = longer_even_rows(&loop, span, j, v, z, 9)
+            i = longer_even_rows(&loop, span, j, v, z, p, 9)
         elif span.block.width == 10:
-            i = longer_even_rows(&loop, span, j, v, z, 10)
+            i = longer_even_rows(&loop, span, j, v, z, p, 10)
         elif span.block.width == 11:
-            i = longer_even_rows(&loop, span, j, v, z, 11)
+            i = longer_even_rows(&loop, span, j, v, z, p, 11)
         elif span.block.width == 12:
-            i = longer_even_rows(&loop, span, j, v, z, 12)
+            i = longer_even_rows(&loop, span, j, v, z, p, 12)
     j, v = j + offsets[i], v + offsets[i]
     for i in range(i, span.hi):
         width = offsets[i + 1] - offsets[i]
@@ -278,6 +304,8 @@ cdef inline void choose_product(
         row_loop(span, j, v, z, <const Gather*> NULL)
     elif span.call.product == SCATTER:
         row_loop(span, j, v, z, <const Scatter*> NULL)
+    elif floating is double and span.pairs != NULL:
+        row_loop(span, j, v, z, <const PairedSweep*> NULL)
     else:
         row_loop(span, j, v, z, <const Sweep*> NULL)
 

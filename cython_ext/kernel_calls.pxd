@@ -139,6 +139,7 @@ cdef struct Span:  # rows lo:hi of the matrix, within one block or one set of ti
     void* z
     Py_ssize_t lo, hi
     Sums sums
+    double* pairs  # x[j] beside a further sum for z[j], or NULL; a sweep may use them instead
 
 ctypedef void (*CsrKernel)(Span* span) noexcept nogil
 

@@ -9,6 +9,7 @@ import numpy as np
 cdef enum:
     SAMPLE = 32768  # entries
     LINES = 2048    # of 8 columns each, in the cache that is imagined
+    FEW_LINES = 256  # and in one that is the first level's share for x
 
 # Long rows that hop about in this many columns are tiled, however seldom each column is used.
 cdef int64_t WIDE_FROM_COLUMNS = 65536
@@ -25,10 +26,18 @@ cdef double SCATTERED_FROM = 0.2  # for tiles, or for a new numbering
 # Of a row. Beyond this, even the tallest shelf would seldom use a cache line of x twice.
 cdef double TILING_UP_TO_COLUMNS_PER_ENTRY = 160000
 
+# x and z are interleaved if together they overflow the first level, and are used this often.
+cdef int64_t PAIRING_FROM_COLUMNS = 16000
+cdef int64_t PAIRING_FROM_USES = 3  # of a column by each thread
+cdef int64_t PAIRING_FROM_NONZEROS = 300000
+cdef double PAIRING_FROM = 0.3  # misses in FEW_LINES
+cdef int64_t PAIRS_BEAT_TILES_UP_TO = 100000  # columns
+cdef int64_t PAIRS_BEAT_TILES_FROM_USES = 20
+
 cdef double GOLDEN_RATIO = 1.618033988749895  # its multiples keep in step with no grid
 
 
-cdef double miss_rate(matrix) except -1:
+cdef double miss_rate(matrix, int lines=LINES) except -1:
     """The share of entries whose column would evict another from a small direct-mapped cache."""
     cdef int64_t[LINES] held
     cdef int64_t line, misses = 0, counted = 0
@@ -39,8 +48,8 @@ cdef double miss_rate(matrix) except -1:
             held[k] = -1
         for k in range(len(sample)):
             line = longs(sample)[k] // 8
-            misses += held[line % LINES] >= 0 and held[line % LINES] != line
-            held[line % LINES] = line
+            misses += held[line & (lines - 1)] >= 0 and held[line & (lines - 1)] != line
+            held[line & (lines - 1)] = line
         counted += len(sample)
     return <double> misses / max(counted, 1)
 
@@ -76,7 +85,25 @@ def lies_on_diagonals(matrix):
     return bool(np.count_nonzero(columns[places] - columns[above] == 1) >= 34)
 
 
-def best_layout(matrix, bint both_ways):
+def suits_pairs(matrix, int parts):
+    cdef int64_t rows = matrix.shape[0], cols = matrix.shape[1]
+    return (
+        rows > cols >= PAIRING_FROM_COLUMNS
+        and matrix.nnz >= max(PAIRING_FROM_NONZEROS, PAIRING_FROM_USES * parts * cols)
+        and matrix.values.itemsize == 8 and miss_rate(matrix, FEW_LINES) > PAIRING_FROM
+    )
+
+
+cdef bint pairs_beat_tiles(matrix) except -1:
+    """Tiles, unlike rows, do not mind uneven lengths."""
+    if matrix.nnz < TILING_FROM_LENGTH * matrix.shape[0]:
+        return True
+    if matrix.shape[1] > min(PAIRS_BEAT_TILES_UP_TO, matrix.nnz // PAIRS_BEAT_TILES_FROM_USES):
+        return False
+    return np.count_nonzero(np.diff(matrix.offsets[matrix.shape[0] // 2:][:1000], 2)) < 100
+
+
+def best_layout(matrix, bint both_ways, bint is_paired):
     """`both_ways` is for products with both A and A', where each row's columns ascend."""
     cdef int64_t rows = matrix.shape[0], cols = matrix.shape[1], nonzeros = matrix.nnz
     if (
@@ -93,6 +120,8 @@ def best_layout(matrix, bint both_ways):
     ):
         return "sorted rows"
     if both_ways and nonzeros < TILING_FROM_LENGTH * rows and cols < LOOKING_AHEAD_FROM_COLUMNS:
+        return "blocks"
+    if is_paired and pairs_beat_tiles(matrix):
         return "blocks"
     if misses > SCATTERED_FROM and cols <= TILING_UP_TO_COLUMNS_PER_ENTRY * nonzeros / rows:
         return "tiles"

@@ -185,6 +185,24 @@ def test_rows_that_miss_the_cache_are_tiled_or_sorted(kind, dtype, index, thread
     assert_products(operator, A, np.float64)
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("width", [2, 5, 10, 23, "uneven"])
+def test_a_sweep_over_scattered_rows_interleaves_its_vectors(width, index, threads):
+    length = 7 if width == "uneven" else width
+    A = gallery.random_tall(400_000 // length + 1, 17_001, per_row=length)[0].sorted_indices()
+    if width == "uneven":
+        A.data = rng().integers(0, 5, A.nnz).astype(float)
+        A.eliminate_zeros()
+    A = sparse.hstack([sparse.csr_array((A.shape[0], 9)), A])  # the first columns are empty
+    A = sparse.vstack([A, sparse.eye_array(1000, 17_010, k=20)], "csr")  # these become stencils
+    operator = CsrOperator(compressed(A, index), threads)
+    assert_products(operator, A, np.float64)
+    operator.expect_many_products()
+    assert operator.pairs is not None
+    assert_products(operator, A, np.float64)
+
+
 def test_a_large_panel_fetches_its_scattered_effects_early():
     rows = np.arange(600_000)
     columns = np.column_stack([rows // 6, 100_000 + rng().integers(0, 150_000, 100_000)[rows // 6]])

@@ -148,7 +148,7 @@ class LeastSquaresProblem(Problem):
         if buffers and not memory.fits(lean + buffers):
             share = max(memory.limit - lean, 0) / buffers
             return CsrOperator(A, 1 + int(share * (self.threads - 1)))
-        operator.take_buffers()
+        operator.take_buffers(memory.fits(lean + buffers + 16.0 * self.threads * A.shape[1]))
         return operator
 
     def _adopt_functions(self, A: Functions) -> Operator:
