@@ -34,6 +34,8 @@ cdef CsrKernel by_stencil = <CsrKernel> PyCapsule_GetPointer(
 
 cdef int64_t REPACKING_PAYS_FROM = 1500  # nonzeros
 
+cdef int64_t FARTHEST_LOOK = 256  # entries beyond a block that its kernel may read
+
 cdef Py_ssize_t ROW_BUCKETS = 256  # more would be written too far apart
 cdef Py_ssize_t SHORTEST_RUN = 32768
 
@@ -315,15 +317,16 @@ cdef class CsrOperator(Operator):
     cdef int repack(self, bint looks_ahead) except -1:
         # Pages of the arena that no block needs are never touched.
         cdef char* arena = <char*> keep(self.owned, arena_bytes(self.offsets, self.rows))
-        cdef Py_ssize_t number
+        cdef Py_ssize_t number, behind
         self.layout = "blocks"  # they cannot be repacked twice, whatever fails below
         with nogil:
             repack_blocks(
                 self.blocks, self.offsets, self.rows, self.cols, self.is_sorted, arena, self.threads
             )
             self.lay_out_buffers()  # padded diagonals reach a little further
-            for number in range((self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS):
-                self.blocks[number].looks_ahead = looks_ahead
+            for number in range(self.rows // BLOCK_ROWS):
+                behind = self.offsets[self.rows] - self.offsets[(number + 1) * BLOCK_ROWS]
+                self.blocks[number].looks_ahead = looks_ahead and behind >= FARTHEST_LOOK
         if self.buffers != NULL:
             self.sharing = shared_by_columns(
                 self.blocks, self.offsets, self.rows, self.cols, self.part_count

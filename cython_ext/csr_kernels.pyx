@@ -8,24 +8,8 @@ from .arrays cimport prefetch
 from .kernel_calls cimport (
     ALL_ONES, FLOAT32, GATHER, INT32, SCATTER, UINT16, CsrCall, CsrKernel, Span, Sums
 )
+from .scatter cimport disguise
 from .values cimport One, times, value_t
-
-cdef extern from *:
-    """
-    /* Literal sizes unroll only if `inline` is obeyed. */
-    #if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
-    #undef CYTHON_INLINE
-    #define CYTHON_INLINE inline __attribute__((always_inline))
-    #endif
-
-    #ifdef __GNUC__
-    #define so_disguise(n) __asm__("" : "+r"(n))
-    #else
-    #define so_disguise(n)
-    #endif
-    """
-    # Keeps the compiler from holding 8 n for later as well as n, which it has no registers for.
-    void disguise "so_disguise"(Py_ssize_t n) nogil
 
 cdef enum:
     LOOK_AHEAD = 48   # rows
@@ -206,11 +190,11 @@ cdef inline Py_ssize_t even_rows(
 ) noexcept nogil:
     """Rows of one length, two at a time. Returns the first that is left."""
     cdef Py_ssize_t k, i = span.lo, end = span.hi
-    cdef Py_ssize_t looks_until = end - LOOK_AHEAD if span.block.looks_ahead else 0
+    cdef bint looks_ahead = span.block.looks_ahead
     j, v = j + span.offsets[i], v + span.offsets[i]
     while i + 1 < end:
-        if product_t is Sweep:
-            if i < looks_until:
+        if product_t is Sweep and column_t is int32_t:  # the matrix's own, which go on behind
+            if looks_ahead:
                 for k in range(2 * width):
                     if k % width:  # rows usually follow the first column
                         prefetch(<const floating*> loop.x + j[k + (LOOK_AHEAD - 2) * width])

@@ -8,14 +8,24 @@ from libc.stdint cimport int32_t
 
 cdef extern from *:
     """
+    /* For the whole module: literal sizes unroll only if `inline` is obeyed. */
+    #if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
+    #undef CYTHON_INLINE
+    #define CYTHON_INLINE inline __attribute__((always_inline))
+    #endif
+
     #ifdef __GNUC__
     #define so_finish_loads() __asm__ volatile("" ::: "memory")
+    #define so_disguise(n) __asm__("" : "+r"(n))
     #else
     #define so_finish_loads()
+    #define so_disguise(n)
     #endif
     """
     # Keeps the compiler from moving the loads before it down among the stores that follow.
     void finish_loads "so_finish_loads"() nogil
+    # Keeps it from holding 8 n for later as well as n, which it has no registers for.
+    void disguise "so_disguise"(Py_ssize_t n) nogil
 
 
 cdef inline void subtract_at(

@@ -11,14 +11,6 @@ from .arrays cimport prefetch
 from .scatter cimport finish_loads, subtract_at
 from .triangular_calls cimport Segment, TriangularKernel
 
-cdef extern from *:
-    """
-    #if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
-    #undef CYTHON_INLINE
-    #define CYTHON_INLINE inline __attribute__((always_inline))
-    #endif
-    """
-
 cdef enum:
     LOOK_AHEAD = 16  # columns, of about four entries
     LOOKING_AHEAD_FROM = 600000  # entries; fewer stay in the cache
