@@ -60,6 +60,11 @@ cdef inline void* keep(list owned, Py_ssize_t bytes, bint zeroed=False) except N
     return <void*> ((<size_t> address(array) + 63) // 64 * 64)
 
 
+cdef inline void* take(char** arena, int64_t bytes) noexcept nogil:
+    arena[0] += (bytes + 31) // 32 * 32
+    return arena[0] - (bytes + 31) // 32 * 32
+
+
 # CSR arrays in the one layout that set-up code reads: see `Compressed` in sparseopt/_matrix.py.
 cdef struct Compressed:
     Py_ssize_t rows, cols

@@ -11,11 +11,12 @@ from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
 from .arrays cimport address, ints, keep, longs, new_doubles, prefetch
+from .borders cimport multiply_bordered
 from .column_shares cimport Shares, Sharing, shared_by_columns
 from .csr_blocks cimport arena_bytes, repack_blocks, survey_blocks
 from .kernel_calls cimport (
-    BLOCK_ROWS, DIAGONALS, FLOAT32, FLOAT64, GATHER, INT32, INT64, ROWS, SCATTER, STENCILS, SWEEP,
-    Block, CsrCall, CsrKernel, Span, Sums,
+    BLOCK_ROWS, BORDERED, DIAGONALS, FLOAT32, FLOAT64, GATHER, INT32, INT64, ROWS, SCATTER,
+    STENCILS, SWEEP, Block, CsrCall, CsrKernel, Span, Sums,
 )
 from .operators cimport Operator
 from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts, split_rows
@@ -84,6 +85,8 @@ cdef void multiply_blocks(const Job* job, Span* span, Py_ssize_t end) noexcept n
             by_rows(span)
         elif span.block.arrangement in (DIAGONALS, STENCILS):
             by_stencil(span)
+        elif span.block.arrangement == BORDERED:
+            multiply_bordered(span, by_simd, by_rows)
         else:
             by_simd(span)
         span.lo = span.hi

@@ -4,6 +4,8 @@ from cython cimport floating
 from libc.stdint cimport INT64_MAX, UINT16_MAX, int32_t, uint8_t, uint16_t
 from libc.string cimport memmove, memset
 
+from .arrays cimport take
+from .borders cimport try_border
 from .kernel_calls cimport (
     ALL_ONES, BLOCK_ROWS, DENSE_ROWS, DIAGONALS, FLOAT32, FLOAT64, FOURS, INT64,
     MOST_DIAGONALS, ROWS, STENCILS, UINT16, Stencil, Tap,
@@ -47,11 +49,6 @@ cdef int64_t arena_bytes(const int64_t* offsets, Py_ssize_t rows) noexcept nogil
     cdef int64_t padded = 12 * offsets[rows], blocks = (rows + BLOCK_ROWS - 1) // BLOCK_ROWS
     cdef int64_t starts = padded // BLOCK_ROWS + (8 * MOST_DIAGONALS if rows % BLOCK_ROWS else 0)
     return (padded + starts) // 64 * 64 + 192 * blocks  # with room for rounding
-
-
-cdef inline void* take(char** arena, int64_t bytes) noexcept nogil:
-    arena[0] += (bytes + 31) // 32 * 32
-    return arena[0] - (bytes + 31) // 32 * 32
 
 
 cdef void survey(
@@ -240,6 +237,8 @@ cdef void repack(
     if column_t is int32_t:
         if job.is_sorted and try_runs(block, offsets, j):
             return
+    if job.is_sorted and try_border(block, offsets, arena):
+        return
     cdef bint narrows = job.offsets[job.rows] >= NARROWING_FROM
     if narrows and block.last_column - block.first_column <= UINT16_MAX:
         columns = <uint16_t*> take(arena, 2 * (end - start)) - start

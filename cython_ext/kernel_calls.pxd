@@ -92,6 +92,8 @@ cdef enum Arrangement:
     DENSE_ROWS    # CSR with most entries in rows without a gap
     DIAGONALS     # `width` padded diagonals; `columns` has each one's column in the first row
     STENCILS      # `columns` has Stencils, and `values` their Taps
+    FULL_COLUMNS  # `width` columns without a gap, one after another; `columns` has their numbers
+    BORDERED      # `columns` has a Bordered
 
 cdef struct Stencil:  # rows start:end of a block, each the one before it moved one column on
     int32_t start, end
@@ -118,6 +120,10 @@ cdef struct Block:  # BLOCK_ROWS consecutive rows
     uint8_t arrangement, column_type, value_type
     uint8_t looks_ahead  # whether some columns miss the cache, and so are fetched early
     uint8_t reads_ahead  # whether its own arrays are
+
+cdef struct Bordered:  # a block as the sum of its full columns and the rest
+    Block border, rest
+    int64_t[BLOCK_ROWS + 1] offsets  # of the rest
 
 cdef enum Product:
     GATHER        # y = a A x + b y, with dot = partner'y

@@ -6,7 +6,9 @@ from libc.stdint cimport int32_t, int64_t
 
 from .arrays cimport prefetch
 from .finish cimport finish
-from .kernel_calls cimport FLOAT32, FOURS, GATHER, SCATTER, SWEEP, CsrKernel, Span
+from .kernel_calls cimport (
+    BLOCK_ROWS, FLOAT32, FOURS, FULL_COLUMNS, GATHER, SCATTER, SWEEP, CsrKernel, Span
+)
 
 cdef extern from *:
     """
@@ -128,21 +130,64 @@ cdef void by_runs(Span* span, const value_t* values, floating* z) noexcept nogil
     span.sums.dot += dot
 
 
+cdef inline floating fetching_dot(
+    const value_t* v, const floating* y, Py_ssize_t count, Py_ssize_t ahead
+) noexcept nogil:
+    cdef floating part, total = 0
+    cdef Py_ssize_t k
+    while count >= 64:
+        for k in range(0, 64, 8):
+            prefetch(v + ahead + k)
+        part = 0
+        for k in range(64):
+            part += <floating> v[k] * y[k]
+        v, y, count, total = v + 64, y + 64, count - 64, total + part
+    for k in range(count):
+        total += <floating> v[k] * y[k]
+    return total
+
+
+cdef void by_columns(Span* span, const value_t* values, floating* z) noexcept nogil:
+    """Only gathers or scatters, and keeps no sums."""
+    cdef const int64_t* columns = <const int64_t*> span.block.columns
+    cdef floating* y = <floating*> span.call.y + span.lo
+    cdef floating a = <floating> span.call.a, b = <floating> span.call.b, weight
+    cdef Py_ssize_t i, k, count = span.hi - span.lo
+    cdef Py_ssize_t ahead = (span.block.width + 2) * BLOCK_ROWS  # about the next block's place
+    values += span.lo % BLOCK_ROWS
+    for k in range(span.block.width):
+        if span.call.product == SCATTER:
+            z[columns[k]] += fetching_dot(values, <const floating*> y, count, ahead)
+        else:
+            weight = a * (<const floating*> span.call.x)[columns[k]]
+            for i in range(count):
+                y[i] = weight * <floating> values[i] + (0 if b == 0 else b * y[i])
+            b = 1
+        values += BLOCK_ROWS
+
+
+cdef inline void choose_arrangement(Span* span, const value_t* values, floating* z) noexcept nogil:
+    if span.block.arrangement == FULL_COLUMNS:
+        by_columns(span, values, z)
+    else:
+        by_runs(span, values, z)
+
+
 cdef void run(Span* span) noexcept nogil:
     cdef bint sweeps_even_fours = (
         SO_HAS_LANES and span.block.arrangement == FOURS and span.block.width
         and span.call.product == SWEEP
     )
     if span.call.single:
-        by_runs(span, <const float*> span.block.values, <float*> span.z)
+        choose_arrangement(span, <const float*> span.block.values, <float*> span.z)
     elif span.block.value_type == FLOAT32:
-        by_runs(span, <const float*> span.block.values, <double*> span.z)
+        choose_arrangement(span, <const float*> span.block.values, <double*> span.z)
     elif sweeps_even_fours and span.block.width == 16:
         sweep_fours(span, <double*> span.z, 16)
     elif sweeps_even_fours:
         sweep_fours(span, <double*> span.z, span.block.width)
     else:
-        by_runs(span, <const double*> span.block.values, <double*> span.z)
+        choose_arrangement(span, <const double*> span.block.values, <double*> span.z)
 
 
 cdef CsrKernel kernel = run

@@ -87,6 +87,26 @@ def test_long_rows_of_one_length(width, values):
         operator.expect_many_products()
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("head", "width", "values", "tail"),
+    [(0, 2, "ones", 5), (3, 0, "any", 0), (1, 3, "any", 2), (9, 0, "ones", 300), (2, None, "", 2)],
+)
+def test_rows_that_share_their_ends(head, width, values, tail, dtype, index, threads):
+    rows = 30_011 if tail < 100 else 700
+    middle = [] if width is None else [matrix(rows, 17_001, width, values)]
+    ends = rng(2).standard_normal((rows, head + tail))
+    ends[rows // 2, -1] = 0  # so that one block has a narrower border, or none
+    A = sparse.hstack([sparse.csr_array(ends[:, :head]), *middle, ends[:, head:]], "csr")
+    A = A.astype(dtype).astype(np.float64)
+    operator = CsrOperator(compressed(A, index, dtype), threads)
+    operator.expect_many_products()
+    assert_products(operator, A, dtype)
+    assert_products(operator, A, np.float64)
+
+
 def convolution(size, offsets):
     weights = rng().standard_normal(len(offsets))
     return sparse.diags_array(list(weights), offsets=offsets, shape=(size, size), format="csr")
