@@ -8,6 +8,7 @@ from .._messages import ILL_CONDITIONED
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._routes.base import Route
+from .._routes.block_jacobi import block_jacobi_route
 from .._routes.cholesky import NormalCholesky
 from .._routes.dual import DualIterative, dual_route
 from .._routes.iterative import Iterative
@@ -89,7 +90,14 @@ class LeastSquaresDispatcher(Dispatcher):
         minds_null_space = self._min_norm or (problem.is_wide and problem.damp)
         if minds_null_space and problem.spread_of_entries() < (1e3 if problem.is_wide else 3):
             return self._iterative(None, None, f"{reason}; unscaled, x keeps the least norm")
-        return super()._diagonal_route(reason)
+        return self._block_route(reason) or super()._diagonal_route(reason)
+
+    def _block_route(self, reason: str) -> Route | None:
+        route = None if self._min_norm else block_jacobi_route(self.problem, self._recurrence)
+        if route is None or (survey := self.planner.survey) is None:
+            return None
+        survey.estimates = survey.estimates._replace(dense_columns=route.dense_columns)
+        return self.planner.announce(route, reason)
 
     def _rivals(self) -> Sequence[Kind]:
         unresolved = isinstance(self.route, NormalCholesky) and self.route.blind_below

@@ -22,6 +22,7 @@ SMALL_WORK = 5 * NEGLIGIBLE_WORK
 _CLASSIFY_FROM = 10_000
 
 _LONGEST_PLATEAU = 30.0  # times the steps so far
+_LONGEST_PLATEAU_OF_COVARIATES = 5.0  # each may cause one, which is short
 _STEPS_PER_LAYER = 4.0  # for Poisson's equation
 
 
@@ -113,7 +114,8 @@ def opening_budget(step_work: float, solves: float = 1.0) -> float:
 
 def staying_work(taken: int, needed: float, step_work: float, estimates: Estimates) -> float:
     """The work of going on. A plateau predicts for ever, yet most end."""
-    needed, solves = min(needed, _LONGEST_PLATEAU * taken), estimates.solves
+    longest = _LONGEST_PLATEAU_OF_COVARIATES if estimates.dense_columns else _LONGEST_PLATEAU
+    needed, solves = min(needed, longest * taken), estimates.solves
     # The rate looks hopeless until the steps, a layer each, have crossed the grid and come back.
     if taken < 2 * estimates.layers:
         needed = min(needed, _STEPS_PER_LAYER * estimates.layers - taken)

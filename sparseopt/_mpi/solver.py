@@ -35,6 +35,9 @@ class _SpreadDispatcher(LeastSquaresDispatcher):
         self.planner.spent.update(QR)
         return super()._first_route(preconditioner)
 
+    def _block_route(self, reason: str) -> None:
+        return None  # each rank would find another
+
 
 class SpreadSolver(LeastSquaresSolver):
     """The minimum norm comes from starting at zero without a preconditioner."""

@@ -1,0 +1,7 @@
+from .._types import Array, Vector
+from .operators import Operator
+
+class ArrowInverse(Operator):
+    def __init__(
+        self, entries: Vector, dense: Array, first: int, fits: Array, root: Array, threads: int
+    ) -> None: ...

@@ -1,0 +1,116 @@
+"""Fixed effects with dense covariates, against the partialled-out regression by dense LAPACK."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from truth import dense, random_sparse, rng
+
+import sparseopt as so
+from sparseopt._ext import dense_columns
+from sparseopt._input import arguments
+from sparseopt._matrix import Compressed
+from sparseopt._problems.least_squares import LeastSquaresProblem
+from sparseopt._routes.block_jacobi import block_jacobi_route
+
+ROWS, WORKERS, FIRMS = 30_000, 3_000, 900
+WORKER, FIRM = np.arange(ROWS) // 10, rng().integers(0, FIRMS, ROWS)
+
+
+def dummies(levels):
+    return sparse.csr_array((np.ones(len(levels)), (np.arange(len(levels)), levels)))
+
+
+EFFECTS = sparse.hstack([dummies(WORKER), dummies(FIRM)], "csr")
+
+
+def design(X):
+    return sparse.hstack([EFFECTS, sparse.csr_array(X)], "csr")
+
+
+def within_workers(Z):
+    grouped = Z.reshape(WORKERS, 10, -1)
+    return (grouped - grouped.mean(axis=1, keepdims=True)).reshape(Z.shape)
+
+
+def coefficients(X, b):
+    """Of X, once both effects are projected out (Frisch and Waugh)."""
+    W, F = dummies(WORKER), dummies(FIRM)[:, 1:]
+    between = W.T @ F
+    gram = dense(F.T @ F - between.T @ between / 10)
+    Z = within_workers(np.column_stack([X, b]))
+    Z -= within_workers(F @ np.linalg.solve(gram, F.T @ Z))
+    return np.linalg.lstsq(Z[:, :-1], Z[:, -1], rcond=1e-15)[0]
+
+
+def covariates(kind, closeness=0.0):
+    random = rng(1)
+    X = random.standard_normal((ROWS, 4))
+    if kind == "powers":
+        X = np.vander(1 + random.random(ROWS), 5)[:, :-1]
+    elif kind == "near each other":
+        X[:, 0] = X[:, 1] + closeness * X[:, 0]
+    elif kind == "near an effect":
+        X[:, 0] = random.standard_normal(WORKERS)[WORKER] + closeness * X[:, 0]
+    return X, X.sum(axis=1) + random.standard_normal(ROWS)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("kind", ["powers", "near each other", "near an effect"])
+def test_correlated_covariates_cost_at_most_a_step_each(kind, reverse):
+    X, b = covariates(kind, 1e-2)
+    A = design(X)[:, ::-1].sorted_indices() if reverse else design(X)
+    result = so.lstsq(A, b)
+    assert result.converged and "exact block for 4 dense columns" in str(result.plan)
+    plain, alone = (so.lstsq(M, b, preconditioner="jacobi").iterations for M in (A, EFFECTS))
+    assert result.iterations <= alone + X.shape[1] < plain
+    found = result.x[3::-1] if reverse else result.x[-4:]
+    np.testing.assert_allclose(found, coefficients(X, b), rtol=1e-4)
+
+
+@pytest.mark.parametrize("closeness", [1e-6, 1e-7, 1e-8])
+@pytest.mark.parametrize("kind", ["near each other", "near an effect"])
+def test_a_nearly_dependent_covariate_is_noticed(kind, closeness):
+    X, b = covariates(kind, closeness)
+    result = so.lstsq(design(X), b)
+    assert result.converged
+    np.testing.assert_allclose(result.x[-4], coefficients(X, b)[0], rtol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"damp": 1e-5}, {"weights": 1 + rng(2).random(ROWS)}])
+def test_redundant_covariates_are_no_cause_for_a_factorization(options):
+    X, b = covariates("powers")
+    redundant = np.column_stack([np.full(ROWS, 0.1), X[:, 0] + X[:, 1], np.cos(WORKER)])
+    result = so.lstsq(A := design(np.column_stack([X, redundant])), b, **options)
+    assert result.converged and result.method == "cgls" and np.abs(result.x).max() < 1e3
+    exact = so.lstsq(design(X), b, method="cholesky", **options)
+    np.testing.assert_allclose(A @ result.x, design(X) @ exact.x, atol=1e-5)
+
+
+def test_several_right_sides_share_the_block():
+    X, b = covariates("powers")
+    result = so.lstsq(design(X), np.column_stack([b, b**2]), method="cgls")
+    assert result.converged and result.iterations < 30
+    np.testing.assert_allclose(result.x[-4:, 1], coefficients(X, b**2), rtol=1e-4)
+
+
+@given(st.integers(1, 4), st.booleans(), st.sampled_from([np.int32, np.int64]), st.integers(0, 99))
+def test_the_block_is_inverted_exactly(count, reverse, index, seed):
+    random = rng(seed)
+    X = random.standard_normal((700, count)) + 1
+    X[random.random(X.shape) < 0.03] = 0
+    effect = dummies(random.permutation(700) % 30).multiply(random.random((700, 1)) + 1)
+    others = sparse.hstack([dummies(np.arange(700) % 3), random_sparse(700, 2, 0.1)])
+    A = sparse.hstack([effect, sparse.csr_array(X), others], "csr")
+    in_block = np.arange(A.shape[1]) < 30 + count
+    if reverse:
+        A, in_block = A[:, ::-1].sorted_indices(), in_block[::-1]
+    matrix = Compressed(A.shape, A.indptr.astype(np.int64), A.indices.astype(index), A.data)
+    problem = LeastSquaresProblem(matrix, 0.5 * (seed % 2), arguments.resources(1, None))
+    assert dense_columns.find(matrix)[1] == reverse
+    gram = dense(A.T @ A) + problem.damp**2 * np.eye(A.shape[1])
+    kept = gram * (np.outer(in_block, in_block) | np.eye(A.shape[1], dtype=bool))
+    v = random.standard_normal(A.shape[1])
+    found = block_jacobi_route(problem, "normal_cg").M.multiply(kept @ v)
+    np.testing.assert_allclose(found, v, atol=1e-5)
