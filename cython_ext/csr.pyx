@@ -35,7 +35,7 @@ cdef CsrKernel by_stencil = <CsrKernel> PyCapsule_GetPointer(
 
 cdef int64_t REPACKING_PAYS_FROM = 1500  # nonzeros
 
-cdef int64_t FARTHEST_LOOK = 256  # entries beyond a block that its kernel may read
+cdef int64_t FARTHEST_LOOK = 256  # entries beyond a block; at least `even_rows`' 4 LOOK_AHEAD
 
 cdef Py_ssize_t ROW_BUCKETS = 256  # more would be written too far apart
 cdef Py_ssize_t SHORTEST_RUN = 32768

@@ -78,6 +78,21 @@ def test_a_nearly_dependent_covariate_is_noticed(kind, closeness):
     np.testing.assert_allclose(result.x[-4], coefficients(X, b)[0], rtol=1e-3)
 
 
+def test_a_mild_dependence_does_not_hide_a_severe_one():
+    G = rng(1).standard_normal((ROWS, 4))
+    X = np.column_stack([G[:, 1] + 1e-10 * G[:, 0], G[:, 1], G[:, 2], G[:, 2] + 1e-3 * G[:, 3]])
+    result = so.lstsq(design(X), rng(2).standard_normal(ROWS), memory_limit=5e6)
+    assert result.converged and "ill-conditioned" in result.message
+
+
+def test_a_quadratic_in_the_year_is_resolved_without_a_factorization():
+    year = rng(1).integers(1990, 2020, ROWS).astype(float)
+    X, b = np.column_stack([year, year**2]), rng(2).standard_normal(ROWS)
+    result = so.lstsq(design(X), b)
+    assert result.converged and result.method == "cgls"
+    np.testing.assert_allclose(result.x[-2:], coefficients(X, b), rtol=1e-6)
+
+
 @pytest.mark.parametrize("options", [{}, {"damp": 1e-5}, {"weights": 1 + rng(2).random(ROWS)}])
 def test_redundant_covariates_are_no_cause_for_a_factorization(options):
     X, b = covariates("powers")
@@ -90,8 +105,8 @@ def test_redundant_covariates_are_no_cause_for_a_factorization(options):
 
 def test_several_right_sides_share_the_block():
     X, b = covariates("powers")
-    result = so.lstsq(design(X), np.column_stack([b, b**2]), method="cgls")
-    assert result.converged and result.iterations < 30
+    result = so.lstsq(design(X), np.column_stack([b, b**2]))
+    assert result.converged and result.method == "cgls" and result.iterations < 30
     np.testing.assert_allclose(result.x[-4:, 1], coefficients(X, b**2), rtol=1e-4)
 
 
@@ -112,5 +127,5 @@ def test_the_block_is_inverted_exactly(count, reverse, index, seed):
     gram = dense(A.T @ A) + problem.damp**2 * np.eye(A.shape[1])
     kept = gram * (np.outer(in_block, in_block) | np.eye(A.shape[1], dtype=bool))
     v = random.standard_normal(A.shape[1])
-    found = block_jacobi_route(problem, "normal_cg").M.multiply(kept @ v)
+    found = block_jacobi_route(problem).M.multiply(kept @ v)
     np.testing.assert_allclose(found, v, atol=1e-5)

@@ -93,8 +93,9 @@ class LeastSquaresDispatcher(Dispatcher):
         return self._block_route(reason) or super()._diagonal_route(reason)
 
     def _block_route(self, reason: str) -> Route | None:
-        route = None if self._min_norm else block_jacobi_route(self.problem, self._recurrence)
-        if route is None or (survey := self.planner.survey) is None:
+        if self.method != "auto" or self._min_norm or (survey := self.planner.survey) is None:
+            return None
+        if (route := block_jacobi_route(self.problem)) is None:
             return None
         survey.estimates = survey.estimates._replace(dense_columns=route.dense_columns)
         return self.planner.announce(route, reason)

@@ -18,59 +18,68 @@ from .._problems.least_squares import NULL_LEVEL, LeastSquaresProblem
 from .._types import Array, Vector
 from .iterative import Iterative
 
-# For eigenvalues of the Schur complement, with unit columns. Rounding noise along a null direction
-# must not be magnified past the tolerance, so those below _UNRESOLVED are left to plain Jacobi.
-_SHIFT = 1e-8
-_UNRESOLVED = 1e-10
+# Eigenvalues of the Schur complement, with unit columns, are believed from the first of these on,
+# and from the second if a product with A agrees. The rest are left to plain Jacobi.
+_CERTAIN = 1e-10
+_POSSIBLE = 1e-12
+_REFINEMENTS = 2
 
 
 class BlockJacobi(Iterative):
     def __init__(
-        self,
-        problem: LeastSquaresProblem,
-        recurrence: str,
-        dense: Array,
-        last_leads: bool,
-        threads: int,
+        self, problem: LeastSquaresProblem, dense: Array, last_leads: bool, threads: int
     ) -> None:
-        squares, weights = problem.squared_scale, problem.weights.entries
+        weights = problem.weights.entries
         assert problem.matrix is not None
         with blas_threads(1):
             gram, couplings = dense_columns.products(problem.matrix, dense, last_leads, threads)
-            np.fill_diagonal(gram, squares[dense])
-            coupled = np.flatnonzero(couplings.any(axis=1))
+            np.fill_diagonal(gram, problem.squared_scale[dense])
+            coupled = np.flatnonzero(is_coupled := couplings.any(axis=1))
             span = slice(coupled[0], coupled[-1] + 1) if len(coupled) else slice(0, 0)
             fits = np.multiply(couplings[span].T, weights[span], order="C")
             scale = np.sqrt(weights[dense])
             schur = (gram - fits @ couplings[span]) * scale * scale[:, None]
             values, vectors = np.linalg.eigh(schur)
-            vectors, is_resolved = vectors.T * scale, values > _UNRESOLVED
-            # An error in the Schur complement turns a null vector towards the next direction.
-            noise = NULL_LEVEL / math.sqrt(values[is_resolved].min(initial=1.0))
-            self._least_singular_value = math.inf
-            for vector in vectors[~is_resolved]:
-                direction = np.zeros(len(squares))
-                direction[span] = -vector @ fits
-                direction[dense] = vector
-                self._note_image(problem, direction, noise)
-        root = vectors / np.sqrt(np.where(is_resolved, values + _SHIFT, 1.0))[:, None]
-        M = ArrowInverse(weights, dense, span.start, fits, root, problem.threads)
-        block = f"{len(dense)} dense column{'s' * (len(dense) > 1)}"
-        super().__init__(recurrence, M, "jacobi", f"Jacobi and an exact block for {block}")
-        self.dense_columns = len(dense)
+        vectors, is_resolved = vectors.T * scale, values > _CERTAIN
 
-    def _note_image(self, problem: LeastSquaresProblem, direction: Vector, noise: float) -> None:
-        """Unless A maps it to zero, a direction that is left out may hide a large error in x."""
-        image, rows = problem.operator.multiply(direction), problem.shape[0]
-        if (size := problem.norm(image[:rows])) > max(noise, problem.norm(image[rows:])):
-            length = problem.norm(direction, problem.squared_scale)
-            self._least_singular_value = min(self._least_singular_value, size / length)
+        def inverse(diagonal: Vector, otherwise: float) -> ArrowInverse:
+            root = vectors / np.sqrt(np.where(is_resolved, values, otherwise))[:, None]
+            return ArrowInverse(diagonal, dense, span.start, fits, root, problem.threads)
+
+        self.dense_columns, self._least_singular_value = len(dense), math.inf
+        for k in np.flatnonzero(~is_resolved):
+            direction = np.zeros(len(weights))
+            direction[span] = -np.einsum("i,ij", vectors[k], fits)
+            direction[dense] = vectors[k]
+            size = _image(problem, direction, inverse(weights * is_coupled, math.inf))
+            if values[k] > _POSSIBLE and 0.5 < size * size / values[k] < 2:
+                is_resolved[k] = True
+            elif size:  # it may hide a large error in x
+                length = problem.norm(direction, problem.squared_scale)
+                self._least_singular_value = min(self._least_singular_value, size / length)
+        block = f"{len(dense)} dense column{'s' * (len(dense) > 1)}"
+        detail = f"Jacobi and an exact block for {block}"
+        super().__init__("normal_cg", inverse(weights, 1.0), "jacobi", detail)
 
     def singular_value_seen(self, run: Run) -> float:
         return min(super().singular_value_seen(run), self._least_singular_value)
 
 
-def block_jacobi_route(problem: LeastSquaresProblem, recurrence: str) -> BlockJacobi | None:
+def _image(problem: LeastSquaresProblem, direction: Vector, resolved: ArrowInverse) -> float:
+    """||A d||, once d is rid of the resolved directions that rounding has mixed into it.
+
+    0 if d is a null vector, or is held by its damping.
+    """
+    image, rows = np.empty(problem.height), problem.shape[0]
+    for _ in range(1 + _REFINEMENTS):
+        gradient = problem.operator.multiply_both(direction, image, 1.0, 0.0)[0]
+        if (size := problem.norm(image[:rows])) <= max(5 * NULL_LEVEL, problem.norm(image[rows:])):
+            return 0.0
+        direction = direction - resolved.multiply(gradient)
+    return size
+
+
+def block_jacobi_route(problem: LeastSquaresProblem) -> BlockJacobi | None:
     """None where there are no dense columns, or their block would not pay or fit."""
     matrix, cols = problem.matrix, problem.shape[1]
     if matrix is None or matrix.values.itemsize != 8 or problem.is_wide:
@@ -82,4 +91,4 @@ def block_jacobi_route(problem: LeastSquaresProblem, recurrence: str) -> BlockJa
     memory = vector_memory(problem.height, cols, matrix.nnz) + 8 * (threads + 2) * cols * len(dense)
     if not (threads and problem.resources.memory.fits(memory)):
         return None
-    return BlockJacobi(problem, recurrence, np.array(dense), last_leads, threads)
+    return BlockJacobi(problem, np.array(dense), last_leads, threads)
