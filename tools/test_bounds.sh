@@ -17,7 +17,7 @@ export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 OPENBLAS_NUM_THREADS=1 OMP_WAIT_PO
 export SPARSEOPT_EXAMPLES=30
 "$python" -m pytest -q -n 2 \
     tests/test_{kernels,setup_kernels,cholesky,krylov,preconditioners,input,columns,covariance}.py \
-    tests/test_{general_systems,quadratic,bounds}.py
+    tests/test_{general_systems,quadratic,bounds,covariates}.py
 # The baseline kernels come from the same source, so one index width and thread count will do.
 SPARSEOPT_NO_AVX2=1 "$python" -m pytest -q -n 2 tests/test_{kernels,cholesky}.py \
     -k "envelope or int32-1"

@@ -58,7 +58,7 @@ TYPICAL_STEPS = 40
 RANDOMIZED_STEPS = 35
 THRESHOLD_SPEEDUP = 5.0
 DIAGONALS_SPEEDUP = 12.0  # on a grid; more for a wide stencil, whose factor has room for more
-STEPS_PER_DENSE_COLUMN = 6  # for an incomplete factor, which does not resolve them
+STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
 
 SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an ordering tells
 
@@ -89,7 +89,7 @@ class Estimates(NamedTuple):
     entries: float  # in one triangle; a bound until `formed`
     pairs: float = 0.0  # products needed to form it
     dense_rows: int = 0
-    dense_columns: int = 0  # in the block of the Jacobi route, once that is built
+    covariates: int = 0  # dense columns beside a fixed effect, once the Jacobi route has found them
     reach: float = math.inf  # the root mean square length of a row of its envelope
     on_diagonals: bool = False  # whether the entries of A lie on a few
     layers: float = 0.0  # across a grid of three dimensions with even coefficients
@@ -153,7 +153,7 @@ def _likely_entries(e: Estimates) -> float:
     """Long rows overlap far more than the bound allows for."""
     if e.formed:
         return e.entries
-    guess = e.nonzeros + e.size - 0.75 * e.dense_columns * (e.rows - e.size)
+    guess = e.nonzeros + e.size - 0.75 * e.covariates * (e.rows - e.size)
     return min(e.entries, e.sampled_entries or max(guess, e.size))
 
 
@@ -266,7 +266,7 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
             RANDOMIZED_PER_ENTRY * _randomized_growth(e),
             RANDOMIZED_STEPS + e.dense_rows,
         )
-    steps += STEPS_PER_DENSE_COLUMN * e.dense_columns
+    steps += STEPS_PER_COVARIATE * e.covariates
     work += 3 * ROUTE_OVERHEAD + set_up * entries + e.solves * steps * incomplete_step_work(e)
     return work, memory + 70 * entries + 200 * e.size
 

@@ -97,7 +97,7 @@ class LeastSquaresDispatcher(Dispatcher):
             return None
         if (route := block_jacobi_route(self.problem)) is None:
             return None
-        survey.estimates = survey.estimates._replace(dense_columns=route.dense_columns)
+        survey.estimates = survey.estimates._replace(covariates=route.covariates)
         return self.planner.announce(route, reason)
 
     def _rivals(self) -> Sequence[Kind]:

@@ -114,7 +114,7 @@ def opening_budget(step_work: float, solves: float = 1.0) -> float:
 
 def staying_work(taken: int, needed: float, step_work: float, estimates: Estimates) -> float:
     """The work of going on. A plateau predicts for ever, yet most end."""
-    longest = _LONGEST_PLATEAU_OF_COVARIATES if estimates.dense_columns else _LONGEST_PLATEAU
+    longest = _LONGEST_PLATEAU_OF_COVARIATES if estimates.covariates else _LONGEST_PLATEAU
     needed, solves = min(needed, longest * taken), estimates.solves
     # The rate looks hopeless until the steps, a layer each, have crossed the grid and come back.
     if taken < 2 * estimates.layers:

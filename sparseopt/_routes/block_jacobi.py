@@ -46,7 +46,8 @@ class BlockJacobi(Iterative):
             root = vectors / np.sqrt(np.where(is_resolved, values, otherwise))[:, None]
             return ArrowInverse(diagonal, dense, span.start, fits, root, problem.threads)
 
-        self.dense_columns, self._least_singular_value = len(dense), math.inf
+        self.covariates = len(dense) if 4 * len(coupled) > len(weights) else 0  # beside an effect
+        self._least_singular_value = math.inf
         for k in np.flatnonzero(~is_resolved):
             direction = np.zeros(len(weights))
             direction[span] = -np.einsum("i,ij", vectors[k], fits)
