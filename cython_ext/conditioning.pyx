@@ -6,22 +6,20 @@ shrinking, A has singular values that are too small for the factor yet not zero.
 """
 
 from libc.math cimport INFINITY, ceil, log, pow, sqrt
+from libc.stdint cimport int64_t, uint64_t
 
 from .arrays cimport doubles, new_doubles
+from .hashing cimport GOLDEN_STEP, mixed
 from .kernel_calls cimport Sums
 from .operators cimport Operator
 from .vectors cimport Space, checked, combine, dot, new_vector
 
-import numpy as np
-
 cdef int MOST_STEPS = 12
 
 
-def _draw(size):
-    return np.random.default_rng(0).uniform(-2, 2, size)
-
-
-cdef object short_draw = _draw(4096)  # seeding takes longer than a small solve
+cdef inline double draw(uint64_t j) noexcept:
+    """Uniform from -2 to 2."""
+    return <int64_t> mixed((j + 1) * GOLDEN_STEP) * 2.0 ** -62
 
 
 cdef class Conditioning:
@@ -33,7 +31,6 @@ cdef class Conditioning:
     def __init__(self, Operator A not None, squares, inverse, double null_level):
         cdef Space space = A.domain(False)
         cdef const double* weights = <const double*> checked(squares, space)
-        draw = short_draw if A.cols <= len(short_draw) else _draw(A.cols)
         error, image, gradient = new_doubles(A.cols), new_doubles(A.rows), new_vector(space)
         cdef double* z = doubles(error)
         cdef double* fitted = doubles(image)
@@ -41,7 +38,7 @@ cdef class Conditioning:
         cdef bint none_empty = True
         cdef Py_ssize_t j
         for j in range(A.cols):  # z has about unit length along each direction
-            z[j] = doubles(draw)[j] / sqrt(weights[j]) if weights[j] > 0 else 0.0
+            z[j] = draw(j) / sqrt(weights[j]) if weights[j] > 0 else 0.0
             none_empty &= weights[j] > 0
         cdef double size = 1.0, fit = INFINITY, ratio
         cdef Sums sums

@@ -5,6 +5,7 @@ once. Where those buffers would outweigh A itself, a stored transpose is gathere
 run moves to the layout that `locality` chooses, and to `column_shares` where those pay.
 """
 
+cimport numpy as cnp
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from cython cimport floating
 from libc.stdint cimport int32_t, int64_t
@@ -214,8 +215,7 @@ cdef class CsrOperator(Operator):
     cdef const int32_t* order
     cdef Py_ssize_t run_length
     cdef double* reordered
-    cdef readonly object pairs  # None unless sweeps interleave x and z
-    cdef double* pair_data
+    cdef readonly cnp.ndarray pairs  # None unless sweeps interleave x and z
     cdef Tiling tiling
     cdef Sharing sharing
 
@@ -235,7 +235,6 @@ cdef class CsrOperator(Operator):
         self.allocate_buffers(self.buffer_size)
         if may_pair and suits_pairs(self.matrix, self.part_count):
             self.pairs = new_doubles(2 * self.part_count * (self.cols + MARGIN))
-            self.pair_data = <double*> address(self.pairs)
 
     cdef int adopt(self, matrix) except -1:
         cdef Block whole
@@ -344,7 +343,7 @@ cdef class CsrOperator(Operator):
             NULL, NULL, NULL,
         )
         if self.pairs is not None and call.product == SWEEP and not call.single:
-            job.pairs = self.pair_data
+            job.pairs = <double*> cnp.PyArray_DATA(self.pairs)
         if self.tiling is not None:
             job.shelves = &self.tiling.shelves
         cdef Sums total = Sums(0.0, 0.0)

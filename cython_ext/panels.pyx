@@ -2,7 +2,7 @@
 
 from .arrays cimport Compressed, ints, keep, view
 from .parallel cimport parts_for
-from .twins cimport are_twins
+from .twins cimport end_of_twins
 
 cdef enum:
     NONE = -1
@@ -61,9 +61,7 @@ cdef void list_rows(Layout L, Compressed A, const int32_t* panel_of, Visit* visi
             visits[own].next_row[row] = first + row
         visits[own].next_row += L.panels[own].width
         while i < L.panels[own + 1].first:
-            end, visits[own].last_row = i + 1, i
-            while end < L.panels[own + 1].first and are_twins(&A, L.old[end], L.old[end - 1]):
-                end += 1
+            end, visits[own].last_row = end_of_twins(&A, L.old, i, L.panels[own + 1].first), i
             for k in range(A.offsets[L.old[i]], A.offsets[L.old[i] + 1]):
                 visit = visits + min(panel_of[L.new[A.columns[k]]], own)
                 while visit.last_row != i:

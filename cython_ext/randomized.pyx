@@ -11,7 +11,9 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.stdlib cimport calloc, free, qsort, realloc
 
 from .arrays cimport Compressed, address, doubles, ints, keep, prefetch, view
+from .hashing cimport GOLDEN_STEP
 from .parallel cimport MAX_PARTS, run_parts
+from .triangular_calls cimport Segment, segment_of
 
 import numpy as np
 
@@ -43,13 +45,6 @@ cdef struct Column:
     double pivot
     int64_t start
     int32_t vertex, length, sweep
-
-cdef struct Segment:  # as TriangularSolver takes it
-    int32_t* pivots
-    int32_t* lengths
-    double* inverse_d
-    int32_t* rows
-    float* values
 
 cdef struct Domain:
     int32_t* waiting
@@ -272,9 +267,7 @@ cdef tuple new_segment(Domain* domain):
         np.empty(domain.done, np.int32), np.empty(domain.done, np.int32), np.empty(domain.done),
         np.empty(domain.used, np.int32), np.empty(domain.used, np.float32),
     )
-    domain.packed = Segment(
-        ints(out[0]), ints(out[1]), doubles(out[2]), ints(out[3]), <float*> address(out[4])
-    )
+    domain.packed = segment_of(out)
     return out
 
 
@@ -307,7 +300,7 @@ cdef void pack(void* context, int part) noexcept nogil:
             out.inverse_d[i] = 1 / column.pivot
             for k in range(column.length):
                 out.rows[used] = domain.entries[column.start + k].row
-                out.values[used] = domain.entries[column.start + k].value
+                (<float*> out.values)[used] = domain.entries[column.start + k].value
                 used += 1
         lo = hi
 
@@ -367,7 +360,7 @@ cdef tuple enlist(Domain* domain, vertices, uint64_t seed):
     arrays = np.array(vertices, np.int32), np.empty(len(vertices) * sizeof(Column), np.uint8)
     domain.waiting, domain.size = ints(arrays[0]), len(vertices)
     domain.columns = <Column*> address(arrays[1])
-    domain.random = (seed + 1) * 0x9E3779B97F4A7C15ULL
+    domain.random = (seed + 1) * GOLDEN_STEP
     return arrays
 
 

@@ -7,6 +7,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
 from .arrays cimport address, doubles, ints, longs, new_doubles, new_longs
+from .hashing cimport GOLDEN_STEP, mixed
 from .kernel_calls cimport STRIP
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 
@@ -56,10 +57,7 @@ cdef inline uint64_t scrambled(uint64_t bits, uint64_t i, uint64_t j) noexcept n
 
     Every input bit, the sign included, must reach every output bit, or unequal terms would cancel.
     """
-    bits ^= (i + j) * 0x9E3779B97F4A7C15ULL + i * 0xD1342543DE82EF95ULL * j
-    bits = (bits ^ (bits >> 32)) * 0xBF58476D1CE4E5B9ULL
-    bits = (bits ^ (bits >> 29)) * 0x94D049BB133111EBULL
-    return bits ^ (bits >> 32)
+    return mixed(bits ^ ((i + j) * GOLDEN_STEP + i * 0xD1342543DE82EF95ULL * j))
 
 
 cdef inline bint add_square(double* sum, double value) noexcept nogil:

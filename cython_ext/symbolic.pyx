@@ -9,7 +9,7 @@ one whose pattern holds its own, which serves a factorization equally well.
 from libc.stdint cimport int32_t, int64_t
 
 from .arrays cimport Compressed, ints, new_ints, view
-from .twins cimport are_twins
+from .twins cimport are_twins, end_of_twins
 
 cdef enum:
     NONE = -1
@@ -100,9 +100,7 @@ cdef void count_last_rows(
     for j in range(A.rows):
         seen[j] = NONE
     while i < A.rows:
-        end = i + 1
-        while end < A.rows and are_twins(&A, old[end], old[end - 1]):
-            end += 1
+        end = end_of_twins(&A, old, i, A.rows)
         for k in range(A.offsets[old[i]], A.offsets[old[i] + 1]):
             j = new[A.columns[k]]
             while j < i and seen[j] != i:

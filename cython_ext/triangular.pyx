@@ -2,11 +2,10 @@
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 
-from .arrays cimport address, doubles, ints
 from .kernel_calls cimport Sums
 from .operators cimport Operator
 from .parallel cimport MAX_PARTS, run_parts
-from .triangular_calls cimport Segment, TriangularKernel
+from .triangular_calls cimport Segment, TriangularKernel, segment_of
 from .vectors cimport scale
 
 from .cpu import kernel_capsule
@@ -42,12 +41,9 @@ cdef class TriangularSolver(Operator):
     def __init__(self, Py_ssize_t size, list segments, int threads):
         super().__init__(size, size, threads, False)
         self.segments, self.domains, self.nonzeros = segments, len(segments) - 1, size
-        for part, (pivots, lengths, inverse_d, rows, values) in enumerate(segments):
-            self.data[part] = Segment(
-                len(pivots), len(rows), ints(pivots), ints(lengths), doubles(inverse_d),
-                ints(rows), address(values), values.itemsize == 4, 0.0,
-            )
-            self.nonzeros += len(rows)
+        for part, arrays in enumerate(segments):
+            self.data[part] = segment_of(arrays)
+            self.nonzeros += self.data[part].entries
 
     cdef int apply(
         self, bint _single, void* y, double a, const void* x, double _b, Sums* sums

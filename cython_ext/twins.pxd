@@ -21,3 +21,13 @@ cdef inline bint are_twins(const Compressed* A, int32_t row, int32_t other) noex
     for k in range(length):
         found |= columns[k] == row
     return found
+
+
+cdef inline int32_t end_of_twins(
+    const Compressed* A, const int32_t* order, int32_t first, int32_t limit
+) noexcept nogil:
+    """Where the run of twins that starts at `order[first]` ends."""
+    cdef int32_t end = first + 1
+    while end < limit and are_twins(A, order[end], order[end - 1]):
+        end += 1
+    return end

@@ -72,11 +72,12 @@ def _image(problem: LeastSquaresProblem, direction: Vector, resolved: ArrowInver
     0 if d is a null vector, or is held by its damping.
     """
     image, rows = np.empty(problem.height), problem.shape[0]
-    for _ in range(1 + _REFINEMENTS):
+    for step in range(1 + _REFINEMENTS):
         gradient = problem.operator.multiply_both(direction, image, 1.0, 0.0)[0]
         if (size := problem.norm(image[:rows])) <= max(5 * NULL_LEVEL, problem.norm(image[rows:])):
             return 0.0
-        direction = direction - resolved.multiply(gradient)
+        if step < _REFINEMENTS:
+            direction = direction - resolved.multiply(gradient)
     return size
 
 
