@@ -1,4 +1,4 @@
-"""The inverse of a matrix that is diagonal but for a few full rows and columns."""
+"""Matrices that are diagonal but for a few full rows and columns."""
 
 from libc.stdint cimport int64_t
 
@@ -59,4 +59,37 @@ cdef class ArrowInverse(Operator):
         for k in range(self.count):
             combine(fitted, found + self.first, -after[k], self.fits + k * self.width, 1.0, NULL)
             found[self.dense[k]] += after[k]
+        return 0
+
+
+cdef class PlusArrow(Operator):
+    """`inner` + diag(entries) + W + W', where row dense[k] of W is rows[k] and the others are zero.
+
+    Serves a = 1 and b = 0 only.
+    """
+
+    cdef Operator inner
+    cdef const double* entries
+    cdef const int64_t* dense
+    cdef const double* W
+    cdef Py_ssize_t count
+    cdef list owned
+
+    def __init__(self, Operator inner not None, entries, dense, rows):
+        super().__init__(inner.rows, inner.cols, inner.threads, False)
+        dense, rows = dense.astype(np.int64), np.ascontiguousarray(rows)
+        self.inner, self.count, self.owned = inner, len(dense), [entries, dense, rows]
+        self.entries, self.dense, self.W = doubles(entries), longs(dense), doubles(rows)
+
+    cdef int apply(
+        self, bint _single, void* y, double _a, const void* x, double _b, Sums* sums
+    ) except -1 nogil:
+        cdef Space space = self.domain(False)
+        cdef Py_ssize_t k
+        self.inner.apply(False, y, 1.0, x, 0.0, sums)
+        for k in range(self.count):
+            (<double*> y)[self.dense[k]] += dot(space, self.W + k * self.cols, NULL, x)
+            combine(space, y, (<const double*> x)[self.dense[k]], self.W + k * self.cols, 1.0, NULL)
+        scale(space, y, 1.0, self.entries, x, 1.0)
+        sums.dot = dot(space, x, NULL, y)
         return 0

@@ -80,10 +80,22 @@ cdef class NormalCG(CG):
     """
 
     cdef double squares, resolution
+    cdef bint has_head_start
 
-    def __init__(self, Operator normal, Operator M, double residual, gradient, Diagonal weights):
+    def __init__(
+        self, Operator normal, Operator M, double residual, gradient, Diagonal weights,
+        double head_start=0.0,
+    ):
+        """`head_start` is what ||r||^2 has lost before the first step."""
         super().__init__(normal, M, gradient, weights)
         self.refresh(residual)
+        self.estimate(head_start)
+        self.has_head_start = head_start > 0
+
+    cdef int step(self) except -1 nogil:
+        if self.has_head_start and self.steps == 0 and self.goal_reached():
+            return 1  # what is left may be rounding errors along null directions alone
+        return CG.step(self)
 
     @property
     def needs_refresh(self):

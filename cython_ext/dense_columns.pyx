@@ -1,4 +1,4 @@
-"""Finds A's dense columns, and their products with each other and with each row's leader."""
+"""Finds A's dense columns, and their products with each other and with a range of columns."""
 
 from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memset
@@ -23,41 +23,31 @@ cdef struct Job:
     const int64_t* offsets
     const void* columns
     const double* values
-    bint long_columns, last_leads
+    bint long_columns
     const uint8_t* places  # from 1 for the dense columns, and 0 for the others
-    Py_ssize_t rows, cols
+    Py_ssize_t rows, first, width
     int count, parts
     double* chunks  # this and the rest for each part
     double* grams
     double* couplings
-    uint8_t* follows
 
 
-cdef tuple find_in(const int64_t* offsets, const column_t* j, Py_ssize_t rows, Py_ssize_t cols):
+cdef list find_in(const int64_t* offsets, const column_t* j, Py_ssize_t rows, Py_ssize_t cols):
     owned, dense = [], []
     cdef uint8_t* counts = <uint8_t*> keep(owned, cols, True)
     cdef Py_ssize_t stride = rows // SAMPLE | 1  # odd, so seldom in step with a pattern
     cdef Py_ssize_t sampled = (rows + stride - 1) // stride, enough = 3 * sampled // 4 + 1
-    cdef int64_t i, k, first, last, lowest = cols, highest = 0, lowest_last = cols, highest_last = 0
+    cdef int64_t i, k
     for i in range(sampled):
         for k in range(offsets[i * stride], offsets[i * stride + 1]):
             counts[j[k]] += 1
             if counts[j[k]] == enough:
                 dense.append(j[k])
-    for i in range(sampled if dense else 0):
-        first, last = cols, -1
-        for k in range(offsets[i * stride], offsets[i * stride + 1]):
-            if counts[j[k]] < enough:
-                first, last = min(first, <int64_t> j[k]), j[k]
-        if last >= 0:
-            lowest, highest = min(lowest, first), max(highest, first)
-            lowest_last, highest_last = min(lowest_last, last), max(highest_last, last)
-    return dense, highest_last - lowest_last > highest - lowest
+    return dense
 
 
 def find(matrix):
-    """The columns of most sampled rows; and whether, without them, the rows end in an effect with
-    more levels than the one that they begin with."""
+    """The columns of most sampled rows."""
     cdef const int64_t* offsets = longs(matrix.offsets)
     cdef Py_ssize_t rows = matrix.shape[0], cols = matrix.shape[1]
     if matrix.columns.itemsize == 8:
@@ -68,27 +58,20 @@ def find(matrix):
 cdef void gather(
     Job job, int part, const column_t* j, double* dense, Py_ssize_t first, Py_ssize_t end
 ) noexcept nogil:
-    cdef double* couplings = job.couplings + part * job.cols * job.count
-    cdef uint8_t* follows = job.follows + part * job.cols
-    cdef int64_t i, k, lead
+    cdef double* couplings = job.couplings + part * job.width * job.count
+    cdef int64_t i, k, c
     cdef double weight
     cdef double* sums
     memset(dense, 0, (end - first) * job.count * sizeof(double))
     for i in range(first, end):
-        lead = -1
         for k in range(job.offsets[i], job.offsets[i + 1]):
             if job.places[j[k]]:
                 dense[job.places[j[k]] - 1] = job.values[k]
-            elif lead < 0:
-                lead = k
-            elif job.last_leads:
-                follows[j[lead]], lead = True, k
-            else:
-                follows[j[k]] = True
-        if lead >= 0:
-            sums, weight = couplings + <int64_t> j[lead] * job.count, job.values[lead]
-            for k in range(job.count):
-                sums[k] += weight * dense[k]
+        for k in range(job.offsets[i], job.offsets[i + 1]):
+            if not job.places[j[k]] and <size_t> (j[k] - job.first) < <size_t> job.width:
+                sums, weight = couplings + (j[k] - job.first) * job.count, job.values[k]
+                for c in range(job.count):
+                    sums[c] += weight * dense[c]
         dense += job.count
 
 
@@ -110,29 +93,27 @@ cdef void sum_part(void* context, int part) noexcept nogil:
         row += rows
 
 
-def products(matrix, dense, bint last_leads, int threads):
-    """The lower triangle of their Gram matrix; and a row of products for each column of A.
+def products(matrix, dense, others, int threads):
+    """The lower triangle of their Gram matrix; and a row of products for each of `others`.
 
-    Of a row's other columns the first leads, or the last. A column that ever follows gets zeros,
-    so the rest share no row. For float64 values; the BLAS must be held to one thread.
+    The rows of dense columns are zero. For float64 values; the BLAS must be held to one thread.
     """
     if not 0 < len(dense) <= MOST_COLUMNS or matrix.values.dtype != np.float64:
         raise ValueError("a kernel was given too many columns, or values of the wrong type")
     cdef Job job
-    job.rows, job.cols = matrix.shape
-    job.count, job.last_leads, job.parts = len(dense), last_leads, parts_for(matrix.nnz, threads)
+    job.rows, job.first, job.width = matrix.shape[0], others.start, len(others)
+    job.count, job.parts = len(dense), parts_for(matrix.nnz, threads)
     job.offsets, job.values = longs(matrix.offsets), doubles(matrix.values)
     job.columns, job.long_columns = address(matrix.columns), matrix.columns.itemsize == 8
-    places, follows = np.zeros(job.cols, np.uint8), np.zeros((job.parts, job.cols), bool)
+    places = np.zeros(matrix.shape[1], np.uint8)
     places[dense] = np.arange(1, job.count + 1)
     grams, owned = np.zeros((job.parts, job.count, job.count)), []
-    couplings = np.zeros((job.parts, job.cols, job.count))
-    job.places, job.follows = <uint8_t*> address(places), <uint8_t*> address(follows)
-    job.grams, job.couplings = doubles(grams), doubles(couplings)
+    couplings = np.zeros((job.parts, job.width, job.count))
+    job.places, job.grams = <uint8_t*> address(places), doubles(grams)
+    job.couplings = doubles(couplings)
     job.chunks = <double*> keep(owned, sizeof(double) * job.parts * CHUNK * job.count)
     with nogil:
         run_parts(sum_part, &job, job.parts)
     for other in couplings[1:]:
         couplings[0] += other
-    couplings[0, follows.any(axis=0)] = 0.0
     return grams.sum(axis=0), couplings[0]

@@ -5,21 +5,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from truth import dense, random_sparse, rng
+from truth import compressed, dense, dummies, random_sparse, rng
 
 import sparseopt as so
 from sparseopt._ext import dense_columns
+from sparseopt._ext.effects import largest_two
 from sparseopt._input import arguments
-from sparseopt._matrix import Compressed
 from sparseopt._problems.least_squares import LeastSquaresProblem
-from sparseopt._routes.block_jacobi import block_jacobi_route
+from sparseopt._routes.dense_block import DenseBlock
 
 ROWS, WORKERS, FIRMS = 30_000, 3_000, 900
 WORKER, FIRM = np.arange(ROWS) // 10, rng().integers(0, FIRMS, ROWS)
-
-
-def dummies(levels):
-    return sparse.csr_array((np.ones(len(levels)), (np.arange(len(levels)), levels)))
 
 
 EFFECTS = sparse.hstack([dummies(WORKER), dummies(FIRM)], "csr")
@@ -121,11 +117,12 @@ def test_the_block_is_inverted_exactly(count, reverse, index, seed):
     in_block = np.arange(A.shape[1]) < 30 + count
     if reverse:
         A, in_block = A[:, ::-1].sorted_indices(), in_block[::-1]
-    matrix = Compressed(A.shape, A.indptr.astype(np.int64), A.indices.astype(index), A.data)
+    matrix = compressed(A, index)
     problem = LeastSquaresProblem(matrix, 0.5 * (seed % 2), arguments.resources(1, None))
-    assert dense_columns.find(matrix)[1] == reverse
+    effect, columns = largest_two(matrix, 1)[0], dense_columns.find(matrix)
+    assert sorted([*effect, *columns]) == np.flatnonzero(in_block).tolist()
     gram = dense(A.T @ A) + problem.damp**2 * np.eye(A.shape[1])
     kept = gram * (np.outer(in_block, in_block) | np.eye(A.shape[1], dtype=bool))
     v = random.standard_normal(A.shape[1])
-    found = block_jacobi_route(problem).M.multiply(kept @ v)
+    found = DenseBlock(problem, columns, effect, effect, 1).inverse().multiply(kept @ v)
     np.testing.assert_allclose(found, v, atol=1e-5)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
-from truth import dense, residual, rng
+from truth import compressed, dense, residual, rng
 
 import sparseopt as so
 from sparseopt import gallery
@@ -14,13 +14,6 @@ from sparseopt._ext.csr import CsrOperator
 from sparseopt._ext.operators import Damped, Normal
 from sparseopt._ext.scan import Scan
 from sparseopt._ext.vectors import inner, triad
-from sparseopt._matrix import Compressed
-
-
-def compressed(A, index=np.int32, dtype=np.float64):
-    return Compressed(
-        A.shape, A.indptr.astype(np.int64), A.indices.astype(index), A.data.astype(dtype)
-    )
 
 
 def matrix(rows, cols, width, values, seed=0):

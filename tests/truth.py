@@ -1,4 +1,4 @@
-"""Independent truth for the tests: nothing here calls sparseopt."""
+"""Independent truth for the tests: nothing here computes with sparseopt."""
 
 import contextlib
 import re
@@ -7,6 +7,8 @@ import warnings
 import numpy as np
 import scipy.io
 from scipy import linalg, sparse
+
+from sparseopt._matrix import Compressed
 
 LSTSQ_METHODS = ("auto", "cholesky", "qr", "lsmr", "lsqr", "cgls")
 KRYLOV_METHODS = ("lsmr", "lsqr", "cgls")
@@ -94,6 +96,16 @@ def ridge(A, b, damp=0.0):
     if damp:
         A, b = np.vstack([A, damp * np.eye(A.shape[1])]), np.concatenate([b, np.zeros(A.shape[1])])
     return np.linalg.lstsq(A, b, rcond=None)[0]
+
+
+def compressed(A, index=np.int32, dtype=np.float64):
+    return Compressed(
+        A.shape, A.indptr.astype(np.int64), A.indices.astype(index), A.data.astype(dtype)
+    )
+
+
+def dummies(levels):
+    return sparse.csr_array((np.ones(len(levels)), (np.arange(len(levels)), levels)))
 
 
 def random_sparse(rows, cols, density=0.1, seed=0):

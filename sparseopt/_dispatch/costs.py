@@ -127,13 +127,20 @@ def step_work(e: Estimates) -> float:
     return STEP_OVERHEAD + _threaded(product + VECTORS_PER_UNKNOWN * e.cols, e)
 
 
+def absorbed_step_work(e: Estimates) -> float:
+    """With an effect eliminated; the rows no longer hold it, nor the covariates."""
+    entries = max(e.nonzeros - (1 + e.covariates) * e.rows, e.rows)
+    return STEP_OVERHEAD + _threaded(PRODUCT_PER_NONZERO * 1.7 * (entries + e.rows), e)
+
+
 def gmres_step_work(e: Estimates) -> float:
     return step_work(e) + _threaded(BASIS_PER_UNKNOWN * e.cols, e)
 
 
 def _randomized_growth(e: Estimates) -> float:
-    """Of its factor's cost, from a mesh of two dimensions to one of three."""
-    return 1.6 if e.mesh_width > 3 * math.sqrt(e.size) else 1.0
+    """Of its factor's cost, over that on a mesh of two dimensions."""
+    neighbours = 2 * e.entries / e.size - 2 if e.laplacian_like else 0.0
+    return max(1.6 if e.mesh_width > 3 * math.sqrt(e.size) else 1.0, min((neighbours - 4) / 5, 4))
 
 
 def incomplete_step_work(e: Estimates) -> float:

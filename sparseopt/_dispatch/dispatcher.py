@@ -22,6 +22,11 @@ from .survey import Survey
 Preconditioner = str | Operator | None
 
 
+def outlook(taken: int, needed: float) -> str:
+    more = f"about {needed:,.0f} more" if needed < 1e7 else "no end"
+    return f"after {taken} steps the rate of convergence predicted {more}"
+
+
 class Dispatcher(abc.ABC):
     # The routes behind each direct method's name.
     direct_methods: dict[str, Sequence[Kind]]
@@ -209,9 +214,7 @@ class Dispatcher(abc.ABC):
             budget = policy.staying_work(taken, needed, step_work, known)
             if budget <= rival_work and survey.estimates is known:
                 return False
-            outlook = f"about {needed:,.0f} more" if needed < 1e7 else "no end"
-            reason = f"after {taken} steps the rate of convergence predicted {outlook}"
-            self.route = self._choose(kinds, reason, budget) or route
+            self.route = self._choose(kinds, outlook(taken, needed), budget) or route
             return self.route is not route
 
         # Without a factor, the first steps remove only what is easy.

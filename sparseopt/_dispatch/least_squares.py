@@ -3,19 +3,20 @@
 import math
 from collections.abc import Sequence
 
+from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._messages import ILL_CONDITIONED
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._routes.base import Route
-from .._routes.block_jacobi import block_jacobi_route
 from .._routes.cholesky import NormalCholesky
 from .._routes.dual import DualIterative, dual_route
 from .._routes.iterative import Iterative
 from .._routes.qr import DampedQR, dense_qr_route
-from . import policy
+from .._routes.regression import Absorbing, regression_route
+from . import costs, network, policy
 from .costs import Kind, suits_spqr
-from .dispatcher import Dispatcher, Preconditioner
+from .dispatcher import Dispatcher, Preconditioner, outlook
 from .planner import Planner
 from .policy import CHOLESKY, FASTER_ROUTES, QR
 from .survey import Survey
@@ -90,15 +91,40 @@ class LeastSquaresDispatcher(Dispatcher):
         minds_null_space = self._min_norm or (problem.is_wide and problem.damp)
         if minds_null_space and problem.spread_of_entries() < (1e3 if problem.is_wide else 3):
             return self._iterative(None, None, f"{reason}; unscaled, x keeps the least norm")
-        return self._block_route(reason) or super()._diagonal_route(reason)
+        return self._regression_route(reason) or super()._diagonal_route(reason)
 
-    def _block_route(self, reason: str) -> Route | None:
+    def _regression_route(self, reason: str) -> Route | None:
         if self.method != "auto" or self._min_norm or (survey := self.planner.survey) is None:
             return None
-        if (route := block_jacobi_route(self.problem)) is None:
+        if (route := regression_route(self.problem)) is None:
             return None
-        survey.estimates = survey.estimates._replace(covariates=route.covariates)
+        if route.block is not None and route.block.is_beside_effect:
+            survey.estimates = survey.estimates._replace(covariates=len(route.block.dense))
         return self.planner.announce(route, reason)
+
+    def _step_work(self, survey: Survey) -> float:
+        if isinstance(self.route, Absorbing):
+            return costs.absorbed_step_work(survey.estimates)
+        return super()._step_work(survey)
+
+    def _watch(self) -> Watch | None:
+        """The network of a second effect is looked at before any route that needs A'A."""
+        route, survey, general = self.route, self.planner.survey, super()._watch()
+        if not (isinstance(route, Absorbing) and route.preconditioner == "jacobi" and survey):
+            return general
+
+        def should_leave(taken: int, needed: float) -> bool:
+            known, memory = survey.estimates, self.problem.resources.memory
+            if factor := network.factor_for(route, known, memory, taken, needed):
+                self.route = self.planner.announce(
+                    route.with_factor(factor), outlook(taken, needed)
+                )
+                return True
+            if general is None or taken < general.first_look:
+                return False
+            return general.should_leave(taken, needed)
+
+        return Watch(policy.EARLIEST_LOOK, should_leave, may_slow=True)
 
     def _rivals(self) -> Sequence[Kind]:
         unresolved = isinstance(self.route, NormalCholesky) and self.route.blind_below

@@ -21,6 +21,7 @@ SMALL_WORK = 5 * NEGLIGIBLE_WORK
 # Below this many unknowns, classifying a matrix costs more than a wrong guess would.
 _CLASSIFY_FROM = 10_000
 
+EARLIEST_LOOK = 8  # steps, before which no rate is read
 _LONGEST_PLATEAU = 30.0  # times the steps so far
 _LONGEST_PLATEAU_OF_COVARIATES = 5.0  # each may cause one, which is short
 _STEPS_PER_LAYER = 4.0  # for Poisson's equation
@@ -144,4 +145,4 @@ def least_work(estimates: Estimates, allowed: Iterable[Kind]) -> float:
 
 def first_look(rival_work: float, step_work: float, solves: float) -> int:
     """Steps to take before reading the rate: a sixteenth of the cheapest other route's work."""
-    return int(min(max(8, rival_work / 16 / step_work / solves), 1e9))
+    return int(min(max(EARLIEST_LOOK, rival_work / 16 / step_work / solves), 1e9))

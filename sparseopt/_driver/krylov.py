@@ -229,6 +229,8 @@ class Krylov:
             if confirming or not gap < min(100, 0.7 * last_gap):
                 break
             tolerance, last_gap = tolerance * 0.5 / gap, gap
+        if origin.gradient_norm < math.inf:  # least squares always has a solution
+            return iteration.stop, []
         suspects = [iteration.iterate()]
         if isinstance(iteration, CG | Descent):
             suspects.append(iteration.reported(iteration.direction))

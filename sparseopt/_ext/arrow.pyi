@@ -5,3 +5,6 @@ class ArrowInverse(Operator):
     def __init__(
         self, entries: Vector, dense: Array, first: int, fits: Array, root: Array, threads: int
     ) -> None: ...
+
+class PlusArrow(Operator):
+    def __init__(self, inner: Operator, entries: Vector, dense: Array, rows: Array) -> None: ...

@@ -24,6 +24,7 @@ class NormalCG(CG):
         residual: float,
         gradient: Array,
         weights: Diagonal,
+        head_start: float = 0.0,
     ) -> None: ...
     @property
     def needs_refresh(self) -> bool: ...

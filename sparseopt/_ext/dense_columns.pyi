@@ -3,7 +3,7 @@ from .._types import Array
 
 MOST_COLUMNS: int
 
-def find(matrix: Compressed) -> tuple[list[int], bool]: ...
+def find(matrix: Compressed) -> list[int]: ...
 def products(
-    matrix: Compressed, dense: Array, last_leads: bool, threads: int
+    matrix: Compressed, dense: Array, others: range, threads: int
 ) -> tuple[Array, Array]: ...

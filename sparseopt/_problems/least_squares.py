@@ -213,6 +213,11 @@ class LeastSquaresProblem(Problem):
         return self.relative_damp >= _FIRM_DAMP
 
     @property
+    def longest_row(self) -> int:
+        assert self._scan is not None
+        return self._scan.longest_row
+
+    @property
     def is_wide(self) -> bool:
         return self.shape[0] < self.shape[1]
 

@@ -10,7 +10,7 @@ from .._result import Status
 from .base import Route, as_operator
 
 # A smaller pivot would amplify the rounding noise along a null direction past the tolerance.
-_ICHOL_SHIFT = 1e-8
+ICHOL_SHIFT = 1e-8
 
 # In exact arithmetic these are CG, on A or on A'A, or at least search the same space.
 _BATCHED = ("cg", "normal_cg", "cgls", "lsqr", "lsmr")
@@ -47,13 +47,13 @@ def incomplete_route(
         factor = incomplete.randomized_factor(matrix, problem.threads)
     else:
         fill = incomplete.default_fill(matrix)
-        factor = incomplete.threshold_factor(matrix, problem.threads, fill=fill, shift=_ICHOL_SHIFT)
+        factor = incomplete.threshold_factor(matrix, problem.threads, fill=fill, shift=ICHOL_SHIFT)
     solver = factor.operator(problem.threads)
     M: Operator = solver if order is None else Renumbered(solver, matrix, order)
     if source.dense_rows is not None:
         M = as_operator(problem.shape[1], source.whole_inverse(M.multiply, batched=False))
     detail = f"{factor.variant} incomplete Cholesky of {factor.entries:,} entries"
-    if factor.shift > _ICHOL_SHIFT:
+    if factor.shift > ICHOL_SHIFT:
         detail += f" and a shift of {factor.shift:.2g}"
     if order is not None:
         detail += ", renumbered for the cache"

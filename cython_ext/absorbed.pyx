@@ -1,0 +1,197 @@
+"""The normal matrix of [E B] once the effect E is eliminated: B'B - B'E D^-1 E'B, with D = E'E.
+
+It is never formed. One level at a time, B x is computed, rid of its mean, and scattered through B'.
+"""
+
+from libc.stdint cimport int32_t
+from libc.string cimport memcpy, memset
+
+from .arrays cimport address, doubles, keep
+from .kernel_calls cimport Sums
+from .level_rows cimport LevelRows, Table
+from .operators cimport Operator
+from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
+from .scatter cimport finish_loads
+from .values cimport One, times
+from .vectors cimport checked, combine, dot, new_vector
+
+import numpy as np
+
+ctypedef fused value_t:
+    One
+    double
+
+cdef enum Task:
+    PRODUCT    # z = B'(B x + E e), with e = -D^-1 E'B x
+    FIT        # that e alone
+    COUPLE     # z = B'E e
+    EXPLAINED  # z = the diagonal of B'E D^-1 E'B
+
+cdef enum:
+    WIDEST_UNROLLED = 4
+
+cdef struct Job:
+    Table table
+    Task task
+    const double* weights  # D^-1, and 0 for rows without a level
+    double* x  # with a zero for the padding
+    double* e
+    Py_ssize_t scratch_size
+    double* scratch  # this and the next for each part
+    double* z
+    Py_ssize_t[MAX_PARTS + 1] bounds
+
+
+cdef inline double gather(
+    const int32_t* j, const value_t* v, Py_ssize_t width, Py_ssize_t rows, const double* x,
+    double* t,
+) noexcept nogil:
+    """t = B x for one level. Returns E't."""
+    cdef Py_ssize_t i, k
+    cdef double total, along = 0.0
+    for i in range(rows):
+        total = times(v, 0, x[j[0]])
+        for k in range(1, width):
+            total += times(v, k, x[j[k]])
+        t[i], along = total, along + times(v, width, total)
+        j, v = j + width, v + width + 1
+    return along
+
+
+cdef inline void scatter(
+    const int32_t* j, const value_t* v, Py_ssize_t width, Py_ssize_t rows, const double* t,
+    double e, double* z,
+) noexcept nogil:
+    """z += B'(t + E e) for one level; t may be NULL."""
+    cdef Py_ssize_t[WIDEST_UNROLLED] columns
+    cdef Py_ssize_t i, k, held = min(width, <Py_ssize_t> WIDEST_UNROLLED)
+    cdef double total
+    for i in range(rows):
+        total = times(v, width, e) if t == NULL else times(v, width, e) + t[i]
+        for k in range(held):  # places are read in groups; scatter.pxd says why
+            columns[k] = j[k]
+        finish_loads()
+        for k in range(held):
+            z[columns[k]] += times(v, k, total)
+        for k in range(held, width):
+            z[j[k]] += times(v, k, total)
+        j, v = j + width, v + width + 1
+
+
+cdef inline void run_levels(
+    const Job* job, int part, const value_t* values, Py_ssize_t width
+) noexcept nogil:
+    cdef double* z = job.z + part * (job.table.cols + MARGIN)
+    cdef double* t = job.scratch + part * job.scratch_size
+    cdef const double* x = job.x
+    cdef const int32_t* j
+    cdef const value_t* v
+    cdef Py_ssize_t level, first, rows, k
+    cdef double coupling, weight
+    for level in range(job.bounds[part], job.bounds[part + 1]):
+        first, weight = job.table.starts[level], job.weights[level]
+        rows = job.table.starts[level + 1] - first
+        j, v = job.table.columns + width * first, values + (width + 1) * first
+        if job.task == PRODUCT:
+            scatter(j, v, width, rows, t, -weight * gather(j, v, width, rows, x, t), z)
+        elif job.task == FIT:
+            job.e[level] = -weight * gather(j, v, width, rows, x, t)
+        elif job.task == COUPLE:
+            scatter(j, v, width, rows, NULL, job.e[level], z)
+        else:
+            scatter(j, v, width, rows, NULL, 1.0, t)
+            for k in range(width * rows):
+                coupling = t[j[k]]
+                if coupling != 0:
+                    t[j[k]], z[j[k]] = 0.0, z[j[k]] + weight * coupling * coupling
+
+
+cdef inline void choose_width(const Job* job, int part, const value_t* values) noexcept nogil:
+    if job.table.width == 1:
+        run_levels(job, part, values, 1)
+    elif job.table.width == 2:
+        run_levels(job, part, values, 2)
+    elif job.table.width == 3:
+        run_levels(job, part, values, 3)
+    elif job.table.width == 4:
+        run_levels(job, part, values, 4)
+    else:
+        run_levels(job, part, values, job.table.width)
+
+
+cdef void run_part(void* context, int part) noexcept nogil:
+    cdef const Job* job = <const Job*> context
+    cdef Py_ssize_t size = (job.table.cols + 1) * sizeof(double)
+    memset(job.z + part * (job.table.cols + MARGIN), 0, size)
+    if job.task == EXPLAINED:
+        memset(job.scratch + part * job.scratch_size, 0, size)
+    if job.table.values == NULL:
+        choose_width(job, part, <const One*> job.table.columns)
+    else:
+        choose_width(job, part, <const double*> job.table.values)
+
+
+cdef class Absorbed(Operator):
+    """`weights` is D^-1, where D may include a damping term. Serves a = 1 and b = 0 only."""
+
+    cdef Job job
+    cdef int parts
+    cdef object levels
+    cdef list owned
+
+    def __init__(self, LevelRows rows not None, weights, int threads):
+        cdef Job* job = &self.job
+        job.table = rows.table
+        cdef Py_ssize_t cols = job.table.cols, groups = job.table.groups
+        cdef Py_ssize_t size = job.table.starts[groups] * (job.table.width + 1)
+        super().__init__(cols, cols, threads, False)
+        self.parts = max(1, min(parts_for(size, threads), size // (cols + 1)))
+        padded, e = np.zeros(groups), np.zeros(groups)
+        padded[:len(weights)], self.levels = weights, e[:len(weights)]
+        self.owned, job.weights, job.e = [rows, padded], doubles(padded), doubles(e)
+        job.scratch_size = max(rows.largest_group, cols) + MARGIN
+        job.x = <double*> keep(self.owned, 8 * (cols + 1), True)
+        job.scratch = <double*> keep(self.owned, 8 * self.parts * job.scratch_size)
+        job.z = <double*> keep(self.owned, 8 * self.parts * (cols + MARGIN))
+        split_rows(job.table.starts, groups, self.parts, job.bounds)
+
+    cdef void run(self, Task task, void* z, const void* x) noexcept nogil:
+        cdef int part
+        if x != NULL:
+            memcpy(self.job.x, x, self.cols * sizeof(double))
+        self.job.task = task
+        run_parts(run_part, &self.job, self.parts)
+        for part in range(self.parts if z != NULL else 0):
+            combine(
+                self.domain(False), z, 1.0, self.job.z + part * (self.cols + MARGIN), part > 0, NULL
+            )
+
+    cdef object new_sum(self, Task task):
+        z = new_vector(self.domain(False))
+        cdef void* target = address(z)
+        with nogil:
+            self.run(task, target, NULL)
+        return z
+
+    cdef int apply(
+        self, bint _single, void* y, double _a, const void* x, double _b, Sums* sums
+    ) except -1 nogil:
+        self.run(PRODUCT, y, x)
+        sums.dot = dot(self.domain(False), x, NULL, y)
+        return 0
+
+    def explained(self):
+        """How much of each column's squared norm the effect explains."""
+        return self.new_sum(EXPLAINED)
+
+    def couple(self, levels):
+        """B'E levels."""
+        self.levels[:] = levels
+        return self.new_sum(COUPLE)
+
+    def fit(self, x):
+        """-D^-1 E'B x: the levels that cancel the most of B x."""
+        cdef const void* source = checked(x, self.domain(False))
+        with nogil:
+            self.run(FIT, NULL, source)
+        return self.levels.copy()

@@ -1,0 +1,73 @@
+"""Finds a fixed effect: a range of columns, its *levels*, of which no row has two."""
+
+from libc.stdint cimport int32_t, int64_t
+
+from .arrays cimport address, ints, longs, new_ints
+from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
+
+ctypedef fused column_t:
+    int32_t
+    int64_t
+
+cdef struct Job:
+    const int64_t* offsets
+    const void* columns
+    bint long_columns
+    Py_ssize_t cols, stride
+    int32_t* next_columns  # for each part and column, the least that follows it in a row
+    Py_ssize_t[MAX_PARTS + 1] bounds
+
+
+cdef void note_neighbours(const Job* job, int part, const column_t* j) noexcept nogil:
+    cdef int32_t* following = job.next_columns + part * (job.cols + MARGIN)
+    cdef const int64_t* offsets = job.offsets
+    cdef int64_t k, i = job.bounds[part], end = job.bounds[part + 1], stride = job.stride
+    for k in range(job.cols):
+        following[k] = job.cols
+    while i < end:
+        for k in range(offsets[i] + 1, offsets[i + 1]):
+            if j[k] < following[j[k - 1]]:
+                following[j[k - 1]] = j[k]
+        i += stride
+
+
+cdef void search_part(void* context, int part) noexcept nogil:
+    cdef const Job* job = <const Job*> context
+    if job.long_columns:
+        note_neighbours(job, part, <const int64_t*> job.columns)
+    else:
+        note_neighbours(job, part, <const int32_t*> job.columns)
+
+
+cdef object widest_within(const int32_t* following, Py_ssize_t lo, Py_ssize_t hi):
+    cdef Py_ssize_t column, end = hi, best_first = lo, best_end = lo
+    for column in range(hi - 1, lo - 1, -1):
+        end = min(end, following[column])
+        if end - column >= best_end - best_first:
+            best_first, best_end = column, end
+    return range(best_first, best_end)
+
+
+def largest_two(matrix, int threads, Py_ssize_t stride=1):
+    """The effects with the most levels, as far as every `stride`-th of the sorted rows tells."""
+    cdef Job job
+    cdef Py_ssize_t column, rows = matrix.shape[0], cols = matrix.shape[1]
+    job.offsets, job.cols, job.stride = longs(matrix.offsets), cols, stride
+    job.columns, job.long_columns = address(matrix.columns), matrix.columns.itemsize == 8
+    cdef int64_t work = job.offsets[rows] // stride
+    cdef int part, parts = max(1, min(parts_for(work, threads), work // (cols + 1)))
+    owned = new_ints(parts * (cols + MARGIN))
+    cdef int32_t* following = ints(owned)
+    job.next_columns = following
+    with nogil:
+        split_rows(job.offsets, rows, parts, job.bounds)
+        run_parts(search_part, &job, parts)
+        for part in range(1, parts):
+            for column in range(cols):
+                following[column] = min(
+                    following[column], following[part * (cols + MARGIN) + column]
+                )
+    first = widest_within(following, 0, cols)
+    before = widest_within(following, 0, first.start)
+    after = widest_within(following, first.stop, cols)
+    return first, before if len(before) > len(after) else after

@@ -1,0 +1,141 @@
+"""Sorts A's rows by their level of an effect, into a table whose rows all have one length."""
+
+from .arrays cimport address, doubles, keep, longs, prefetch
+from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
+from .tally cimport counts_of, counts_to_positions
+
+import numpy as np
+
+ctypedef fused column_t:
+    int32_t
+    int64_t
+
+cdef enum:
+    LEFT_OUT = -1  # in `numbers`, where the levels count down from the next
+    LOOSE_ROWS = 1024  # Those without a level are grouped by their place, in runs this long.
+    LOOK_AHEAD = 12  # rows
+
+cdef struct Job:
+    const int64_t* offsets
+    const void* columns
+    const double* values
+    bint long_columns
+    const int32_t* numbers  # of A's columns in the table
+    Py_ssize_t rows, levels
+    int32_t* group_of  # each row
+    int64_t* positions
+    Table* table
+    bint[MAX_PARTS] all_ones
+    Py_ssize_t[MAX_PARTS] widths
+    Py_ssize_t[MAX_PARTS + 1] bounds
+
+
+cdef void count_rows(Job* job, int part, const column_t* j) noexcept nogil:
+    cdef int64_t* counts = counts_of(job.positions, job.table.groups, part)
+    cdef const int64_t* offsets = job.offsets
+    cdef const int32_t* numbers = job.numbers
+    cdef const double* values = job.values
+    cdef Py_ssize_t i, k, group, number, length, width = 0
+    cdef bint all_ones = True
+    for i in range(job.bounds[part], job.bounds[part + 1]):
+        group, length = job.levels + <size_t> i // LOOSE_ROWS, 0
+        for k in range(offsets[i], offsets[i + 1]):
+            number = numbers[j[k]]
+            if number < LEFT_OUT:
+                group = LEFT_OUT - 1 - number
+            length += number > LEFT_OUT
+            if all_ones and number != LEFT_OUT and values[k] != 1:
+                all_ones = False
+        job.group_of[i], width = group, max(width, length)
+        counts[group] += 1
+    job.all_ones[part], job.widths[part] = all_ones, width
+
+
+cdef inline void place_rows(
+    const Job* job, int part, const column_t* j, double* all_values
+) noexcept nogil:
+    cdef Table table = job.table[0]
+    cdef int64_t* positions = counts_of(job.positions, table.groups, part)
+    cdef const int64_t* offsets = job.offsets
+    cdef const int32_t* numbers = job.numbers
+    cdef const int32_t* group_of = job.group_of
+    cdef int32_t* columns
+    cdef double* values = NULL
+    cdef Py_ssize_t i, k, place, number, used, width = table.width, end = job.bounds[part + 1]
+    for i in range(job.bounds[part], end):
+        if i + 2 * LOOK_AHEAD < end and group_of[i + 1] != group_of[i]:
+            prefetch(positions + group_of[i + 2 * LOOK_AHEAD])
+            prefetch(table.columns + width * positions[group_of[i + LOOK_AHEAD]])
+            if all_values != NULL:
+                prefetch(all_values + (width + 1) * positions[group_of[i + LOOK_AHEAD]])
+        place, used = positions[group_of[i]], 0
+        positions[group_of[i]], columns = place + 1, table.columns + width * place
+        if all_values != NULL:
+            values = all_values + (width + 1) * place
+        for k in range(offsets[i], offsets[i + 1]):
+            number = numbers[j[k]]
+            if all_values != NULL and number != LEFT_OUT:
+                values[width if number < LEFT_OUT else used] = job.values[k]
+            if number > LEFT_OUT:
+                columns[used] = number
+                used += 1
+        for k in range(used, width):
+            columns[k] = table.cols
+
+
+cdef inline void treat_rows(Job* job, int part, const column_t* j) noexcept nogil:
+    if job.table.columns == NULL:
+        count_rows(job, part, j)
+    elif job.table.values == NULL:
+        place_rows(job, part, j, NULL)
+    else:
+        place_rows(job, part, j, job.table.values)
+
+
+cdef void run_part(void* context, int part) noexcept nogil:
+    cdef Job* job = <Job*> context
+    if job.long_columns:
+        treat_rows(job, part, <const int64_t*> job.columns)
+    else:
+        treat_rows(job, part, <const int32_t*> job.columns)
+
+
+cdef class LevelRows:
+    """The columns are renumbered without the effect's; the entries of the `dense` are left out.
+
+    For float64 values, and under 2^30 rows and columns.
+    """
+
+    def __init__(self, matrix, effect, dense, int threads):
+        cdef Job job
+        cdef Table* table = &self.table
+        cdef Py_ssize_t k, rows = matrix.shape[0], cols = matrix.shape[1]
+        cdef int parts = max(1, min(parts_for(matrix.nnz, threads), matrix.nnz // cols))
+        cdef bint all_ones = True
+        job.offsets, job.values, job.table = longs(matrix.offsets), doubles(matrix.values), table
+        job.columns, job.long_columns = address(matrix.columns), matrix.columns.itemsize == 8
+        job.rows, job.levels = rows, len(effect)
+        table.groups, table.cols = job.levels + rows // LOOSE_ROWS + 1, cols - job.levels
+        numbers = np.arange(cols, dtype=np.int32)
+        numbers[effect.stop:] -= job.levels
+        numbers[effect.start:effect.stop] = LEFT_OUT - 1 - np.arange(job.levels, dtype=np.int32)
+        numbers[dense] = LEFT_OUT
+        self.owned, scratch = [], []
+        job.numbers = <int32_t*> address(numbers)
+        job.group_of = <int32_t*> keep(scratch, 4 * rows)
+        job.positions = <int64_t*> keep(scratch, 8 * parts * (table.groups + MARGIN), True)
+        table.starts = <int64_t*> keep(self.owned, 8 * (table.groups + 1))
+        with nogil:
+            split_rows(job.offsets, rows, parts, job.bounds)
+            run_parts(run_part, &job, parts)
+            counts_to_positions(job.positions, table.groups, parts, table.starts, NULL)
+        for k in range(table.groups):
+            self.largest_group = max(self.largest_group, table.starts[k + 1] - table.starts[k])
+        table.width = 1
+        for k in range(parts):
+            table.width, all_ones = max(table.width, job.widths[k]), all_ones and job.all_ones[k]
+        table.columns = <int32_t*> keep(self.owned, 4 * rows * table.width)
+        if not all_ones:
+            table.values = <double*> keep(self.owned, 8 * rows * (table.width + 1), True)
+        with nogil:
+            run_parts(run_part, &job, parts)

@@ -1,0 +1,3 @@
+from .._matrix import Compressed
+
+def largest_two(matrix: Compressed, threads: int, stride: int = 1) -> tuple[range, range]: ...

@@ -1,0 +1,6 @@
+from .._matrix import Compressed
+from .._types import Array
+
+class LevelRows:
+    largest_group: int
+    def __init__(self, matrix: Compressed, effect: range, dense: Array, threads: int) -> None: ...

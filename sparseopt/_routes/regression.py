@@ -1,0 +1,113 @@
+"""Jacobi for the matrices of regressions: with dense covariates, a large fixed effect, or both."""
+
+import math
+
+from .._driver.krylov import Watch
+from .._driver.run import Run
+from .._ext import dense_columns
+from .._ext.effects import largest_two
+from .._ext.operators import Operator
+from .._lazy import lazy
+from .._matrix import LARGEST_INT32
+from .._problems.base import vector_memory
+from .._problems.least_squares import LeastSquaresProblem
+from .._result import Status
+from .absorption import AbsorbedKrylov, Absorption
+from .dense_block import DenseBlock
+from .iterative import Iterative
+from .network import Network, NetworkFactor
+
+_SAMPLED_ROWS = 200
+# An effect is eliminated if it has this share of the columns, and rows have few others.
+_ABSORBED_SHARE = 1 / 3
+_MOST_EFFECTS = 8
+_MOST_PADDING = 2  # of a row, on average
+
+
+class Regression(Iterative):
+    """With an exact block for the dense columns, if there are any."""
+
+    def __init__(
+        self, M: Operator | None, block: DenseBlock | None, label: str, detail: str
+    ) -> None:
+        self.block = block
+        if block is not None:
+            count = len(block.dense)
+            detail += f" and an exact block for {count} dense column{'s' * (count > 1)}"
+        super().__init__("normal_cg", M, label, detail)
+
+    def singular_value_seen(self, run: Run) -> float:
+        of_block = math.inf if self.block is None else self.block.least_singular_value
+        return min(super().singular_value_seen(run), of_block)
+
+
+class Absorbing(Regression):
+    """With the first of two effects eliminated. `factor` serves the second."""
+
+    def __init__(
+        self,
+        problem: LeastSquaresProblem,
+        effects: tuple[range, range],
+        block: DenseBlock | None,
+        factor: NetworkFactor | None = None,
+    ) -> None:
+        self._problem, self._effects = problem, effects
+        M, detail = factor or (None, "Jacobi")
+        super().__init__(M, block, "ichol" if factor else "jacobi", detail)
+        self.description += f", once an effect of {len(effects[0]):,} levels is eliminated"
+        self.can_batch = False
+
+    @lazy
+    def _absorption(self) -> Absorption:
+        return Absorption(self._problem, self._effects[0], self.block)
+
+    @lazy
+    def network(self) -> Network | None:
+        first, second = self._effects
+        dense = () if self.block is None else self.block.dense.tolist()
+        if len(second) < 2 or any(column in second for column in dense):
+            return None
+        start = second.start - len(first) * (second.start > first.start)
+        return Network(self._absorption, range(start, start + len(second)), self._problem.resources)
+
+    def with_factor(self, factor: NetworkFactor) -> "Absorbing":
+        route = Absorbing(self._problem, self._effects, self.block, factor)
+        route._absorption, route.network = self._absorption, None
+        return route
+
+    def attempt(self, run: Run, watch: Watch | None) -> Status | None:
+        run.in_row_space, self.M = False, self.M or self._absorption.jacobi
+        return AbsorbedKrylov(run, self._absorption, self.M, watch).solve()
+
+
+def _is_worth_absorbing(problem: LeastSquaresProblem, effect: range, dense: list[int]) -> bool:
+    (rows, cols), longest = problem.shape, problem.longest_row
+    return (
+        _ABSORBED_SHARE * cols <= len(effect) < cols
+        and longest <= min(_MOST_EFFECTS + len(dense), problem.nonzeros / rows + _MOST_PADDING)
+        and not any(column in effect for column in dense)
+    )
+
+
+def regression_route(problem: LeastSquaresProblem) -> Regression | None:
+    """None where A has neither, or they would not pay or fit."""
+    matrix, (rows, cols) = problem.matrix, problem.shape
+    if matrix is None or matrix.values.itemsize != 8 or not cols <= rows <= LARGEST_INT32 // 2:
+        return None
+    dense, fits = dense_columns.find(matrix), problem.resources.memory.fits
+    threads = min(problem.threads, matrix.nnz // (2 * cols * max(len(dense), 1)))  # each has a copy
+    memory = vector_memory(rows, cols, matrix.nnz) + 8 * (threads + 4) * cols * len(dense)
+    if not (threads and len(dense) <= min(dense_columns.MOST_COLUMNS, cols // 2) and fits(memory)):
+        dense = []
+    sampled = largest_two(matrix, 1, rows // _SAMPLED_ROWS | 1)[0]
+    if not (dense or _is_worth_absorbing(problem, sampled, dense)):
+        return None
+    effects = largest_two(matrix, problem.threads)
+    table = 12 * rows * problem.longest_row  # unlike a repacked copy, it is padded
+    if _is_worth_absorbing(problem, effects[0], dense) and fits(memory + table):
+        block = DenseBlock(problem, dense, effects[0], range(cols), threads) if dense else None
+        return Absorbing(problem, effects, block)
+    if not dense:
+        return None
+    block = DenseBlock(problem, dense, effects[0], effects[0], threads)
+    return Regression(block.inverse(), block, "jacobi", "Jacobi")

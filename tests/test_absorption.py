@@ -1,0 +1,159 @@
+"""The elimination of a fixed effect, against dense Schur complements and dense LAPACK."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from truth import compressed, dense, dummies, optimality, random_sparse, rng
+
+import sparseopt as so
+from sparseopt import gallery
+from sparseopt._ext.effects import largest_two
+from sparseopt._input import arguments
+from sparseopt._problems.least_squares import LeastSquaresProblem
+from sparseopt._routes.absorption import Absorption
+from sparseopt._routes.dense_block import DenseBlock
+from sparseopt._routes.network import Network
+
+ELIMINATED = "levels is eliminated"
+
+
+def panel(mobility, workers=8000):
+    return gallery.panel(workers, mobility=mobility)
+
+
+def assert_same_fit(A, b, result, **options):
+    assert result.converged and ELIMINATED in str(result.plan)
+    exact = so.lstsq(A, b, method="cholesky", **options)
+    np.testing.assert_allclose(A @ result.x, A @ exact.x, atol=1e-6 * np.abs(b).max())
+
+
+@given(st.integers(0, 999), st.sampled_from([np.int32, np.int64]))
+def test_the_widest_range_of_disjoint_columns_is_found(seed, index):
+    A = random_sparse(6, 14, 0.2, seed=seed).sorted_indices()
+    pattern = dense(A) != 0
+    ranges = [range(lo, hi) for hi in range(15) for lo in range(hi + 1)]
+    effects = [each for each in ranges if pattern[:, list(each)].sum(axis=1).max() <= 1]
+    first, second = largest_two(compressed(A, index), 1)
+    assert first in effects and len(first) == max(map(len, effects))
+    apart = [each for each in effects if not set(each) & set(first)]
+    assert second in apart and len(second) == max(map(len, apart))
+
+
+@given(
+    st.sampled_from([300, 300, 300, 21_000]),
+    st.integers(1, 6),
+    st.integers(0, 3),
+    st.sampled_from(["ones", "weighted", "any"]),
+    st.sampled_from([0.0, 0.5]),
+    st.sampled_from([np.int32, np.int64]),
+    st.integers(0, 999),
+)
+def test_the_schur_complement_is_exact(rows, others, covariates, values, damp, index, seed):
+    random = rng(seed)
+    blocks = [dummies(random.permutation(rows) % 8)[:, 1:] for _ in range(others)]
+    place = random.integers(others + 1)
+    blocks.insert(place, dummies(random.permutation(rows) % 41)[:, 1:])  # some rows have no level
+    A = sparse.hstack([sparse.csr_array(random.random((rows, covariates))), *blocks], "csr")
+    if values == "weighted":
+        A = A.multiply(random.random((rows, 1)) + 0.5).tocsr()
+    elif values == "any":
+        A.data = random.standard_normal(A.nnz)
+    problem = LeastSquaresProblem(compressed(A, index), damp, arguments.resources(2, None))
+    effect, columns = range(covariates + 7 * place, covariates + 7 * place + 40), range(A.shape[1])
+    block = DenseBlock(problem, [*range(covariates)], effect, columns, 2) if covariates else None
+    absorption = Absorption(problem, effect, block)
+
+    gram, rest = dense(A.T @ A) + damp**2 * np.eye(A.shape[1]), np.delete(columns, effect)
+    basis = np.eye(A.shape[1])[:, rest]
+    if covariates:
+        basis[:covariates, :covariates] = block.vectors.T
+    basis[effect] = -gram[effect] @ basis / gram.diagonal()[effect, None]
+    schur = basis.T @ gram @ basis
+    x, gradient = random.standard_normal(len(rest)), random.standard_normal(A.shape[1])
+    close = dict(rtol=0, atol=1e-12 * rows)
+    np.testing.assert_allclose(absorption.matrix.multiply(x), schur @ x, **close)
+    np.testing.assert_allclose(absorption.diagonal, schur.diagonal(), **close)
+    np.testing.assert_allclose(absorption.completed(x), basis @ x, **close)
+    np.testing.assert_allclose(absorption.reduced(gradient)[1], gradient @ basis, **close)
+    second = slice(covariates, covariates + 7)
+    network = Network(absorption, range(covariates, covariates + 7), problem.resources)
+    np.testing.assert_allclose(
+        dense(network.matrix.full.to_scipy()), schur[second, second], **close
+    )
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_connected_panel_takes_half_of_the_steps_of_jacobi(shuffled):
+    A, b = panel("global")
+    order = rng().permutation(len(b)) if shuffled else slice(None)
+    result = so.lstsq(A[order], b[order])
+    assert_same_fit(A, b, result)
+    assert result.preconditioner == "jacobi"
+    assert 2 * result.iterations < so.lstsq(A, b, preconditioner="jacobi").iterations
+
+
+@pytest.mark.parametrize("options", [{}, {"damp": 0.01}, {"weights": 0.1 + rng().random(64_000)}])
+def test_a_weakly_connected_panel_factors_only_its_firms(options):
+    A, b = panel("local")
+    result = so.lstsq(A, b, **options)
+    assert_same_fit(A, b, result, **options)
+    assert "for 800 levels" in str(result.plan) and "Formed A'A" not in str(result.plan)
+    assert result.iterations < 30 and np.abs(result.x).max() < 1e3
+
+
+def test_a_network_whose_factor_would_fill_is_factored_approximately():
+    edges = gallery.gradient_3d(28)[0]
+    A = sparse.hstack([dummies(np.arange(edges.nnz) // 2), dummies(edges.indices)])
+    b, weights = rng().standard_normal(edges.nnz), 10 ** rng().uniform(-2, 2, edges.nnz // 2)
+    result = so.lstsq(A, b, weights=(weights := weights.repeat(2)))
+    assert "with randomized Cholesky" in str(result.plan)
+    assert_same_fit(A, b, result, weights=weights)
+
+
+def test_a_trend_for_each_level_is_no_obstacle():
+    unit, year = np.divmod(np.arange(60_000), 10)
+    trends = dummies(unit).multiply(2000.0 + year[:, None])
+    A = sparse.hstack([dummies(unit), trends, dummies(rng().integers(0, 900, 60_000))], "csr")
+    result = so.lstsq(A, b := rng(1).standard_normal(60_000))
+    assert_same_fit(A, b, result)
+    assert result.method == "cgls" and result.iterations < 40
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("side", ["noise", "explained by the effect", "consistent"])
+@pytest.mark.parametrize("second", ["nested", "two periods", "crossed"])
+def test_nothing_grows_where_the_effect_leaves_only_rounding_errors(second, side, weighted):
+    row, random = np.arange(120_000), rng()
+    levels = {"nested": row // 60, "two periods": row // 3 % 2, "crossed": row % 997}[second]
+    A = sparse.hstack([dummies(row // 6), dummies(levels)], "csr")
+    b = {
+        "noise": random.standard_normal(len(row)),
+        "explained by the effect": random.standard_normal(len(row) // 6).repeat(6),
+        "consistent": A @ random.standard_normal(A.shape[1]),
+    }[side]
+    if weighted:
+        roots = 0.1 + random.random(len(row))
+        A, b = A.multiply(roots[:, None]).tocsr(), b * roots
+    result = so.lstsq(A, b, maxiter=500)
+    assert result.converged and ELIMINATED in str(result.plan) and result.method == "cgls"
+    assert optimality(A, b, result.x) <= 1e-10 and np.abs(result.x).max() < 100
+
+
+def test_a_prepared_solver_keeps_its_factor_for_warm_starts_and_several_sides():
+    A, b = panel("local", 30_000)
+    solver = so.LeastSquares(A)
+    first = solver.solve(b)
+    both = solver.solve(np.column_stack([b**2, -b]), x0=first.x)
+    assert_same_fit(A, b**2, both.columns[0])
+    np.testing.assert_allclose(A @ both.x[:, 1], -A @ first.x, atol=1e-6)
+    assert both.iterations < first.iterations
+
+
+def test_each_iterate_that_a_callback_sees_has_its_levels_fitted():
+    (A, b), seen = panel("global"), []
+    so.lstsq(A, b, callback=seen.append)
+    residuals = b[:, None] - A @ np.array(seen).T
+    assert np.abs(A[:, :8000].T @ residuals).max() < 1e-11
+    assert len(seen) > 8 and (np.diff(np.linalg.norm(residuals[:, :6], axis=0)) < 0).all()
