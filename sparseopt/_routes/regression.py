@@ -1,6 +1,5 @@
 """Jacobi for the matrices of regressions: with dense covariates, a large fixed effect, or both."""
 
-import math
 
 from .._driver.krylov import Watch
 from .._driver.run import Run
@@ -36,9 +35,14 @@ class Regression(Iterative):
             detail += f" and an exact block for {count} dense column{'s' * (count > 1)}"
         super().__init__("normal_cg", M, label, detail)
 
-    def singular_value_seen(self, run: Run) -> float:
-        of_block = math.inf if self.block is None else self.block.least_singular_value
-        return min(super().singular_value_seen(run), of_block)
+    def attempt(self, run: Run, watch: Watch | None) -> Status | None:
+        if self.block is not None:
+            seen = self.block.least_singular_value
+            run.least_singular_value = min(run.least_singular_value, seen)
+        return self._iterate(run, watch)
+
+    def _iterate(self, run: Run, watch: Watch | None) -> Status | None:
+        return super().attempt(run, watch)
 
 
 class Absorbing(Regression):
@@ -75,7 +79,7 @@ class Absorbing(Regression):
         route._absorption, route.network = self._absorption, None
         return route
 
-    def attempt(self, run: Run, watch: Watch | None) -> Status | None:
+    def _iterate(self, run: Run, watch: Watch | None) -> Status | None:
         run.in_row_space, self.M = False, self.M or self._absorption.jacobi
         return AbsorbedKrylov(run, self._absorption, self.M, watch).solve()
 
