@@ -13,6 +13,4 @@ cdef class Sharing:
     cdef tuple owned
 
 
-cdef Sharing shared_by_columns(
-    const Block* blocks, const int64_t* offsets, Py_ssize_t rows, Py_ssize_t cols, int parts
-)
+cdef Sharing shared_by_columns(const Block* blocks, work, Py_ssize_t cols, int parts)

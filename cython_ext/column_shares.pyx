@@ -6,7 +6,6 @@ one range to another are left until the threads have finished.
 """
 
 from .arrays cimport longs
-from .kernel_calls cimport BLOCK_ROWS
 
 import numpy as np
 
@@ -19,19 +18,15 @@ cdef class Sharing:
     """Owns what `shares` points to."""
 
 
-cdef Sharing shared_by_columns(
-    const Block* blocks, const int64_t* offsets, Py_ssize_t rows, Py_ssize_t cols, int parts
-):
-    """None where that would not pay."""
-    cdef Py_ssize_t k, row, count = (rows + BLOCK_ROWS - 1) // BLOCK_ROWS
+cdef Sharing shared_by_columns(const Block* blocks, work, Py_ssize_t cols, int parts):
+    """None where that would not pay. `work` is that of each block."""
+    cdef Py_ssize_t k, count = len(work)
     if cols < SHARING_FROM_COLUMNS:
         return None
-    first, last, work = np.empty((3, count), np.int64)
+    first, last = np.empty((2, count), np.int64)
     for k in range(count):
-        row = k * BLOCK_ROWS
         longs(first)[k] = min(blocks[k].first_column, cols - 1)  # an empty one has none
         longs(last)[k] = blocks[k].last_column
-        longs(work)[k] = offsets[row + blocks[k].rows] - offsets[row] + 4 * blocks[k].rows
     if 2 * work[last - first < NARROW * cols].sum() < work.sum():
         return None
     order = np.argsort(first, kind="stable")

@@ -11,7 +11,8 @@ from cython cimport floating
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
-from .arrays cimport address, ints, keep, longs, new_doubles, prefetch
+from .arrays cimport address, doubles, ints, keep, longs, new_doubles, prefetch
+from .balance cimport block_work, split_blocks
 from .borders cimport multiply_bordered
 from .column_shares cimport Shares, Sharing, shared_by_columns
 from .csr_blocks cimport arena_bytes, repack_blocks, survey_blocks
@@ -319,20 +320,23 @@ cdef class CsrOperator(Operator):
     cdef int repack(self, bint looks_ahead) except -1:
         # Pages of the arena that no block needs are never touched.
         cdef char* arena = <char*> keep(self.owned, arena_bytes(self.offsets, self.rows))
-        cdef Py_ssize_t number, behind
+        cdef Py_ssize_t number, behind, count = (self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS
+        costs = new_doubles(count)
+        cdef double* work = doubles(costs)
         self.layout = "blocks"  # they cannot be repacked twice, whatever fails below
         with nogil:
             repack_blocks(
                 self.blocks, self.offsets, self.rows, self.cols, self.is_sorted, arena, self.threads
             )
-            self.lay_out_buffers()  # padded diagonals reach a little further
+            for number in range(count):
+                work[number] = block_work(&self.blocks[number], self.offsets + number * BLOCK_ROWS)
+            split_blocks(work, self.offsets, self.rows, self.part_count, self.bounds)
+            self.lay_out_buffers()
             for number in range(self.rows // BLOCK_ROWS):
                 behind = self.offsets[self.rows] - self.offsets[(number + 1) * BLOCK_ROWS]
                 self.blocks[number].looks_ahead = looks_ahead and behind >= FARTHEST_LOOK
         if self.buffers != NULL:
-            self.sharing = shared_by_columns(
-                self.blocks, self.offsets, self.rows, self.cols, self.part_count
-            )
+            self.sharing = shared_by_columns(self.blocks, costs, self.cols, self.part_count)
             self.allocate_buffers(self.buffer_size if self.sharing is None else 0)
         return 0
 

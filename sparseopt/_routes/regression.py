@@ -1,6 +1,5 @@
 """Jacobi for the matrices of regressions: with dense covariates, a large fixed effect, or both."""
 
-
 from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext import dense_columns
