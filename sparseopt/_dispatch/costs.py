@@ -91,7 +91,7 @@ class Estimates(NamedTuple):
     dense_rows: int = 0
     covariates: int = 0  # dense columns beside a fixed effect, once the Jacobi route has found them
     reach: float = math.inf  # the root mean square length of a row of its envelope
-    on_diagonals: bool = False  # whether the entries of A lie on a few
+    on_diagonals: float = 0.0  # the share of the entries of A that lie on a few
     layers: float = 0.0  # across a grid of three dimensions with even coefficients
     formed: bool = False
     may_sample: bool = False  # whether an estimate of `entries` is still worth taking
@@ -123,7 +123,8 @@ def _threaded(work: float, e: Estimates) -> float:
 def step_work(e: Estimates) -> float:
     """One Jacobi-preconditioned step."""
     visits = (1.7 if e.least_squares else 1.0) * (e.nonzeros + e.rows)
-    product = (DIAGONALS_PER_NONZERO if e.on_diagonals else PRODUCT_PER_NONZERO) * visits
+    share = e.on_diagonals
+    product = (share * DIAGONALS_PER_NONZERO + (1 - share) * PRODUCT_PER_NONZERO) * visits
     return STEP_OVERHEAD + _threaded(product + VECTORS_PER_UNKNOWN * e.cols, e)
 
 
@@ -266,7 +267,7 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     if e.laplacian_like is False:
         length = entries / max(e.size, 1)  # a column meets about as many others, each as long
         set_up = THRESHOLD_PER_ENTRY * max(1.0, length / THRESHOLD_LENGTH)
-        speedup = max(DIAGONALS_SPEEDUP, length) if e.on_diagonals else THRESHOLD_SPEEDUP
+        speedup = max(DIAGONALS_SPEEDUP, length) if e.on_diagonals > 0.6 else THRESHOLD_SPEEDUP
         steps = 10 + min(jacobi_steps, 20.0 * e.size) / speedup
     else:  # the better case, until it is known
         set_up, steps = (
