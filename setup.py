@@ -2,6 +2,7 @@
 
 SPARSEOPT_NO_OPENMP=1 builds without threads. SPARSEOPT_BOUNDS_CHECK=1 checks every memory access
 (AddressSanitizer: the kernels use raw pointers, which Cython's own checks do not see).
+SPARSEOPT_BASELINE_ONLY=1 leaves the AVX2 kernels out; such a build needs SPARSEOPT_NO_AVX2=1 to run.
 """
 
 import multiprocessing
@@ -21,9 +22,10 @@ SOURCES = Path("cython_ext")
 STAGE = Path("build/cython/sparseopt/_ext")
 JOBS = min(os.cpu_count() or 1, 8)
 ON_X86 = platform.machine().lower() in ("x86_64", "amd64")
+WITHOUT_AVX2 = os.environ.get("SPARSEOPT_BASELINE_ONLY") == "1"
 
 # Each kernel file is compiled once for every instruction set; `cpu` picks one at import.
-INSTRUCTION_SETS = ("baseline", "avx2") if ON_X86 else ("baseline",)
+INSTRUCTION_SETS = ("baseline", "avx2") if ON_X86 and not WITHOUT_AVX2 else ("baseline",)
 # Sums may be regrouped into SIMD lanes; NaN and infinity keep their meaning.
 REGROUP_SUMS = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
 KERNEL_FLAGS = {

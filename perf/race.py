@@ -13,6 +13,7 @@ from perf.problems import Case, Matrix, Vector
 SCREENING = 0.05  # seconds of repeats for each setting
 FINAL = 1.0  # seconds of repeats for the winner, and for sparseopt
 ROUNDS = 4  # of a duel
+BRIEF, BRIEF_ROUNDS = 0.01, 16  # runs of fewer seconds would see only a moment of the machine
 PATIENCE = 15.0  # seconds for revisiting the settings that were stopped before any had finished
 
 
@@ -74,8 +75,8 @@ def race(
 def duel(rivals: dict[Entrant, Timing], case: Case, A: Matrix, b: Vector) -> list[Timing]:
     """Their times, bettered by short runs in turn, so that all meet the machine in each mood."""
     best = dict(rivals)
-    if max(timing.score for timing in best.values()) < FINAL:
-        for entrant in [*rivals] * ROUNDS:
+    if (slowest := max(timing.score for timing in best.values())) < FINAL:
+        for entrant in [*rivals] * (BRIEF_ROUNDS if slowest < BRIEF else ROUNDS):
             again = measure(entrant, case.kind, A, b, TIME_LIMIT, FINAL / 10)
             best[entrant] = best_repeat([best[entrant], again])
     return list(best.values())

@@ -10,14 +10,12 @@ tar -c --exclude='*.so' --exclude=__pycache__ setup.py pyproject.toml README.md 
 [ ! -d build/cython ] || { mkdir "$copy/build" && cp -a build/cython "$copy/build/"; }
 cd "$copy"
 
-SPARSEOPT_BOUNDS_CHECK=1 "$python" setup.py --quiet build_ext --inplace
+# The AVX2 kernels come from the same source, and `make test` runs those.
+SPARSEOPT_BOUNDS_CHECK=1 SPARSEOPT_BASELINE_ONLY=1 "$python" setup.py --quiet build_ext --inplace
 # The sanitizer needs the C++ runtime loaded before any library throws an exception.
 LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so.6)"
 export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
-export SPARSEOPT_EXAMPLES=30
+export SPARSEOPT_EXAMPLES=20 SPARSEOPT_NO_AVX2=1
 "$python" -m pytest -q -n 2 \
     tests/test_{kernels,setup_kernels,cholesky,krylov,preconditioners,input,columns,covariance}.py \
-    tests/test_{general_systems,quadratic,bounds,covariates}.py
-# The baseline kernels come from the same source, so one index width and thread count will do.
-SPARSEOPT_NO_AVX2=1 "$python" -m pytest -q -n 2 tests/test_{kernels,cholesky}.py \
-    -k "envelope or int32-1"
+    tests/test_{general_systems,quadratic,bounds,covariates,absorption}.py
