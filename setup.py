@@ -2,7 +2,7 @@
 
 SPARSEOPT_NO_OPENMP=1 builds without threads. SPARSEOPT_BOUNDS_CHECK=1 checks every memory access
 (AddressSanitizer: the kernels use raw pointers, which Cython's own checks do not see).
-SPARSEOPT_BASELINE_ONLY=1 leaves the AVX2 kernels out; such a build needs SPARSEOPT_NO_AVX2=1 to run.
+SPARSEOPT_BASELINE_ONLY=1 leaves the AVX2 kernels out; run that build with SPARSEOPT_NO_AVX2=1.
 """
 
 import multiprocessing

@@ -15,7 +15,7 @@ ctypedef fused column_t:
 
 cdef enum:
     CHUNK = 512  # rows
-    SAMPLE = 40  # rows; up to twice as many are read
+    SAMPLE = 40  # rows, roughly
 
 MOST_COLUMNS = 255
 
@@ -35,7 +35,9 @@ cdef struct Job:
 cdef list find_in(const int64_t* offsets, const column_t* j, Py_ssize_t rows, Py_ssize_t cols):
     owned, dense = [], []
     cdef uint8_t* counts = <uint8_t*> keep(owned, cols, True)
-    cdef Py_ssize_t stride = rows // SAMPLE | 1  # odd, so seldom in step with a pattern
+    cdef Py_ssize_t stride = rows // SAMPLE | 1
+    while not (stride % 3 and stride % 5 and stride % 7):  # in step with no short pattern
+        stride += 2
     cdef Py_ssize_t sampled = (rows + stride - 1) // stride, enough = 3 * sampled // 4 + 1
     cdef int64_t i, k
     for i in range(sampled):

@@ -77,8 +77,8 @@ def test_the_schur_complement_is_exact(rows, others, covariates, values, damp, i
     np.testing.assert_allclose(absorption.diagonal, schur.diagonal(), **close)
     np.testing.assert_allclose(absorption.completed(x), basis @ x, **close)
     np.testing.assert_allclose(absorption.reduced(gradient)[1], gradient @ basis, **close)
-    second = slice(covariates, covariates + 7)
-    network = Network(absorption, range(covariates, covariates + 7), problem.resources)
+    second, first = slice(covariates, covariates + 7), covariates + 40 * (place == 0)
+    network = Network(absorption, range(first, first + 7), problem.resources)
     np.testing.assert_allclose(
         dense(network.matrix.full.to_scipy()), schur[second, second], **close
     )
@@ -112,6 +112,17 @@ def test_a_network_whose_factor_would_fill_is_factored_approximately():
     assert_same_fit(A, b, result, weights=weights)
 
 
+def test_an_approximate_factor_leaves_x_moderate():
+    random = rng()
+    is_move = random.random(180_000) < 0.3
+    is_move[::3] = True
+    firm = random.integers(20_000, size=180_000)[np.cumsum(is_move) - 1]
+    A = sparse.hstack([dummies(np.arange(180_000) // 3), dummies(firm)], "csr")
+    result = so.lstsq(A, b := random.standard_normal(180_000), threads=1)
+    assert "with randomized Cholesky" in str(result.plan) and result.iterations < 60
+    assert optimality(A, b, result.x) <= 1e-10 and np.abs(result.x).max() < 20
+
+
 def test_a_trend_for_each_level_is_no_obstacle():
     unit, year = np.divmod(np.arange(60_000), 10)
     trends = dummies(unit).multiply(2000.0 + year[:, None])
@@ -123,10 +134,14 @@ def test_a_trend_for_each_level_is_no_obstacle():
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("side", ["noise", "explained by the effect", "consistent"])
-@pytest.mark.parametrize("second", ["nested", "two periods", "crossed"])
+@pytest.mark.parametrize("second", ["nested", "pairs of periods", "crossed"])
 def test_nothing_grows_where_the_effect_leaves_only_rounding_errors(second, side, weighted):
     row, random = np.arange(120_000), rng()
-    levels = {"nested": row // 60, "two periods": row // 3 % 2, "crossed": row % 997}[second]
+    levels = {
+        "nested": row // 60,
+        "pairs of periods": row // 3 % 2 + row // 1200 * 2,
+        "crossed": row % 997,
+    }[second]
     A = sparse.hstack([dummies(row // 6), dummies(levels)], "csr")
     b = {
         "noise": random.standard_normal(len(row)),

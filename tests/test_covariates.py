@@ -126,3 +126,8 @@ def test_the_block_is_inverted_exactly(count, reverse, index, seed):
     v = random.standard_normal(A.shape[1])
     found = DenseBlock(problem, columns, effect, effect, 1).inverse().multiply(kept @ v)
     np.testing.assert_allclose(found, v, atol=1e-5)
+
+
+@pytest.mark.parametrize("periods", [2, 3, 5, 7])
+def test_the_dummy_of_a_period_is_not_taken_for_a_dense_column(periods):
+    assert not dense_columns.find(compressed(dummies(np.arange(40 * 105) % periods)))

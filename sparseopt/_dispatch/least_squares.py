@@ -104,17 +104,18 @@ class LeastSquaresDispatcher(Dispatcher):
 
     def _step_work(self, survey: Survey) -> float:
         if isinstance(self.route, Absorbing):
-            return costs.absorbed_step_work(survey.estimates)
+            return costs.absorbed_step_work(survey.estimates, self.route.factor_entries)
         return super()._step_work(survey)
 
     def _watch(self) -> Watch | None:
         """The network of a second effect is looked at before any route that needs A'A."""
         route, survey, general = self.route, self.planner.survey, super()._watch()
-        if not (isinstance(route, Absorbing) and route.preconditioner == "jacobi" and survey):
+        if not (isinstance(route, Absorbing) and route.may_factor and survey):
             return general
 
         def should_leave(taken: int, needed: float) -> bool:
             known, memory = survey.estimates, self.problem.resources.memory
+            self.planner.jacobi_steps = 2 * needed
             if factor := network.factor_for(route, known, memory, taken, needed):
                 self.route = self.planner.announce(
                     route.with_factor(factor), outlook(taken, needed)

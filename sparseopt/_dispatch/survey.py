@@ -76,7 +76,7 @@ class Survey:
             source.pairs,
             source.dense_row_count,
             reach=source.reach,
-            on_diagonals=on_diagonals,
+            diagonal_share=on_diagonals,
             layers=_layers(problem, source.bandwidth) if on_diagonals == 1 else 0.0,
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,

@@ -75,7 +75,7 @@ class Problem(abc.ABC):
 
     @property
     def share_on_diagonals(self) -> float:
-        """Of the entries: their products will run along diagonals. 0 if not worth finding out."""
+        """The share of the entries that lie on a few diagonals; 0 if A is too small to matter."""
         if self.matrix is None or self.nonzeros <= _DIAGONALS_FROM:
             return 0.0
         return share_on_diagonals(self.matrix)

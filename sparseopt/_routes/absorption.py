@@ -44,7 +44,7 @@ class Absorption:
         self.levels, self._block, threads = slice(effect.start, effect.stop), block, problem.threads
         self._level_weights = problem.weights.entries[self.levels]
         dense = np.empty(0, np.intp) if block is None else block.dense
-        self._places = places = dense - len(effect) * (dense >= effect.stop)
+        self._places = places = np.array([*map(self.place, dense.tolist())], np.intp)
         self._rows = LevelRows(problem.matrix, effect, dense, threads)
         self.matrix = self._sparse = Absorbed(self._rows, self._level_weights, threads)
         squares = self._others(problem.squared_scale)
@@ -56,11 +56,15 @@ class Absorption:
         if block is not None:
             self.diagonal[places] = np.where(block.is_resolved, block.values, 1.0)
             rows = self._dense_rows(problem, block)
-        if block or problem.damp:
+        if block is not None or problem.damp:
             damping = 0 * squares if problem.damping is None else self._others(problem.damping) ** 2
             damping[places] = 0.0  # their rows hold it
             self.matrix = PlusArrow(self._sparse, damping, places, rows)
         self.jacobi = Diagonal(1 / self.diagonal, threads)
+
+    def place(self, column: int) -> int:
+        """Of one of the problem's columns, among those that are left."""
+        return column - len(self._level_weights) * (column >= self.levels.stop)
 
     def _others(self, array: Array) -> Array:
         return np.concatenate([array[: self.levels.start], array[self.levels.stop :]])

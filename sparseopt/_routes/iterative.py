@@ -30,7 +30,10 @@ class Iterative(Route):
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         run.in_row_space &= self.M is None
-        return Krylov(run, self.recurrence, self.M, watch).solve()
+        return self._krylov(run, watch).solve()
+
+    def _krylov(self, run: Run, watch: Watch | None) -> Krylov:
+        return Krylov(run, self.recurrence, self.M, watch)
 
 
 def incomplete_route(

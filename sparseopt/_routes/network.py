@@ -25,12 +25,13 @@ from .iterative import ICHOL_SHIFT
 class NetworkFactor(NamedTuple):
     M: Operator
     detail: str
+    entries: float
 
 
 class Network:
-    """`effect` counts columns without those that were eliminated."""
-
     def __init__(self, absorption: Absorption, effect: range, resources: Resources) -> None:
+        first = absorption.place(effect.start)
+        effect = range(first, first + len(effect))
         self._absorption, self._levels = absorption, slice(effect.start, effect.stop)
         self._threads = resources.threads
         movers, scan = scanned("A", absorption.movers(effect), square=False, threads=self._threads)
@@ -51,16 +52,18 @@ class Network:
         cholesky.prepare("built-in")
         if not cholesky.factorize((ICHOL_SHIFT, 1e3 * ICHOL_SHIFT)):
             return None
-        return self._beside_jacobi(cholesky.solve, f"Cholesky of {analysis.entries:,.0f} entries")
+        return self._beside_jacobi(cholesky.solve, "Cholesky", analysis.entries)
 
     def randomized(self) -> NetworkFactor | None:
         if not incomplete.is_laplacian_like(self.matrix):
             return None
-        factor = incomplete.randomized_factor(self.matrix, self._threads)
-        detail = f"randomized Cholesky of {factor.entries:,} entries"
-        return self._beside_jacobi(factor.operator(self._threads).multiply, detail)
+        # Rounding errors in the diagonal would otherwise pass for a last pivot.
+        shifted = self.matrix.with_diagonal((1 + ICHOL_SHIFT) * self.matrix.diagonal)
+        factor = incomplete.randomized_factor(shifted, self._threads)
+        solve = factor.operator(self._threads).multiply
+        return self._beside_jacobi(solve, "randomized Cholesky", factor.entries)
 
-    def _beside_jacobi(self, solve: VectorMap, detail: str) -> NetworkFactor:
+    def _beside_jacobi(self, solve: VectorMap, name: str, entries: float) -> NetworkFactor:
         jacobi, levels = self._absorption.jacobi, self._levels
 
         def inverse(r: Vector) -> Vector:
@@ -68,5 +71,5 @@ class Network:
             z[levels] = solve(r[levels])
             return z
 
-        count = levels.stop - levels.start
-        return NetworkFactor(as_operator(jacobi.cols, inverse), f"{detail} for {count:,} levels")
+        detail = f"{name} of {entries:,.0f} entries for {self.matrix.size:,} levels"
+        return NetworkFactor(as_operator(jacobi.cols, inverse), detail, entries)

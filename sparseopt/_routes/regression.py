@@ -1,6 +1,6 @@
 """Jacobi for the matrices of regressions: with dense covariates, a large fixed effect, or both."""
 
-from .._driver.krylov import Watch
+from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
 from .._ext import dense_columns
 from .._ext.effects import largest_two
@@ -19,6 +19,7 @@ _SAMPLED_ROWS = 200
 # An effect is eliminated if it has this share of the columns, and rows have few others.
 _ABSORBED_SHARE = 1 / 3
 _MOST_EFFECTS = 8
+_FEW_COLUMNS = 16  # beside the effect and the block: these cost Jacobi only a few steps
 _MOST_PADDING = 2  # of a row, on average
 
 
@@ -38,9 +39,6 @@ class Regression(Iterative):
         if self.block is not None:
             seen = self.block.least_singular_value
             run.least_singular_value = min(run.least_singular_value, seen)
-        return self._iterate(run, watch)
-
-    def _iterate(self, run: Run, watch: Watch | None) -> Status | None:
         return super().attempt(run, watch)
 
 
@@ -55,8 +53,14 @@ class Absorbing(Regression):
         factor: NetworkFactor | None = None,
     ) -> None:
         self._problem, self._effects = problem, effects
-        M, detail = factor or (None, "Jacobi")
-        super().__init__(M, block, "ichol" if factor else "jacobi", detail)
+        self.factor_entries = factor.entries if factor else 0.0
+        if factor is None:
+            super().__init__(None, block, "jacobi", "Jacobi")
+        else:
+            super().__init__(factor.M, block, "ichol", factor.detail)
+        dense = [] if block is None else block.dense.tolist()
+        has_network = len(effects[1]) > 1 and not any(column in effects[1] for column in dense)
+        self.may_factor = has_network and factor is None
         self.description += f", once an effect of {len(effects[0]):,} levels is eliminated"
         self.can_batch = False
 
@@ -65,35 +69,30 @@ class Absorbing(Regression):
         return Absorption(self._problem, self._effects[0], self.block)
 
     @lazy
-    def network(self) -> Network | None:
-        first, second = self._effects
-        dense = () if self.block is None else self.block.dense.tolist()
-        if len(second) < 2 or any(column in second for column in dense):
-            return None
-        start = second.start - len(first) * (second.start > first.start)
-        return Network(self._absorption, range(start, start + len(second)), self._problem.resources)
+    def network(self) -> Network:
+        return Network(self._absorption, self._effects[1], self._problem.resources)
 
     def with_factor(self, factor: NetworkFactor) -> "Absorbing":
         route = Absorbing(self._problem, self._effects, self.block, factor)
-        route._absorption, route.network = self._absorption, None
+        route._absorption = self._absorption
         return route
 
-    def _iterate(self, run: Run, watch: Watch | None) -> Status | None:
-        run.in_row_space, self.M = False, self.M or self._absorption.jacobi
-        return AbsorbedKrylov(run, self._absorption, self.M, watch).solve()
+    def _krylov(self, run: Run, watch: Watch | None) -> Krylov:
+        run.in_row_space = False
+        return AbsorbedKrylov(run, self._absorption, self.M or self._absorption.jacobi, watch)
 
 
 def _is_worth_absorbing(problem: LeastSquaresProblem, effect: range, dense: list[int]) -> bool:
     (rows, cols), longest = problem.shape, problem.longest_row
     return (
-        _ABSORBED_SHARE * cols <= len(effect) < cols
+        _ABSORBED_SHARE * cols <= len(effect) < cols - len(dense) - _FEW_COLUMNS
         and longest <= min(_MOST_EFFECTS + len(dense), problem.nonzeros / rows + _MOST_PADDING)
         and not any(column in effect for column in dense)
     )
 
 
 def regression_route(problem: LeastSquaresProblem) -> Regression | None:
-    """None where A has neither, or they would not pay or fit."""
+    """None where A has no dense columns and no large effect, or they would not pay or fit."""
     matrix, (rows, cols) = problem.matrix, problem.shape
     if matrix is None or matrix.values.itemsize != 8 or not cols <= rows <= LARGEST_INT32 // 2:
         return None
