@@ -115,7 +115,6 @@ class LeastSquaresDispatcher(Dispatcher):
 
         def should_leave(taken: int, needed: float) -> bool:
             known, memory = survey.estimates, self.problem.resources.memory
-            self.planner.jacobi_steps = 2 * needed
             if factor := network.factor_for(route, known, memory, taken, needed):
                 self.route = self.planner.announce(
                     route.with_factor(factor), outlook(taken, needed)
