@@ -123,6 +123,14 @@ def test_an_approximate_factor_leaves_x_moderate():
     assert optimality(A, b, result.x) <= 1e-10 and np.abs(result.x).max() < 20
 
 
+def test_a_second_effect_without_movers_is_not_factored():
+    A, b = panel("local")
+    A = sparse.hstack([A, dummies(np.arange(len(b)) // 32)], "csr")  # households of four
+    result = so.lstsq(A, b)
+    assert_same_fit(A, b, result)
+    assert "for 2,000 levels" not in str(result.plan)
+
+
 def test_a_trend_for_each_level_is_no_obstacle():
     unit, year = np.divmod(np.arange(60_000), 10)
     trends = dummies(unit).multiply(2000.0 + year[:, None])

@@ -38,6 +38,7 @@ THRESHOLD_LENGTH = 50.0  # of the columns up to which that holds
 DENSE_QR_PER_FLOP = 0.07
 STEP_OVERHEAD = 300.0
 ROUTE_OVERHEAD = 1e5
+_GRID = 0.6  # the share on diagonals from which A is a grid with some data rows
 _SWEEP = 1.7  # products: one with A and one with A', from one reading
 
 
@@ -269,7 +270,7 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     if e.laplacian_like is False:
         length = entries / max(e.size, 1)  # a column meets about as many others, each as long
         set_up = THRESHOLD_PER_ENTRY * max(1.0, length / THRESHOLD_LENGTH)
-        speedup = max(DIAGONALS_SPEEDUP, length) if e.diagonal_share > 0.6 else THRESHOLD_SPEEDUP
+        speedup = max(DIAGONALS_SPEEDUP, length) if e.diagonal_share > _GRID else THRESHOLD_SPEEDUP
         steps = 10 + min(jacobi_steps, 20.0 * e.size) / speedup
     else:  # the better case, until it is known
         set_up, steps = (

@@ -30,7 +30,9 @@ def factor_for(
     in_use = vector_memory(known.rows, known.cols, known.nonzeros) + _BYTES_PER_ROW * known.rows
     if saving < _LISTING_STEPS * step_work + costs.ROUTE_OVERHEAD or not memory.fits(in_use):
         return None
-    gram = route.network.gram
+    if not (gram := route.network.gram).pairs:  # nobody moves
+        route.may_factor = False
+        return None
     randomized = (_RANDOMIZED_STEPS - _COMPLETE_STEPS) * each_step
     solving = _RANDOMIZED_STEPS * _RANDOMIZED_FILL * costs.TRIANGULAR_PER_ENTRY
     randomized += (costs.RANDOMIZED_PER_ENTRY + solving) * gram.entries
