@@ -76,14 +76,13 @@ def has_narrow_rows_in_no_order(matrix):
     return bool(np.count_nonzero((spans < 8 * LINES) & (jumps > spans + 64)) > 128)
 
 
-def share_on_diagonals(matrix):
-    """The share of the entries that lie in rows that repeat the row before, one column on."""
+def lies_on_diagonals(matrix):
+    """Whether most entries lie in rows that repeat the row before, one column on."""
     offsets, columns = matrix.offsets, matrix.columns
     places = (np.arange(1, 41) * GOLDEN_RATIO % 1 * matrix.nnz).astype(np.int64)
     rows = np.searchsorted(offsets, places, "right") - 1
     above = np.maximum(places - (offsets[rows + 1] - offsets[rows]), 0)
-    # The edges of a grid, which break the pattern, are stored in the same way.
-    return min(np.count_nonzero(columns[places] - columns[above] == 1) / 34, 1.0)
+    return bool(np.count_nonzero(columns[places] - columns[above] == 1) >= 34)
 
 
 def suits_pairs(matrix, int parts):

@@ -17,7 +17,7 @@ from sparseopt._dispatch.policy import CHOLESKY, FASTER_ROUTES, Action, decide
 from sparseopt._driver.krylov import steps_still_needed
 from sparseopt._ext.cg import NormalCG
 from sparseopt._ext.csr import CsrOperator
-from sparseopt._ext.locality import share_on_diagonals
+from sparseopt._ext.locality import lies_on_diagonals
 from sparseopt._ext.operators import Diagonal, Normal
 from sparseopt._matrix import Compressed
 
@@ -267,10 +267,8 @@ def test_a_cubic_grid_with_uneven_coefficients_is_not():
 def test_stencils_are_told_from_other_matrices():
     stencils = gallery.poisson_2d(50), gallery.gradient_3d(20)[0]
     others = gallery.panel(500)[0], gallery.spline_fit(3000, 12)[0], random_sparse(500, 500)
-    assert all(share_on_diagonals(Compressed.from_scipy(A)) == 1 for A in stencils)
-    assert all(share_on_diagonals(Compressed.from_scipy(A)) < 0.5 for A in others)
-    half = sparse.vstack([stencils[0], random_sparse(500, 2500, 0.01)], "csr")
-    assert 0.4 < share_on_diagonals(Compressed.from_scipy(half)) < 0.7
+    assert all(lies_on_diagonals(Compressed.from_scipy(A)) for A in stencils)
+    assert not any(lies_on_diagonals(Compressed.from_scipy(A)) for A in others)
 
 
 def test_long_columns_make_a_threshold_factor_dear():

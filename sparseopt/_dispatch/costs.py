@@ -38,7 +38,6 @@ THRESHOLD_LENGTH = 50.0  # of the columns up to which that holds
 DENSE_QR_PER_FLOP = 0.07
 STEP_OVERHEAD = 300.0
 ROUTE_OVERHEAD = 1e5
-_GRID = 0.6  # the share on diagonals from which A is a grid with some data rows
 _SWEEP = 1.7  # products: one with A and one with A', from one reading
 
 
@@ -93,7 +92,7 @@ class Estimates(NamedTuple):
     dense_rows: int = 0
     covariates: int = 0  # dense columns beside a fixed effect, once the Jacobi route has found them
     reach: float = math.inf  # the root mean square length of a row of its envelope
-    diagonal_share: float = 0.0  # of the entries of A, that lie on a few diagonals
+    on_diagonals: bool = False  # whether the entries of A lie on a few
     layers: float = 0.0  # across a grid of three dimensions with even coefficients
     formed: bool = False
     may_sample: bool = False  # whether an estimate of `entries` is still worth taking
@@ -125,8 +124,7 @@ def _threaded(work: float, e: Estimates) -> float:
 def step_work(e: Estimates) -> float:
     """One Jacobi-preconditioned step."""
     visits = (_SWEEP if e.least_squares else 1.0) * (e.nonzeros + e.rows)
-    share = e.diagonal_share
-    product = (share * DIAGONALS_PER_NONZERO + (1 - share) * PRODUCT_PER_NONZERO) * visits
+    product = (DIAGONALS_PER_NONZERO if e.on_diagonals else PRODUCT_PER_NONZERO) * visits
     return STEP_OVERHEAD + _threaded(product + VECTORS_PER_UNKNOWN * e.cols, e)
 
 
@@ -270,7 +268,7 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     if e.laplacian_like is False:
         length = entries / max(e.size, 1)  # a column meets about as many others, each as long
         set_up = THRESHOLD_PER_ENTRY * max(1.0, length / THRESHOLD_LENGTH)
-        speedup = max(DIAGONALS_SPEEDUP, length) if e.diagonal_share > _GRID else THRESHOLD_SPEEDUP
+        speedup = max(DIAGONALS_SPEEDUP, length) if e.on_diagonals else THRESHOLD_SPEEDUP
         steps = 10 + min(jacobi_steps, 20.0 * e.size) / speedup
     else:  # the better case, until it is known
         set_up, steps = (

@@ -63,7 +63,7 @@ class Survey:
         assert source is not None and problem.matrix is not None
         self._problem, self._source, self._library_only = problem, source, library_only
         self.spent_work = 0.0  # on iterations
-        on_diagonals = problem.share_on_diagonals
+        on_diagonals = problem.lies_on_diagonals
         self.estimates = Estimates(
             problem.height,
             problem.operator.cols,
@@ -76,8 +76,8 @@ class Survey:
             source.pairs,
             source.dense_row_count,
             reach=source.reach,
-            diagonal_share=on_diagonals,
-            layers=_layers(problem, source.bandwidth) if on_diagonals == 1 else 0.0,
+            on_diagonals=on_diagonals,
+            layers=_layers(problem, source.bandwidth) if on_diagonals else 0.0,
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
             backend=_library() if library_only else "built-in",

@@ -73,8 +73,8 @@ class SpreadProblem(LeastSquaresProblem):
         return max(self._row_counts) + (0 if self.damping is None else self.shape[1])
 
     @property
-    def share_on_diagonals(self) -> float:
-        return 0.0  # the ranks might disagree
+    def lies_on_diagonals(self) -> bool:
+        return False  # the ranks might disagree
 
     @property
     def summary(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from .._direct.cholesky import Cholesky
 from .._ext.batch import BatchHessian
 from .._ext.iteration import Iteration
-from .._ext.locality import share_on_diagonals
+from .._ext.locality import lies_on_diagonals
 from .._ext.operators import Diagonal, Operator
 from .._ext.vectors import extremes, inner
 from .._input.arguments import Resources
@@ -74,11 +74,13 @@ class Problem(abc.ABC):
         return self.operator.rows
 
     @property
-    def share_on_diagonals(self) -> float:
-        """The share of the entries that lie on a few diagonals; 0 if A is too small to matter."""
-        if self.matrix is None or self.nonzeros <= _DIAGONALS_FROM:
-            return 0.0
-        return share_on_diagonals(self.matrix)
+    def lies_on_diagonals(self) -> bool:
+        """Whether products will run along diagonals, where that is worth finding out."""
+        return (
+            self.nonzeros > _DIAGONALS_FROM
+            and self.matrix is not None
+            and lies_on_diagonals(self.matrix)
+        )
 
     @property
     def summary(self) -> str:
