@@ -147,7 +147,7 @@ def test_nothing_grows_where_the_effect_leaves_only_rounding_errors(second, side
     row, random = np.arange(120_000), rng()
     levels = {
         "nested": row // 60,
-        "pairs of periods": row // 3 % 2 + row // 1200 * 2,
+        "pairs of periods": row // 3 % 2 + row // 600 * 2,
         "crossed": row % 997,
     }[second]
     A = sparse.hstack([dummies(row // 6), dummies(levels)], "csr")

@@ -19,8 +19,9 @@ _SAMPLED_ROWS = 200
 # An effect is eliminated if it has this share of the columns, and rows have few others.
 _ABSORBED_SHARE = 1 / 3
 _MOST_EFFECTS = 8
-_FEW_COLUMNS = 16  # beside the effect and the block: these cost Jacobi only a few steps
 _MOST_PADDING = 2  # of a row, on average
+# With no more other columns than this, Jacobi is quick or else the complete factor hardly fills.
+_FEW_COLUMNS = 200
 
 
 class Regression(Iterative):
