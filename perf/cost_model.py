@@ -53,7 +53,8 @@ def sample_products(problem: LeastSquaresProblem, nonzeros: int, samples: Sample
     gradient = problem.operator.multiply_adjoint(np.random.default_rng(0).standard_normal(m))
     cg = NormalCG(Normal(problem.operator), problem.jacobi, 1e9, gradient, problem.weights)
     step = timed(lambda: cg.run(4))[0] / 4 * THREAD_GAIN
-    visits = [1.7 * (nonzeros + m) * (problem.lies_on_diagonals == kind) for kind in (False, True)]
+    sweep = costs.SWEEP * (nonzeros + m)
+    visits = [sweep * (problem.lies_on_diagonals == kind) for kind in (False, True)]
     names = "PRODUCT_PER_NONZERO", "DIAGONALS_PER_NONZERO", "VECTORS_PER_UNKNOWN"
     samples[names].append(([*visits, n], step))
 

@@ -38,7 +38,7 @@ THRESHOLD_LENGTH = 50.0  # of the columns up to which that holds
 DENSE_QR_PER_FLOP = 0.07
 STEP_OVERHEAD = 300.0
 ROUTE_OVERHEAD = 1e5
-_SWEEP = 1.7  # products: one with A and one with A', from one reading
+SWEEP = 1.7  # one product with A and one with A', from one reading, cost as much as this many
 
 
 class FactorCost(NamedTuple):
@@ -123,7 +123,7 @@ def _threaded(work: float, e: Estimates) -> float:
 
 def step_work(e: Estimates) -> float:
     """One Jacobi-preconditioned step."""
-    visits = (_SWEEP if e.least_squares else 1.0) * (e.nonzeros + e.rows)
+    visits = (SWEEP if e.least_squares else 1.0) * (e.nonzeros + e.rows)
     product = (DIAGONALS_PER_NONZERO if e.on_diagonals else PRODUCT_PER_NONZERO) * visits
     return STEP_OVERHEAD + _threaded(product + VECTORS_PER_UNKNOWN * e.cols, e)
 
@@ -131,7 +131,7 @@ def step_work(e: Estimates) -> float:
 def absorbed_step_work(e: Estimates, factor_entries: float = 0.0) -> float:
     """With an effect eliminated; the rows no longer hold it, nor the covariates."""
     entries = max(e.nonzeros - (1 + e.covariates) * e.rows, e.rows)
-    product = PRODUCT_PER_NONZERO * _SWEEP * (entries + e.rows)
+    product = PRODUCT_PER_NONZERO * SWEEP * (entries + e.rows)
     return STEP_OVERHEAD + _threaded(product, e) + SOLVE_PER_ENTRY * factor_entries
 
 

@@ -17,7 +17,7 @@ from .._ext.arrow import PlusArrow
 from .._ext.cg import NormalCG
 from .._ext.iteration import Iteration
 from .._ext.level_rows import LevelRows
-from .._ext.operators import Diagonal, Operator
+from .._ext.operators import Diagonal, Normal, Operator
 from .._ext.vectors import inner, reciprocals
 from .._matrix import Compressed
 from .._problems.base import Check, held
@@ -74,10 +74,9 @@ class Absorption:
         rows = self._others(block.couplings).T - [self._sparse.couple(fit) for fit in block.fits]
         rows = np.einsum("ij,jk", block.vectors, rows, order="C")
         rows[:, self._places] = np.diag(block.values)
+        normal = Normal(problem.operator)
         for k in np.flatnonzero(block.values < _MEASURED_BELOW).tolist():
-            image = np.empty(problem.height)
-            product = problem.operator.multiply_both(block.direction(k), image, 1.0, 0.0)[0]
-            rows[k] = self.reduced(product)[1]
+            rows[k] = self.reduced(normal.multiply(block.direction(k)))[1]
         # Of two rows that meet, the weaker has the smaller errors.
         within = rows[:, self._places]
         rows[:, self._places] = np.triu(within) - np.diag(within.diagonal() / 2)

@@ -102,9 +102,10 @@ def regression_route(problem: LeastSquaresProblem) -> Regression | None:
     memory = vector_memory(rows, cols, matrix.nnz) + 8 * (threads + 4) * cols * len(dense)
     if not (threads and len(dense) <= min(dense_columns.MOST_COLUMNS, cols // 2) and fits(memory)):
         dense = []
-    sampled = largest_two(matrix, 1, rows // _SAMPLED_ROWS | 1)[0]
-    if not (dense or _is_worth_absorbing(problem, sampled, dense)):
-        return None
+    if not dense:  # a sample rules most matrices out
+        sampled = largest_two(matrix, 1, rows // _SAMPLED_ROWS | 1)[0]
+        if not _is_worth_absorbing(problem, sampled, dense):
+            return None
     effects = largest_two(matrix, problem.threads)
     table = 12 * rows * problem.longest_row  # unlike a repacked copy, it is padded
     if _is_worth_absorbing(problem, effects[0], dense) and fits(memory + table):
