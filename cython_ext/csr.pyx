@@ -335,9 +335,15 @@ cdef class CsrOperator(Operator):
             for number in range(self.rows // BLOCK_ROWS):
                 behind = self.offsets[self.rows] - self.offsets[(number + 1) * BLOCK_ROWS]
                 self.blocks[number].looks_ahead = looks_ahead and behind >= FARTHEST_LOOK
-        if self.buffers != NULL:
+        if self.buffers == NULL:
+            return 0
+        try:
             self.sharing = shared_by_columns(self.blocks, costs, self.cols, self.part_count)
             self.allocate_buffers(self.buffer_size if self.sharing is None else 0)
+        except BaseException:  # the old buffers may be too small now; one part needs none
+            self.sharing, self.part_count, self.bounds[1] = None, 1, self.rows
+            self.lay_out_buffers()
+            raise
         return 0
 
     cdef Sums run(self, CsrCall call, void* z) noexcept nogil:

@@ -331,6 +331,22 @@ def test_stacked_operators_are_shared_by_columns(dtype, threads):
     np.testing.assert_allclose(x, lsqr(A, b, atol=0, btol=0, iter_lim=15)[0], atol=1e-9)
 
 
+def test_products_stay_right_after_memory_runs_out_in_repacking(monkeypatch):
+    data = matrix(20_000, 170**2, 5, "any")[:, :300]
+    data.resize(20_000, 170**2)
+    A = sparse.vstack([convolution(170**2, [-170, -1, 0, 1, 170])] * 2 + [data], "csr")
+    operator = CsrOperator(compressed(A.sorted_indices()), 3)
+
+    def refuse(*args, **kwargs):
+        raise MemoryError
+
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(np, "argsort", refuse)
+        operator.expect_many_products()
+    assert operator.buffer_size == 0
+    assert_products(operator, A, np.float64)
+
+
 @given(
     st.sets(st.integers(-20, 20), min_size=1, max_size=14), st.integers(1, 90), st.integers(0, 99)
 )
