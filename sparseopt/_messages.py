@@ -9,6 +9,10 @@ ILL_CONDITIONED = (
     "A is ill-conditioned, so x is less accurate than its residual suggests;"
     ' method="qr" is the most accurate route.'
 )
+BEYOND_QR = (
+    "A is too ill-conditioned even for QR, so x is less accurate than its residual suggests;"
+    " use damp, or drop nearly dependent columns."
+)
 SENSITIVE_NULL_SPACE = (
     "Which x has the least norm is sensitive to rounding here, as some columns of A are nearly"
     " dependent; A x is not affected."

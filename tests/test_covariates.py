@@ -81,6 +81,17 @@ def test_a_mild_dependence_does_not_hide_a_severe_one():
     assert result.converged and "ill-conditioned" in result.message
 
 
+@pytest.mark.parametrize("degree", [10, 12])
+def test_high_powers_show_their_least_singular_value(degree):
+    """Their weakest directions are all lost in the forming of the block, and come out mixed."""
+    X = np.vander(1 + rng(1).random(ROWS), degree + 1)[:, :-1]
+    problem = LeastSquaresProblem(compressed(design(X)), 0.0, arguments.resources(1, None))
+    columns, workers = list(range(WORKERS + FIRMS, problem.shape[1])), range(WORKERS)
+    least = np.linalg.svd(within_workers(X / np.linalg.norm(X, axis=0)), compute_uv=False)[-1]
+    seen = DenseBlock(problem, columns, workers, workers, 1).least_singular_value
+    assert seen < 10 * max(least, 1e-11)
+
+
 def test_a_quadratic_in_the_year_is_resolved_without_a_factorization():
     year = rng(1).integers(1990, 2020, ROWS).astype(float)
     X, b = np.column_stack([year, year**2]), rng(2).standard_normal(ROWS)

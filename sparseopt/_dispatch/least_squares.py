@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from .._driver.krylov import Watch
 from .._driver.run import Run
-from .._messages import ILL_CONDITIONED
+from .._messages import BEYOND_QR, ILL_CONDITIONED
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._routes.base import Route
@@ -162,5 +162,6 @@ class LeastSquaresDispatcher(Dispatcher):
             budget = policy.second_opinion_budget(run.monitor.steps * self._step_work(survey))
             stronger = CHOLESKY if isinstance(self.route, Iterative) else QR
             route = self._choose(stronger, f"a singular value below {bound:.0e} showed", budget)
-        run.caveat = ILL_CONDITIONED if route is None else ""
+        caveat = BEYOND_QR if self.route.method == "qr" else ILL_CONDITIONED
+        run.caveat = caveat if route is None else ""
         return route

@@ -12,8 +12,9 @@ import numpy as np
 from .._blas import blas_threads
 from .._ext import dense_columns
 from .._ext.arrow import ArrowInverse
+from .._ext.vectors import inner
 from .._problems.least_squares import NULL_LEVEL, LeastSquaresProblem
-from .._types import Vector
+from .._types import Vector, VectorMap
 
 # Eigenvalues of the Schur complement, with unit columns, are believed from the first of these on,
 # and from the second if a product with A agrees. The rest are left to plain Jacobi.
@@ -72,26 +73,34 @@ class DenseBlock:
         problem, of_effect = self._problem, np.zeros(self._problem.shape[1])
         of_effect[self._levels] = problem.weights.entries[self._levels]
         resolved = self._arrow(of_effect, math.inf)
-        for k in np.flatnonzero(~self.is_resolved).tolist():
-            size = _image(problem, direction := self.direction(k), resolved)
+        measured: list[Vector] = []  # with orthonormal images
+
+        def inverse(gradient: Vector) -> Vector:
+            return sum((inner(d, gradient) * d for d in measured), resolved.multiply(gradient))
+
+        for k in np.flatnonzero(~self.is_resolved)[::-1].tolist():
+            direction, size = _purified(problem, self.direction(k), inverse)
             if self.values[k] > _POSSIBLE and 0.5 < size * size / self.values[k] < 2:
                 self.is_resolved[k] = True
                 resolved = self._arrow(of_effect, math.inf)
             elif size:
+                measured.append(direction / size)
                 length = problem.norm(direction, problem.squared_scale)
                 self.least_singular_value = min(self.least_singular_value, size / length)
 
 
-def _image(problem: LeastSquaresProblem, direction: Vector, resolved: ArrowInverse) -> float:
-    """||A d||, once d is rid of the resolved directions that rounding has mixed into it.
+def _purified(
+    problem: LeastSquaresProblem, direction: Vector, inverse: VectorMap
+) -> tuple[Vector, float]:
+    """d without the stronger directions that rounding has mixed into it, and ||A d||.
 
-    0 if d is a null vector, or is held by its damping.
+    That is 0 if d is a null vector, or is held by its damping.
     """
     image, rows = np.empty(problem.height), problem.shape[0]
     for step in range(1 + _REFINEMENTS):
         gradient = problem.operator.multiply_both(direction, image, 1.0, 0.0)[0]
         if (size := problem.norm(image[:rows])) <= max(5 * NULL_LEVEL, problem.norm(image[rows:])):
-            return 0.0
+            return direction, 0.0
         if step < _REFINEMENTS:
-            direction = direction - resolved.multiply(gradient)
-    return size
+            direction = direction - inverse(gradient)
+    return direction, size

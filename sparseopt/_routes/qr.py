@@ -62,8 +62,10 @@ class DampedQR(QR):
     def __init__(self, problem: LeastSquaresProblem, cholesky_flops: float, by_spqr: bool) -> None:
         self._problem, self._threads = problem, threads_for(4 * cholesky_flops, problem.threads)
         self._by_spqr, self._may_sharpen = by_spqr, not problem.single
-        # The second step removes the bias of the damping.
-        super().__init__(self._factorize(5 * problem.null_level), 2, False)
+        # The second step removes the bias of the damping, but for singular values close to it.
+        damping = 5 * problem.null_level
+        self.blind_below = 20 * damping
+        super().__init__(self._factorize(damping), 2, False)
 
     def _factorize(self, damping: float) -> SparseQR:
         problem, augmented = self._problem, not self._by_spqr
