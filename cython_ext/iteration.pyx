@@ -75,6 +75,11 @@ cdef class Iteration:
             or self.gradient <= self.rtol * self.residual
         )
 
+    @property
+    def has_own_matrix(self):
+        """Whether its steps read a copy of the problem's."""
+        return self.places is not None
+
     def iterate(self):
         """The current x, which the next step may overwrite."""
         return self.reported(self.x)

@@ -38,6 +38,7 @@ THRESHOLD_LENGTH = 50.0  # of the columns up to which that holds
 DENSE_QR_PER_FLOP = 0.07
 STEP_OVERHEAD = 300.0
 ROUTE_OVERHEAD = 1e5
+LOOK_OVERHEAD = 5e4  # of reading the rate of convergence, and weighing the other routes
 SWEEP = 1.7  # one product with A and one with A', from one reading, cost as much as this many
 
 
@@ -191,12 +192,15 @@ class Unordered(NamedTuple):
     entries: float
 
 
+def envelope_work(entries: float, flops: float) -> float:
+    return ENVELOPE_PER_ENTRY * entries + ENVELOPE_PER_FLOP * flops
+
+
 def unordered_factor(size: int, bandwidth: int, reach: float) -> Unordered:
     reach = min(reach, band.reach(size, bandwidth))
     if bandwidth > band.NARROW_UP_TO and band.suits_envelope(size, bandwidth, reach):
         entries = band.envelope_entries(size, reach)
-        work = ENVELOPE_PER_ENTRY * entries + ENVELOPE_PER_FLOP * size * reach**2
-        return Unordered("envelope", work, entries)
+        return Unordered("envelope", envelope_work(entries, size * reach**2), entries)
     entries = band.entries(size, bandwidth)
     work = BAND_PER_ENTRY * entries + BAND_PER_FLOP * band.flops(size, bandwidth)
     return Unordered("narrow band" if bandwidth <= band.NARROW_UP_TO else "LAPACK", work, entries)

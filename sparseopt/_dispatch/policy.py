@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from .._driver.krylov import LOOK_SPACING
 from . import costs
 from .costs import Estimates, Kind, Option
 
@@ -120,7 +121,8 @@ def staying_work(taken: int, needed: float, step_work: float, estimates: Estimat
     # The rate looks hopeless until the steps, a layer each, have crossed the grid and come back.
     if taken < 2 * estimates.layers:
         needed = min(needed, _STEPS_PER_LAYER * estimates.layers - taken)
-    return (needed * solves + taken * (solves - 1)) * step_work
+    looks = math.log(1 + needed / taken, LOOK_SPACING)
+    return (needed * solves + taken * (solves - 1)) * step_work + costs.LOOK_OVERHEAD * looks
 
 
 def qr_budget(cholesky_work: float) -> float:

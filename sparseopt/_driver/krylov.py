@@ -28,6 +28,7 @@ _CYCLE_FLOOR = {False: 1e-14, True: 2e-6}
 _WORK_PER_SLICE = 4e7
 _LONGEST_SLICE = 4096
 
+LOOK_SPACING = 1.5  # the ratio of the steps taken at one look to those at the last
 _REPACK_STEPS = 10  # that repay a copy of A in a better layout
 _WELL_ON_THE_WAY = 0.55  # of the digits asked for
 _PAUSE_SLOWS_BY = 30
@@ -108,8 +109,6 @@ class Krylov:
         self._next_repack = float(_REPACK_STEPS // 2)
         if watch and watch.first_look < 2 * _REPACK_STEPS:
             self._next_repack = watch.first_look
-        if run.aim < _CYCLE_FLOOR[False] and run.monitor.steps_left > _REPACK_STEPS:
-            self._repack()
         self._estimates: list[Array] = []  # rows of ||r|| / ||b|| and ||D^-1 A'r|| / ||r||
 
     def solve(self) -> Status | None:
@@ -173,8 +172,10 @@ class Krylov:
         unit = origin.residual_norm if self._single else 1.0
         iteration = self._start(origin, unit)
         origin.residual = origin.gradient = None
-        if iteration.places is not None:  # it has a matrix of its own
+        if iteration.has_own_matrix:
             self._next_repack = math.inf
+        elif run.aim < _CYCLE_FLOOR[False] and run.monitor.steps_left > _REPACK_STEPS:
+            self._repack()
         floor = _CYCLE_FLOOR[self._single] * origin.residual_norm / unit
         floor = max(floor, self._noise(origin) / unit)
 
@@ -275,7 +276,7 @@ class Krylov:
             may_slow = self._watch is not None and self._watch.may_slow
             needed = steps_still_needed(self._estimates[0], max(self._run.aim, 1e-15), may_slow)
         if self._watch is not None and steps >= self._next_look:
-            self._next_look = steps + max(4, steps // 2)
+            self._next_look = max(steps + 4, int(LOOK_SPACING * steps))
             if needed and self._watch.should_leave(steps, needed):
                 return True
         if steps >= self._next_repack:

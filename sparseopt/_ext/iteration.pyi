@@ -13,6 +13,7 @@ class Stop(enum.IntEnum):
 class Iteration:
     x: Array
     places: Array | None
+    has_own_matrix: bool
     residual: float
     gradient: float
     steps: int

@@ -5,8 +5,6 @@ halves the steps of a two-way design, and its own diagonal, which is far below B
 whose workers seldom leave, often halves them again.
 """
 
-import math
-
 import numpy as np
 
 from .._driver.krylov import Krylov, Watch
@@ -109,6 +107,8 @@ class Absorption:
 class _AbsorbedCG(NormalCG):
     """Starts with the levels fitted, and reports in all of the problem's columns."""
 
+    has_own_matrix = True
+
     def __init__(
         self, absorption: Absorption, M: Operator, residual: float, gradient: Vector
     ) -> None:
@@ -131,7 +131,3 @@ class AbsorbedKrylov(Krylov):
 
     def _start(self, origin: Check, unit: float) -> Iteration:
         return _AbsorbedCG(self._absorption, self._M, origin.residual_norm, held(origin.gradient))
-
-    def _repack(self) -> None:
-        """The steps do not read A itself."""
-        self._next_repack = math.inf
