@@ -10,7 +10,7 @@ from truth import norm, optimality, random_sparse, residual, rng
 
 import sparseopt as so
 from sparseopt import _machine, gallery
-from sparseopt._direct.cholesky import Cholesky
+from sparseopt._direct.backend import Factor
 from sparseopt._dispatch import costs
 from sparseopt._dispatch.costs import Estimates, Kind
 from sparseopt._dispatch.policy import CHOLESKY, FASTER_ROUTES, Action, decide
@@ -167,7 +167,7 @@ def test_a_failed_allocation_leads_to_another_route(monkeypatch):
     def fail(self, shifts):
         raise MemoryError
 
-    monkeypatch.setattr(Cholesky, "factorize", fail)
+    monkeypatch.setattr(Factor, "factorize", fail)
     A, b = random_sparse(300, 200, 0.01), np.ones(300)
     result = so.lstsq(A, b)
     assert result.converged and optimality(A, b, result.x) <= 1e-10

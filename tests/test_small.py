@@ -21,6 +21,9 @@ from truth import (
 import sparseopt as so
 from sparseopt._direct.cholesky import Cholesky
 from sparseopt._dispatch.planner import Planner
+from sparseopt._ext.envelope import NormalEnvelope
+from sparseopt._matrix import Compressed
+from sparseopt._problems.sources import Gram
 
 
 @pytest.fixture
@@ -119,3 +122,25 @@ def test_an_indefinite_matrix_with_a_positive_diagonal():
     A = sparse.csr_array(grid_laplacian(9) - 1.3 * sparse.eye_array(81))
     result = so.solve(A, np.arange(81.0))
     assert result.method == "lu" and residual(A, np.arange(81.0), result.x) <= 1e-10
+
+
+@given(st.integers(1, 70), st.integers(0, 60), st.sampled_from([0.0, 0.5]), st.integers(0, 99))
+def test_the_normal_envelope_inverts_the_normal_matrix(cols, rows, damp, seed):
+    A = random_sparse(rows + 1, cols, min(3 / cols, 1), seed)
+    A = sparse.csr_array(A @ sparse.diags_array(10.0 ** rng(seed).uniform(-4, 4, cols)))
+    A.sort_indices()
+    normal = (A.T @ A).toarray() + damp**2 * np.eye(cols)
+    diagonal = np.where(normal.diagonal() > 0, normal.diagonal(), 1.0)
+    factor = NormalEnvelope(Compressed.from_scipy(A).standard(), diagonal**-0.5)
+    assert factor.factorize(1.0) and factor.factorize(0.01)
+    np.fill_diagonal(normal, 1.01 * diagonal)
+    x = rng(seed).standard_normal(cols) / np.sqrt(diagonal)
+    assert norm(np.sqrt(diagonal) * (factor.solve(normal @ x) - x)) < 1e-11
+
+
+def test_short_rows_are_summed_straight_into_the_factor(monkeypatch, no_planner):
+    monkeypatch.setattr(Gram, "_form", None)
+    A, b = random_sparse(600, 200, 0.012), rng(1).standard_normal(600)
+    result = so.lstsq(A, b, damp=0.1)
+    assert result.plan.backend == "the envelope kernel"
+    assert relative_error(result.x, ridge(A.toarray(), b, 0.1)) < 1e-11

@@ -2,28 +2,23 @@
 
 import copy
 import math
-from collections.abc import Sequence
 
-from .._blas import blas_threads, threads_for
 from .._ext import symbolic
 from .._ext.envelope import Envelope
 from .._ext.minimum_degree import MinimumDegree
 from .._ext.narrow_band import NarrowBand
 from .._matrix import Symmetric
-from .._types import Array
 from . import band, cholmod, superlu
-from .backend import Analysis, Backend
+from .backend import Analysis, Factor
 from .built_in import BuiltIn
 
 
-class Cholesky:
+class Cholesky(Factor):
     def __init__(self, matrix: Symmetric, bandwidth: int, threads: int) -> None:
-        self.matrix, self._bandwidth, self._threads = matrix, bandwidth, threads
+        super().__init__(None, threads)
+        self.matrix, self._bandwidth = matrix, bandwidth
         self.analysis: Analysis | None = None
-        self.backend: Backend | None = None
-        self.shift: float | None = None  # of the factor held, relative to the diagonal
         self._ordering: MinimumDegree | None = None
-        self._flops = self._entries = 0.0
         self._backend_kind = ""
 
     def order(
@@ -56,12 +51,12 @@ class Cholesky:
         if self.backend is not None and backend == self._backend_kind:
             return
         self.backend, self.shift, self._backend_kind = None, None, backend
-        self._flops = self._entries = 0.0  # for the BLAS
+        self._flops = self._entries = 0.0
         if backend == "narrow band":
             self.backend = NarrowBand(self.matrix, self._bandwidth)
             return
         if backend == "envelope":
-            self.backend = Envelope(self.matrix)
+            self.backend = Envelope(self.matrix.stored, self.matrix.scale)
             return
         if backend == "LAPACK":
             self._flops = band.flops(self.matrix.size, self._bandwidth)
@@ -96,27 +91,3 @@ class Cholesky:
         if isinstance(self.backend, BuiltIn | cholmod.Cholmod):
             new.backend = self.backend.for_values(matrix)
         return new
-
-    @property
-    def backend_name(self) -> str:
-        assert self.backend is not None
-        return self.backend.name
-
-    def factorize(self, shifts: Sequence[float]) -> bool:
-        """Factor with the first shift that leaves the matrix positive definite."""
-        assert self.backend is not None
-        if self.shift in shifts:
-            return True
-        self.shift = None
-        threads = threads_for(self._flops, self._threads) if self.backend.uses_blas_threads else 1
-        with blas_threads(threads, self._flops):
-            self.shift = next(filter(self.backend.factorize, shifts), None)
-        return self.shift is not None
-
-    def solve(self, b: Array) -> Array:
-        """For a vector, or for each row of a matrix."""
-        assert self.backend is not None
-        if not self._entries:
-            return self.backend.solve(b)
-        with blas_threads(1, 4 * self._entries * (len(b) if b.ndim == 2 else 1)):
-            return self.backend.solve(b)

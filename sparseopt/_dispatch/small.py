@@ -11,7 +11,9 @@ from numpy.linalg import LinAlgError
 
 from .. import _messages
 from .._direct import dense_qr
-from .._direct.backend import Analysis
+from .._direct.backend import Analysis, Factor
+from .._ext.envelope import NormalEnvelope
+from .._ext.vectors import reciprocals
 from .._problems.base import SAFE_RANGE, Check, Problem, vector_memory
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.sources import BYTES_PER_FORMED_ENTRY, Source
@@ -27,6 +29,7 @@ from . import costs, planner, policy
 MOST_ENTRIES = 25_000  # nonzeros, rows and columns
 MOST_MEMORY = 16e6  # that such a problem can need
 _MOST_STEPS = 4
+_MOST_PAIRS = 8  # of A'A for each nonzero; longer rows are summed faster by `Gram`
 _COST = costs.FACTOR["built-in"]
 
 
@@ -90,15 +93,37 @@ def _factored(problem: Problem) -> tuple[Refined, float] | None:
     shape = problem.height, problem.shape[1]
     if costs.dense_qr_work(*shape) < policy.NEGLIGIBLE_WORK:
         return dense_qr_route(problem, False), dense_qr.memory(*shape)
-    if (memory := _prepare_cholesky(problem)) is None:
+    if envelope := _normal_envelope(problem):
+        factor, memory = Factor(envelope, 1), _memory(problem, envelope.entries)
+    elif (memory := _prepare_cholesky(problem)) is None:
         return None
-    route = NormalCholesky(problem, problem.cholesky, False)
+    else:
+        factor = problem.cholesky
+    route = NormalCholesky(problem, factor, False)
     return None if route.blind_below else (route, memory)
+
+
+def _memory(problem: Problem, factor_entries: float) -> float:
+    vectors = vector_memory(problem.height, problem.shape[1], problem.nonzeros)
+    return vectors + _COST.bytes_per_entry * factor_entries
+
+
+def _normal_envelope(problem: LeastSquaresProblem) -> NormalEnvelope | None:
+    """If it costs less than forming A'A, ordering it, and a small factor would."""
+    gram, matrix = problem.gram, problem.matrix
+    assert gram is not None and matrix is not None
+    if gram.dense_row_count or gram.pairs > _MOST_PAIRS * matrix.nnz:
+        return None
+    envelope = NormalEnvelope(matrix.standard(), reciprocals(problem.squared_scale, True))
+    entries = min(gram.entries, matrix.nnz + gram.size)
+    ordered = _least_ordered_work(gram.size, entries) + costs.FORM_PER_ENTRY * entries
+    work = costs.envelope_work(envelope.entries, envelope.flops)
+    return envelope if work < min(ordered, policy.SMALL_WORK) else None
 
 
 def _prepare_cholesky(problem: Problem) -> float | None:
     """Give `problem.cholesky` its cheaper back end, and return the memory; None if too dear."""
-    source, nonzeros = problem.source, problem.nonzeros
+    source = problem.source
     assert source is not None
     if source.dense_row_count:
         return None
@@ -109,21 +134,23 @@ def _prepare_cholesky(problem: Problem) -> float | None:
     elif work > allowed:
         return None
     problem.cholesky.prepare(backend)
-    memory = vector_memory(problem.height, size, nonzeros) + _COST.bytes_per_entry * entries
-    return memory + BYTES_PER_FORMED_ENTRY * source.entries
+    return _memory(problem, entries) + BYTES_PER_FORMED_ENTRY * source.entries
+
+
+def _least_ordered_work(size: int, entries: float) -> float:
+    factor = costs.SMALL_FILL * _COST.per_entry * entries
+    return costs.ROUTE_OVERHEAD + costs.ordering_work(size, entries) + factor
 
 
 def _cheaper_order(problem: Problem, source: Source, budget: float) -> Analysis | None:
     """An order that can be found, and factored in, for less work than `budget`."""
-
-    def room(entries: float) -> float:
-        """What ordering that many would leave for the factor, if that is enough for a small one."""
-        left = budget - costs.ROUTE_OVERHEAD - costs.ordering_work(source.size, entries)
-        return left if left > costs.SMALL_FILL * _COST.per_entry * entries else 0.0
-
-    likely_entries = min(source.entries, problem.nonzeros + source.size)
-    if not (room(likely_entries) and (left := room(source.form().entries))):
+    size, likely_entries = source.size, min(source.entries, problem.nonzeros + source.size)
+    if (
+        _least_ordered_work(size, likely_entries) >= budget
+        or _least_ordered_work(size, source.form().entries) >= budget
+    ):
         return None
+    left = budget - costs.ROUTE_OVERHEAD - costs.ordering_work(size, source.entries)
     found = problem.cholesky.order(left / _COST.per_flop, left / _COST.per_entry)
     is_cheap = found and _COST.per_entry * found.entries + _COST.per_flop * found.flops < left
     return found if is_cheap else None

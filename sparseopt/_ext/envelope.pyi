@@ -1,9 +1,13 @@
-from .._matrix import Symmetric
-from .._types import Array
+from .._matrix import Compressed
+from .._types import Array, Vector
 
 class Envelope:
     name: str
     uses_blas_threads: bool
-    def __init__(self, matrix: Symmetric) -> None: ...
+    entries: float
+    flops: float
+    def __init__(self, stored: Compressed, scale: Vector) -> None: ...
     def factorize(self, shift: float) -> bool: ...
     def solve(self, b: Array) -> Array: ...
+
+class NormalEnvelope(Envelope): ...

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._direct.cholesky import Cholesky
+from .._direct.backend import Factor
 from .._driver.krylov import Krylov, Watch, patience
 from .._driver.refine import refine
 from .._driver.run import Run
@@ -30,7 +30,7 @@ class NormalCholesky(Refined):
 
     method = "cholesky"
 
-    def __init__(self, problem: LeastSquaresProblem, cholesky: Cholesky, min_norm: bool) -> None:
+    def __init__(self, problem: LeastSquaresProblem, cholesky: Factor, min_norm: bool) -> None:
         self._problem, self._cholesky = problem, cholesky
         self._tall = tall = problem.dual[0] if problem.uses_dual else problem
         assert tall.gram is not None
@@ -45,7 +45,7 @@ class NormalCholesky(Refined):
         is_even = min_norm and tall.is_wide and not tall.damp and tall.suits_even_shift
         if is_even:
             formed, even_shift = self._gram.form(), _EVEN_SHIFT * tall.largest_column**2
-            cholesky.renew(formed.with_diagonal(formed.diagonal + even_shift))
+            problem.cholesky.renew(formed.with_diagonal(formed.diagonal + even_shift))
             shifts = (0.0, *shifts)
         inverse = self._factorize(shifts)
         self.backend = cholesky.backend_name
