@@ -11,14 +11,17 @@ cdef enum:
 
 
 cdef int32_t breadth_first(
-    Compressed A, const uint8_t* ignored, int32_t* queue, int32_t* seen
+    Compressed A, const uint8_t* ignored, int32_t* queue, int32_t* seen, double most_waiting
 ) noexcept nogil:
-    """Queue every vertex, with room for one more. Returns the most that waited at once."""
+    """Queue every vertex, with room for one more. Returns the most that waited at once.
+
+    Gives up when that passes `most_waiting`.
+    """
     cdef int32_t i, j, head = 0, tail = 0, unseen = 0, widest = 0
     cdef int64_t k
     for i in range(A.rows):
         seen[i] = 0
-    while head < A.rows:
+    while head < A.rows and widest <= most_waiting:
         if head == tail:
             while seen[unseen]:
                 unseen += 1
@@ -46,14 +49,15 @@ def by_distance(symmetric, ignored):
     cdef int32_t* queue = ints(work)
     cdef int32_t widest
     with nogil:
-        widest = breadth_first(A, skip, queue, queue + A.rows + 1)
+        widest = breadth_first(A, skip, queue, queue + A.rows + 1, A.rows)
     return work[0, :A.rows][::-1].copy(), widest
 
 
-cdef int64_t mark_interiors(
-    Compressed A, const uint8_t* ignored, const int32_t* owner, int32_t* domain, int parts
+cdef bint mark_interiors(
+    Compressed A, const uint8_t* ignored, const int32_t* owner, int32_t* domain, int parts,
+    double largest_border,
 ) noexcept nogil:
-    """Returns the size of the border."""
+    """False, and unfinished, if the border is larger."""
     cdef int32_t i, differs
     cdef int64_t k, border = 0
     for i in range(A.rows):
@@ -63,14 +67,16 @@ cdef int64_t mark_interiors(
                 differs |= 0 if ignored[A.columns[k]] else owner[A.columns[k]] ^ owner[i]
         domain[i] = parts if differs else owner[i]
         border += differs != 0
-    return border
+        if border > largest_border:
+            return False
+    return True
 
 
-def split(symmetric, ignored, int parts):
-    """The domain of each vertex, `parts` for the border; None if the graph has no small border.
+def split(symmetric, ignored, int parts, double good_border, double largest_border):
+    """The domain of each vertex, `parts` for the border; None if that would be too large.
 
     The interiors of two domains share no neighbour. Edges at `ignored` vertices do not count. Runs
-    of consecutive vertices are tried first, then runs of a breadth-first order.
+    of consecutive vertices are taken if their border is good, else runs of a breadth-first order.
     """
     cdef Compressed A = view(symmetric)
     cdef const uint8_t* skip = <const uint8_t*> address(ignored)
@@ -80,14 +86,14 @@ def split(symmetric, ignored, int parts):
     cdef int32_t* queue = owner + A.rows + 1
     cdef int32_t* domain = ints(domains)
     cdef int32_t i, share = (A.rows + parts - 1) // parts
-    cdef int64_t border
+    cdef double widest = 2 * largest_border
+    cdef bint is_split
     with nogil:
         for i in range(A.rows):
             owner[i] = i // share
-        border = mark_interiors(A, skip, owner, domain, parts)
-        if 8 * border > A.rows:
-            breadth_first(A, skip, queue, owner)
+        is_split = mark_interiors(A, skip, owner, domain, parts, good_border)
+        if not is_split and breadth_first(A, skip, queue, owner, widest) <= widest:
             for i in range(A.rows):
                 owner[queue[i]] = i // share
-            border = mark_interiors(A, skip, owner, domain, parts)
-    return None if 4 * border > A.rows else domains
+            is_split = mark_interiors(A, skip, owner, domain, parts, largest_border)
+    return domains if is_split else None

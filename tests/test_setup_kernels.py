@@ -11,10 +11,11 @@ from scipy.sparse.linalg import splu
 from truth import dense, random_sparse, random_spd, rng
 
 from sparseopt import gallery
+from sparseopt._direct.cholesky import Cholesky
 from sparseopt._ext import band_gram, domains, rearrange, row_sort, symbolic, transpose
 from sparseopt._ext.gram import GramBuilder, sampled_entries
 from sparseopt._ext.minimum_degree import MinimumDegree
-from sparseopt._matrix import Compressed
+from sparseopt._matrix import Compressed, Symmetric
 
 UNLIMITED = (math.inf,) * 3
 
@@ -160,13 +161,72 @@ def test_an_ordering_stops_at_its_budget_and_resumes(limits):
     assert np.array_equal(ordering.run(*UNLIMITED), MinimumDegree(matrix).run(*UNLIMITED))
 
 
+def splittable(name):
+    """Graphs large enough for several threads to order."""
+    grid = abs(gallery.poisson_2d(330 if name == "grid" else 240))
+    size = grid.shape[0]
+    if name == "shuffled":
+        order = rng().permutation(size)
+        return grid[order][:, order]
+    if name == "twins":
+        return sparse.kron(abs(gallery.poisson_2d(160)), np.ones((2, 2)), "csr")
+    if name == "pieces":
+        return sparse.block_diag([sparse.eye_array(9000), grid, grid[:7000, :7000]], "csr")
+    if name == "dense rows":
+        dense_rows = sparse.csr_array(rng().random((3, size)) < 0.5, dtype=float)
+        return sparse.block_array([[grid, dense_rows.T], [dense_rows, np.eye(3)]], format="csr")
+    if name == "hubs":
+        B = sparse.csr_array((np.ones(size), (np.arange(size) // 60, np.arange(size))))
+        return sparse.block_array([[grid, B.T], [B, sparse.eye_array(B.shape[0])]], format="csr")
+    if name == "beam":  # fills enough to use up the pool of lists
+        line = sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(600, 600))
+        return sparse.kronsum(abs(gallery.poisson_2d(9)), line, "csr")
+    return grid
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+@pytest.mark.parametrize(
+    "name", ["grid", "shuffled", "twins", "pieces", "dense rows", "hubs", "beam"]
+)
+def test_threads_find_an_order_as_good_as_one_thread_does(name, threads):
+    matrix = compressed(splittable(name))
+    ordering = MinimumDegree(matrix, threads)
+    found = ordering.run(*UNLIMITED)
+    assert ordering.threads == (threads if name == "grid" else 2)
+    assert np.array_equal(np.sort(found), np.arange(matrix.shape[0]))
+    counted = symbolic.analyse(matrix, found)[3]
+    assert counted <= symbolic.analyse(matrix, found, ordering.shape())[3] <= 1.02 * counted
+    assert counted <= 1.1 * symbolic.analyse(matrix, MinimumDegree(matrix).run(*UNLIMITED))[3]
+
+    paused, work = MinimumDegree(matrix, threads), 1e3
+    while (resumed := paused.run(math.inf, math.inf, work)) is None:
+        work *= 2
+    assert work > 1e5 and np.array_equal(resumed, found)
+
+
+def test_a_graph_without_a_small_border_is_ordered_by_one_thread():
+    B = random_sparse(30_000, 30_000, 2 / 30_000)
+    assert MinimumDegree(compressed(B + B.T + sparse.eye_array(30_000)), 2).threads == 1
+
+
+@pytest.mark.parametrize("name", ["shuffled", "twins", "dense rows"])
+def test_a_factor_ordered_by_threads_solves_the_system(name):
+    edges = splittable(name)
+    A = sparse.diags_array(edges.sum(axis=1) + 1e-3) - edges
+    x = rng().standard_normal(A.shape[0])
+    cholesky = Cholesky(Symmetric(compressed(A), A.diagonal(), upper_only=False), A.shape[0], 2)
+    cholesky.prepare("built-in")
+    assert cholesky.factorize((0.0,))
+    np.testing.assert_allclose(cholesky.solve(A @ x), x, atol=1e-8)
+
+
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_interiors_of_domains_share_no_neighbour(shuffled):
     A = gallery.poisson_2d(70)
     if shuffled:
         order = rng().permutation(4900)
         A = A[order][:, order]
-    domain = domains.split(compressed(A), np.zeros(4900, bool), 3)
+    domain = domains.split(compressed(A), np.zeros(4900, bool), 3, 600, 1200)
     reach = [abs(A) @ (domain == part) > 0 for part in range(3)]
     assert sum(reach).max() == 1
     assert np.bincount(domain)[:3].min() > 1200

@@ -26,7 +26,7 @@ class Cholesky(Factor):
     ) -> Analysis | None:
         """Minimum degree. None if a limit is passed; a later call goes on from there."""
         if self.analysis is None:
-            self._ordering = self._ordering or MinimumDegree(self.matrix.full)
+            self._ordering = self._ordering or MinimumDegree(self.matrix.full, self._threads)
             order = self._ordering.run(flops, entries, work)
             if order is not None:
                 found = symbolic.analyse(self.matrix.full, order, self._ordering.shape())

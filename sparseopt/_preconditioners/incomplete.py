@@ -63,7 +63,8 @@ def local_order(matrix: Symmetric) -> Array | None:
 
 def _domains(matrix: Symmetric, ignored: Array, threads: int) -> tuple[Array, int] | None:
     parts = min(threads, matrix.size // _UNKNOWNS_PER_DOMAIN)
-    domain = domains.split(matrix.full, ignored, parts) if parts > 1 else None
+    borders = matrix.size / 8, matrix.size / 4
+    domain = domains.split(matrix.full, ignored, parts, *borders) if parts > 1 else None
     return None if domain is None else (domain, parts)
 
 
