@@ -1,11 +1,15 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse import linalg as sla
 from truth import dense, grid_laplacian, optimality, random_sparse, random_spd, residual, rng
 
 import sparseopt as so
 from sparseopt import gallery
+from sparseopt._matrix import Compressed, Symmetric
+from sparseopt._preconditioners.incomplete import threshold_factor
 
 
 def matrix_of(operator):
@@ -107,6 +111,44 @@ def test_the_seed_decides_the_randomized_factor():
     A, v = gallery.poisson_2d(20), np.ones(400)
     first, again, other = (so.ichol(A, variant="randomized", seed=seed) @ v for seed in (1, 1, 2))
     assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
+@pytest.mark.parametrize("variant", ["ic0", "threshold"])
+@pytest.mark.parametrize("power", [1, 2])
+def test_threads_make_the_factor_that_one_thread_makes_in_their_order(variant, power):
+    A = sparse.linalg.matrix_power(gallery.poisson_2d(180), power).tocsr()
+    A.data *= 1 + 1e-3 * np.cos(np.add(*A.nonzero()))  # so that no entries tie
+    A += 0.1 * sparse.eye_array(180**2)
+    matrix = Symmetric(Compressed.from_scipy(A).standard(), A.diagonal(), upper_only=False)
+    factor = threshold_factor(matrix, 3, fill=None if variant == "ic0" else 3, compact=False)
+    order = np.concatenate([segment[0] for segment in factor.segments])
+    alone = so.ichol(A[order][:, order], variant=variant, fill=3, ordering="natural")
+    assert (len(factor.segments), factor.shift, factor.entries) == (4, alone.shift, alone.nnz)
+    v = rng().standard_normal(180**2)
+    np.testing.assert_allclose(factor.operator(3).multiply(v)[order], alone @ v[order], atol=1e-9)
+
+
+@given(st.integers(1, 40), st.integers(0, 6), st.sampled_from([0, 0.01]), st.integers(0, 999))
+def test_a_threshold_factor_keeps_the_largest_entries(size, fill, drop, seed):
+    B = np.tril(rng(seed).standard_normal((size, size)), -1)
+    B *= rng(seed + 1).random(B.shape) < 0.2
+    B /= 1 + abs(B + B.T).sum(axis=0).max()
+    A = np.eye(size) + B + B.T
+    L, rest = np.zeros_like(A), A.copy()
+    for j in range(size):
+        column = rest[j + 1 :, j] / np.sqrt(rest[j, j])
+        largest = np.argsort(-abs(column))[: np.count_nonzero(B[:, j]) + fill]
+        kept = largest[abs(column[largest]) > drop]
+        L[j, j], L[j + 1 + kept, j] = np.sqrt(rest[j, j]), column[kept]
+        rest -= np.outer(L[:, j], L[:, j])
+    M = so.ichol(sparse.csr_array(A), fill=fill, drop_tol=drop, ordering="natural")
+    np.testing.assert_allclose(np.linalg.inv(matrix_of(M)), L @ L.T, atol=1e-12)
+
+
+def test_tied_entries_do_not_overfill_a_column():
+    A = np.eye(30)
+    A[0, 1:] = A[1:, 0] = 0.01
+    assert so.ichol(A, fill=2, drop_tol=0, ordering="natural").nnz == 30 + 29 + 2 * 27 + 1
 
 
 def test_threaded_triangular_solves_keep_the_quality():

@@ -1,13 +1,13 @@
 """Incomplete Cholesky factors of a symmetric matrix."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csgraph
 
-from .._ext import domains, incomplete, randomized
+from .._ext import domains, randomized
+from .._ext.incomplete import LeftLooking
 from .._ext.locality import misses_the_cache
 from .._ext.minimum_degree import MinimumDegree
 from .._ext.triangular import TriangularSolver
@@ -130,24 +130,12 @@ def threshold_factor(
         ordering = _suitable_ordering(matrix)
         split = _domains(matrix, np.zeros(n, bool), threads) if ordering != "degree" else None
     groups = _groups(_order(matrix, ordering), split)
-    order = np.concatenate(groups)
-    triangle = matrix.triangle(order)
+    most_fill = -1 if fill is None else min(fill, n)
+    elimination = LeftLooking(matrix.full, matrix.scale, groups, most_fill, drop)
     # A large enough shift makes the scaled matrix diagonally dominant, so this ends.
-    while not (
-        found := incomplete.factor(triangle, -1 if fill is None else min(fill, n), drop, shift)
-    ):
+    while not elimination.run(shift):
         shift = max(4 * shift, _FIRST_SHIFT)
         if shift == math.inf:
             raise np.linalg.LinAlgError("A's entries are too far above its diagonal to factor")
-    offsets, rows, values, d = found
-    incomplete.restore_numbering(offsets, rows, values, order, matrix.scale)
-    if compact and matrix.scale.max() < 1e25 * matrix.scale.min():
-        values = values.astype(np.float32)
-    lengths, inverse_d = np.diff(offsets).astype(np.int32), matrix.scale[order] ** 2 / d
-    segments: list[tuple[Array, ...]] = []
-    for lo, hi in itertools.pairwise(itertools.accumulate(map(len, groups), initial=0)):
-        entries = slice(offsets[lo], offsets[hi])
-        segments.append(
-            (order[lo:hi], lengths[lo:hi], inverse_d[lo:hi], rows[entries], values[entries])
-        )
+    segments = elimination.finish(compact and matrix.scale.max() < 1e25 * matrix.scale.min())
     return IncompleteFactor("ic0" if fill is None else "threshold", shift, segments, n)
