@@ -13,7 +13,7 @@ from sparseopt import _machine, gallery
 from sparseopt._direct.backend import Factor
 from sparseopt._dispatch import costs
 from sparseopt._dispatch.costs import Estimates, Kind
-from sparseopt._dispatch.policy import CHOLESKY, FASTER_ROUTES, Action, decide
+from sparseopt._dispatch.policy import CHOLESKY, FASTER_ROUTES, Action, decide, staying_work
 from sparseopt._driver.krylov import steps_still_needed
 from sparseopt._ext.cg import NormalCG
 from sparseopt._ext.csr import CsrOperator
@@ -275,3 +275,29 @@ def test_long_columns_make_a_threshold_factor_dear():
     short = LARGE._replace(formed=True, entries=4e6, laplacian_like=False)
     work = [costs.option(Kind.INCOMPLETE, short._replace(entries=e), 0.0).work for e in (4e6, 4e7)]
     assert work[1] > 40 * work[0]
+
+
+def test_a_dear_factor_is_not_bought_at_the_first_plateau():
+    factor = 5000.0  # in steps
+    leaves = next(k for k in range(8, 5000) if staying_work(k, math.inf, 1e9, LARGE) > 1e9 * factor)
+    assert factor / 8 < leaves < factor / 4
+    assert staying_work(10, math.inf, 1e9, LARGE) > 250e9  # a cheap one is
+
+
+@pytest.mark.parametrize(("even", "taken"), [(True, True), (False, False)])
+def test_a_threshold_factor_is_trusted_more_on_a_mesh(even, taken):
+    known = Estimates(10**5, 10**5, 2 * 10**6, 2, False, 10**5, 10**5 - 1, 10**6, formed=True)
+    known = known._replace(laplacian_like=False, even_degrees=even)
+    going_on = 1500 * costs.step_work(known)
+    found = decide(
+        known, [Kind.INCOMPLETE], anything_fits, staying_work=going_on, jacobi_steps=3000
+    )
+    assert (found is not None) == taken
+
+
+def test_a_fourth_order_problem_in_three_dimensions_gets_a_threshold_factor():
+    L = gallery.poisson_3d(40) + 0.02 * sparse.eye_array(40**3)
+    A, b = L @ L, rng().standard_normal(40**3)
+    result = so.solve(A, b, rtol=1e-8, threads=2)
+    assert result.preconditioner == "ichol" and result.iterations < 200
+    assert norm(A @ result.x - b) <= 1e-8 * norm(b)

@@ -59,7 +59,8 @@ FACTOR = {
 TYPICAL_STEPS = 40
 RANDOMIZED_STEPS = 35
 THRESHOLD_SPEEDUP = 5.0
-DIAGONALS_SPEEDUP = 12.0  # on a grid; more for a wide stencil, whose factor has room for more
+MESH_SPEEDUP = 12.0
+DIAGONALS_SPEEDUP = 16.0  # on a grid; more for a wide stencil, whose factor has room for more
 STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
 
 SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an ordering tells
@@ -100,6 +101,7 @@ class Estimates(NamedTuple):
     sampled_entries: float = 0.0
     laplacian_like: bool | None = None  # None until classified
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
+    even_degrees: bool = False  # as a mesh has, however it is numbered
     factor_entries: float = 0.0  # exact if `ordered`, else a lower bound
     factor_flops: float = 0.0
     ordered: bool = False
@@ -248,8 +250,8 @@ def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tup
     work += 1.5 * ROUTE_OVERHEAD + 5 * entries
     if not e.ordered:
         # As if the factor turns out small. A mesh's has n log n entries, and the clique of its
-        # cross-section; most large Laplacians are meshes or worse.
-        like_mesh = e.mesh_width or (e.laplacian_like and e.size > 50_000)
+        # cross-section; most large Laplacians, and graphs of even degree, are meshes or worse.
+        like_mesh = e.mesh_width or ((e.laplacian_like or e.even_degrees) and e.size > 50_000)
         fill = 0.6 * math.log2(e.size) if like_mesh else SMALL_FILL
         guess = order_work(e) / e.factorizations + per_entry * fill * entries
         return work + max(guess + cost.per_flop * 2 * e.mesh_width**3, 2 * e.dearer_than), memory
@@ -272,7 +274,9 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     if e.laplacian_like is False:
         length = entries / max(e.size, 1)  # a column meets about as many others, each as long
         set_up = THRESHOLD_PER_ENTRY * max(1.0, length / THRESHOLD_LENGTH)
-        speedup = max(DIAGONALS_SPEEDUP, length) if e.on_diagonals else THRESHOLD_SPEEDUP
+        speedup = MESH_SPEEDUP if e.even_degrees else THRESHOLD_SPEEDUP
+        if e.on_diagonals:
+            speedup = max(DIAGONALS_SPEEDUP, 2 * length)
         steps = 10 + min(jacobi_steps, 20.0 * e.size) / speedup
     else:  # the better case, until it is known
         set_up, steps = (

@@ -209,7 +209,7 @@ class Dispatcher(abc.ABC):
 
         def should_leave(taken: int, needed: float) -> bool:
             if route.preconditioner != "ichol":
-                self.planner.jacobi_steps = 2 * needed
+                self.planner.jacobi_steps = policy.jacobi_steps(taken, needed)
             survey.spent_work = max(survey.spent_work, taken * step_work)
             budget = policy.staying_work(taken, needed, step_work, known)
             if budget <= rival_work and survey.estimates is known:

@@ -25,6 +25,11 @@ _CLASSIFY_FROM = 10_000
 EARLIEST_LOOK = 8  # steps, before which no rate is read
 _LONGEST_PLATEAU = 30.0  # times the steps so far
 _LONGEST_PLATEAU_OF_COVARIATES = 5.0  # each may cause one, which is short
+# A route that costs more steps than this is waited for until a quarter of the excess is spent:
+# fill is heavy where a mesh has few layers, and there the iteration soon gets across.
+_DEAR_STEPS = 800.0
+_LONGEST_LATE_PLATEAU = 4.0
+_SLOWEST_JACOBI = 3000.0  # steps; a longer forecast says nothing of an incomplete factor
 _STEPS_PER_LAYER = 4.0  # for Poisson's equation
 
 
@@ -117,12 +122,18 @@ def opening_budget(step_work: float, solves: float = 1.0) -> float:
 def staying_work(taken: int, needed: float, step_work: float, estimates: Estimates) -> float:
     """The work of going on. A plateau predicts for ever, yet most end."""
     longest = _LONGEST_PLATEAU_OF_COVARIATES if estimates.covariates else _LONGEST_PLATEAU
-    needed, solves = min(needed, longest * taken), estimates.solves
+    needed = min(needed, longest * taken, _DEAR_STEPS + _LONGEST_LATE_PLATEAU * taken)
+    solves = estimates.solves
     # The rate looks hopeless until the steps, a layer each, have crossed the grid and come back.
     if taken < 2 * estimates.layers:
         needed = min(needed, _STEPS_PER_LAYER * estimates.layers - taken)
     looks = math.log(1 + needed / taken, LOOK_SPACING)
     return (needed * solves + taken * (solves - 1)) * step_work + costs.LOOK_OVERHEAD * looks
+
+
+def jacobi_steps(taken: int, needed: float) -> float:
+    """What a threshold factor is judged by: with a margin, as a complete one is the safer."""
+    return min(2 * needed, _SLOWEST_JACOBI + taken)
 
 
 def qr_budget(cholesky_work: float) -> float:

@@ -10,7 +10,7 @@ from .._direct.cholesky import Cholesky
 from .._direct.sparse_qr import has_spqr
 from .._ext.vectors import extremes
 from .._matrix import Compressed
-from .._preconditioners.incomplete import is_laplacian_like
+from .._preconditioners.incomplete import degree_spread, is_laplacian_like
 from .._problems.base import Problem
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
@@ -26,6 +26,8 @@ _MANY_THREADS = 4
 
 # A'A is sampled before it is formed if it may exceed a few times A by this many entries.
 _SAMPLE_FROM = 200_000
+
+_MESH_SPREAD = 0.4  # of the degrees; a Delaunay mesh of random points has half of that
 
 
 def _library() -> str:
@@ -127,7 +129,9 @@ class Survey:
             matrix = self._source.form()
             width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0
             self.estimates = known._replace(
-                laplacian_like=is_laplacian_like(matrix), mesh_width=width
+                laplacian_like=is_laplacian_like(matrix),
+                mesh_width=width,
+                even_degrees=degree_spread(matrix) < _MESH_SPREAD,
             )
             return ""
         if decision.action is Action.DISSECT:
