@@ -282,6 +282,7 @@ def test_a_dear_factor_is_not_bought_at_the_first_plateau():
     leaves = next(k for k in range(8, 5000) if staying_work(k, math.inf, 1e9, LARGE) > 1e9 * factor)
     assert factor / 8 < leaves < factor / 4
     assert staying_work(10, math.inf, 1e9, LARGE) > 250e9  # a cheap one is
+    assert staying_work(200, math.inf, 1e9, LARGE._replace(even_degrees=False)) > 1e9 * factor
 
 
 @pytest.mark.parametrize(("even", "taken"), [(True, True), (False, False)])

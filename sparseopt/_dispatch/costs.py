@@ -101,7 +101,7 @@ class Estimates(NamedTuple):
     sampled_entries: float = 0.0
     laplacian_like: bool | None = None  # None until classified
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
-    even_degrees: bool = False  # as a mesh has, however it is numbered
+    even_degrees: bool | None = None  # as a mesh has, however it is numbered
     factor_entries: float = 0.0  # exact if `ordered`, else a lower bound
     factor_flops: float = 0.0
     ordered: bool = False
@@ -251,7 +251,8 @@ def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tup
     if not e.ordered:
         # As if the factor turns out small. A mesh's has n log n entries, and the clique of its
         # cross-section; most large Laplacians, and graphs of even degree, are meshes or worse.
-        like_mesh = e.mesh_width or ((e.laplacian_like or e.even_degrees) and e.size > 50_000)
+        is_regular = e.laplacian_like or e.even_degrees or e.on_diagonals
+        like_mesh = e.mesh_width or (is_regular and e.size > 50_000)
         fill = 0.6 * math.log2(e.size) if like_mesh else SMALL_FILL
         guess = order_work(e) / e.factorizations + per_entry * fill * entries
         return work + max(guess + cost.per_flop * 2 * e.mesh_width**3, 2 * e.dearer_than), memory

@@ -211,7 +211,7 @@ class Dispatcher(abc.ABC):
             if route.preconditioner != "ichol":
                 self.planner.jacobi_steps = policy.jacobi_steps(taken, needed)
             survey.spent_work = max(survey.spent_work, taken * step_work)
-            budget = policy.staying_work(taken, needed, step_work, known)
+            budget = policy.staying_work(taken, needed, step_work, survey.estimates)
             if budget <= rival_work and survey.estimates is known:
                 return False
             self.route = self._choose(kinds, outlook(taken, needed), budget) or route

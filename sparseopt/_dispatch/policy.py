@@ -122,8 +122,9 @@ def opening_budget(step_work: float, solves: float = 1.0) -> float:
 def staying_work(taken: int, needed: float, step_work: float, estimates: Estimates) -> float:
     """The work of going on. A plateau predicts for ever, yet most end."""
     longest = _LONGEST_PLATEAU_OF_COVARIATES if estimates.covariates else _LONGEST_PLATEAU
-    needed = min(needed, longest * taken, _DEAR_STEPS + _LONGEST_LATE_PLATEAU * taken)
-    solves = estimates.solves
+    needed, solves = min(needed, longest * taken), estimates.solves
+    if estimates.even_degrees is not False:  # it may be a mesh
+        needed = min(needed, _DEAR_STEPS + _LONGEST_LATE_PLATEAU * taken)
     # The rate looks hopeless until the steps, a layer each, have crossed the grid and come back.
     if taken < 2 * estimates.layers:
         needed = min(needed, _STEPS_PER_LAYER * estimates.layers - taken)
