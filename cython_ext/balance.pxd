@@ -17,6 +17,8 @@ cdef inline double block_work(const Block* block, const int64_t* offsets) noexce
         return 0.6 * entries + block.rows
     for i in range(1, 0 if block.width else block.rows):  # each is likely to be mispredicted
         changes += offsets[i + 1] - offsets[i] != offsets[i] - offsets[i - 1]
+    for i in range(block.width if block.far_places else 0):
+        entries += 2 * block.rows * (block.far_places >> i & 1)
     return entries + 1.5 * block.rows + 7 * changes
 
 

@@ -16,9 +16,10 @@ from .balance cimport block_work, split_blocks
 from .borders cimport multiply_bordered
 from .column_shares cimport Shares, Sharing, shared_by_columns
 from .csr_blocks cimport arena_bytes, repack_blocks, survey_blocks
+from .far_places cimport far_places
 from .kernel_calls cimport (
-    BLOCK_ROWS, BORDERED, DIAGONALS, FLOAT32, FLOAT64, GATHER, INT32, INT64, ROWS, SCATTER,
-    STENCILS, SWEEP, Block, CsrCall, CsrKernel, Span, Sums,
+    BLOCK_ROWS, BORDERED, DIAGONALS, FLOAT32, FLOAT64, GATHER, INT32, INT64, LOOK_AHEAD, ROWS,
+    SCATTER, STENCILS, SWEEP, Block, CsrCall, CsrKernel, Span, Sums,
 )
 from .operators cimport Operator
 from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts, split_rows
@@ -26,8 +27,9 @@ from .tiles cimport Shelves, Tiling, multiply_shelves, tiled
 from .vectors cimport Space, element
 
 from .cpu import kernel_capsule
-from .locality import best_layout, suits_pairs
+from .locality import best_layout, data_and_regulariser, suits_pairs
 from .row_sort import rows_by_first_column
+from .stacked import Stacked
 
 cdef CsrKernel by_rows = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("csr_kernels"), NULL)
 cdef CsrKernel by_simd = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("simd_kernels"), NULL)
@@ -36,8 +38,6 @@ cdef CsrKernel by_stencil = <CsrKernel> PyCapsule_GetPointer(
 )
 
 cdef int64_t REPACKING_PAYS_FROM = 1500  # nonzeros
-
-cdef int64_t FARTHEST_LOOK = 256  # entries beyond a block; at least `even_rows`' 4 LOOK_AHEAD
 
 cdef Py_ssize_t ROW_BUCKETS = 256  # more would be written too far apart
 cdef Py_ssize_t SHORTEST_RUN = 32768
@@ -208,7 +208,8 @@ cdef class CsrOperator(Operator):
     cdef Part[MAX_PARTS] parts
     cdef readonly Py_ssize_t buffer_size
     cdef readonly str layout  # None until many products are expected
-    cdef bint is_sorted
+    cdef bint is_sorted, has_room
+    cdef Operator stack  # serves every product, if there is one
     cdef void* buffers
     cdef object matrix, buffer_memory
     cdef list owned
@@ -228,13 +229,14 @@ cdef class CsrOperator(Operator):
         if buffered:
             self.take_buffers()
 
-    def take_buffers(self, bint may_pair=True):
+    def take_buffers(self, bint has_room=True):
         """Scatter A'y from now on, which takes `buffer_size` more numbers.
 
-        Pairs, where they pay, take two more for each column and thread.
+        Pairs or a stack, where they pay, need room for two more for each column and thread.
         """
         self.allocate_buffers(self.buffer_size)
-        if may_pair and suits_pairs(self.matrix, self.part_count):
+        self.has_room = has_room
+        if has_room and suits_pairs(self.matrix, self.part_count):
             self.pairs = new_doubles(2 * self.part_count * (self.cols + MARGIN))
 
     cdef int adopt(self, matrix) except -1:
@@ -285,6 +287,9 @@ cdef class CsrOperator(Operator):
     def expect_many_products(self):
         if self.offsets[self.rows] < REPACKING_PAYS_FROM or self.layout is not None:
             return
+        if self.has_room and self.is_sorted and (lots := data_and_regulariser(self.matrix)):
+            self.stack_up(lots)
+            return
         layout = "blocks"
         if self.transpose is not None:
             self.transpose.expect_many_products()
@@ -301,6 +306,18 @@ cdef class CsrOperator(Operator):
             self.repack(layout == "blocks, looking ahead")
             layout += ", shared by columns" * (self.sharing is not None)
         self.layout = layout
+
+    cdef int stack_up(self, tuple lots) except -1:
+        cdef CsrOperator lot
+        self.pairs, halves = None, []
+        for rows in lots:
+            lot = CsrOperator(rows, self.threads, buffered=False)
+            lot.take_buffers(False)
+            lot.expect_many_products()
+            halves.append(lot)
+        self.stack, self.layout = Stacked(*halves), f"{halves[0].layout}; then {halves[1].layout}"
+        self.allocate_buffers(0)
+        return 0
 
     cdef int sort_rows(self) except -1:
         # Long enough to use each column a few times, and short enough to keep y in the cache.
@@ -319,8 +336,12 @@ cdef class CsrOperator(Operator):
 
     cdef int repack(self, bint looks_ahead) except -1:
         # Pages of the arena that no block needs are never touched.
-        cdef char* arena = <char*> keep(self.owned, arena_bytes(self.offsets, self.rows))
-        cdef Py_ssize_t number, behind, count = (self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS
+        cdef int64_t size = arena_bytes(self.offsets, self.rows) + LOOK_AHEAD * sizeof(int32_t)
+        cdef char* arena = <char*> keep(self.owned, size)
+        cdef Py_ssize_t number, count = (self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS
+        cdef bint in_sweeps = self.buffers != NULL and self.pairs is None
+        cdef const int64_t* offsets
+        cdef Block* block
         costs = new_doubles(count)
         cdef double* work = doubles(costs)
         self.layout = "blocks"  # they cannot be repacked twice, whatever fails below
@@ -329,12 +350,12 @@ cdef class CsrOperator(Operator):
                 self.blocks, self.offsets, self.rows, self.cols, self.is_sorted, arena, self.threads
             )
             for number in range(count):
-                work[number] = block_work(&self.blocks[number], self.offsets + number * BLOCK_ROWS)
+                block, offsets = &self.blocks[number], self.offsets + number * BLOCK_ROWS
+                if in_sweeps and offsets[block.rows] + LOOK_AHEAD <= self.offsets[self.rows]:
+                    block.far_places = far_places(block, offsets, looks_ahead)
+                work[number] = block_work(block, offsets)
             split_blocks(work, self.offsets, self.rows, self.part_count, self.bounds)
             self.lay_out_buffers()
-            for number in range(self.rows // BLOCK_ROWS):
-                behind = self.offsets[self.rows] - self.offsets[(number + 1) * BLOCK_ROWS]
-                self.blocks[number].looks_ahead = looks_ahead and behind >= FARTHEST_LOOK
         if self.buffers == NULL:
             return 0
         try:
@@ -375,12 +396,16 @@ cdef class CsrOperator(Operator):
     cdef int apply(
         self, bint single, void* y, double a, const void* x, double b, Sums* sums
     ) except -1 nogil:
+        if self.stack is not None:
+            return self.stack.apply(single, y, a, x, b, sums)
         cdef const void* partner = x if self.rows == self.cols else NULL
         sums[0] = self.run(CsrCall(GATHER, single, a, b, x, partner, y), NULL)
         return 0
 
     cdef int apply_adjoint(self, bint single, void* z, const void* y) except -1 nogil:
-        if self.transpose is not None:
+        if self.stack is not None:
+            self.stack.apply_adjoint(single, z, y)
+        elif self.transpose is not None:
             self.transpose.run(CsrCall(GATHER, single, 1.0, 0.0, y, NULL, z), NULL)
         elif self.buffers == NULL:
             self.run(CsrCall(GATHER, single, 1.0, 0.0, y, NULL, z), NULL)
@@ -391,6 +416,8 @@ cdef class CsrOperator(Operator):
     cdef int sweep(
         self, bint single, void* z, void* y, double a, const void* x, double b, Sums* sums
     ) except -1 nogil:
+        if self.stack is not None:
+            return self.stack.sweep(single, z, y, a, x, b, sums)
         if self.buffers == NULL:
             return Operator.sweep(self, single, z, y, a, x, b, sums)
         sums[0] = self.run(CsrCall(SWEEP, single, a, b, x, NULL, y), z)

@@ -1,13 +1,13 @@
 """Finds the fastest exact way to store each block of rows."""
 
 from cython cimport floating
-from libc.stdint cimport INT64_MAX, UINT16_MAX, int32_t, uint8_t, uint16_t
+from libc.stdint cimport INT32_MAX, INT64_MAX, UINT16_MAX, int32_t, uint8_t, uint16_t
 from libc.string cimport memmove, memset
 
 from .arrays cimport take
 from .borders cimport try_border
 from .kernel_calls cimport (
-    ALL_ONES, BLOCK_ROWS, DENSE_ROWS, DIAGONALS, FLOAT32, FLOAT64, FOURS, INT64,
+    ALL_ONES, BLOCK_ROWS, DENSE_ROWS, DIAGONALS, FLOAT32, FLOAT64, FOURS, INT32, INT64,
     MOST_DIAGONALS, ROWS, STENCILS, UINT16, Stencil, Tap,
 )
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
@@ -202,7 +202,7 @@ cdef bint try_stencils(
     return True
 
 
-cdef bint try_runs(Block* block, const int64_t* offsets, const int32_t* j) noexcept nogil:
+cdef bint try_runs(Block* block, const int64_t* offsets, const column_t* j) noexcept nogil:
     """For sorted rows."""
     cdef int64_t k, length, gapless = 0, ragged = 0, start = offsets[0], end = offsets[block.rows]
     cdef int i
@@ -222,6 +222,17 @@ cdef bint try_runs(Block* block, const int64_t* offsets, const int32_t* j) noexc
     return block.arrangement != ROWS
 
 
+cdef void shorten_columns(Block* block, int64_t start, int64_t end, char** arena) noexcept nogil:
+    """To 32 bits, as the fastest kernels take no more."""
+    cdef int64_t k
+    if block.column_type != INT64:
+        return
+    cdef int32_t* columns = <int32_t*> take(arena, 4 * (end - start)) - start
+    for k in range(start, end):
+        columns[k] = <int32_t> (<const int64_t*> block.columns)[k]
+    block.columns, block.column_type = columns, INT32
+
+
 cdef void repack(
     Job* job, Block* block, const int64_t* offsets, const column_t* j, const floating* v,
     char** arena,
@@ -234,9 +245,9 @@ cdef void repack(
         return
     if try_diagonals(block, offsets, j, v, job.cols, arena):
         return
-    if column_t is int32_t:
-        if job.is_sorted and try_runs(block, offsets, j):
-            return
+    if job.is_sorted and job.cols <= INT32_MAX and try_runs(block, offsets, j):
+        shorten_columns(block, start, end, arena)
+        return
     if job.is_sorted and try_border(block, offsets, arena):
         return
     cdef bint narrows = job.offsets[job.rows] >= NARROWING_FROM
@@ -245,6 +256,8 @@ cdef void repack(
         for k in range(start, end):
             columns[k] = <uint16_t> (j[k] - base)
         block.columns, block.column_type = columns, UINT16
+    elif job.cols <= INT32_MAX:
+        shorten_columns(block, start, end, arena)
     k = start
     while k < end and v[k] == 1:
         k += 1
@@ -301,7 +314,7 @@ cdef void survey_blocks(
 ) noexcept nogil:
     """Point each block at the arrays of `whole`; record its range of columns and its width."""
     cdef Job job
-    whole.arrangement, whole.looks_ahead = ROWS, False
+    whole.arrangement, whole.far_places = ROWS, 0
     job.blocks, job.offsets, job.rows, job.whole = blocks, offsets, rows, whole
     job.is_sorted, job.surveying, job.arena = is_sorted, True, NULL
     treat_blocks(&job, threads)

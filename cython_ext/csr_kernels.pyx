@@ -6,13 +6,13 @@ from libc.stdint cimport int32_t, int64_t, uint16_t
 
 from .arrays cimport prefetch
 from .kernel_calls cimport (
-    ALL_ONES, FLOAT32, GATHER, INT32, SCATTER, UINT16, CsrCall, CsrKernel, Span, Sums
+    ALL_ONES, FLOAT32, GATHER, INT32, LONGEST_SHORT_ROW, LOOK_AHEAD, SCATTER, UINT16, CsrCall,
+    CsrKernel, Span, Sums,
 )
 from .scatter cimport disguise
 from .values cimport One, times, value_t
 
 cdef enum:
-    LOOK_AHEAD = 48   # rows
     READ_AHEAD = 256  # entries
     PAIRS_AHEAD = 32  # entries
 
@@ -41,6 +41,7 @@ ctypedef fused product_t:
 cdef struct Loop:
     double a, b
     bint accumulates, reads_ahead
+    int far_places
     const void* x
     const void* partner
     void* y
@@ -71,6 +72,22 @@ cdef inline void read_ahead(
             prefetch(v + READ_AHEAD)
             if entries > 8:
                 prefetch(v + READ_AHEAD + 8)
+
+
+cdef inline void look_ahead(
+    const Loop* loop, const column_t* j, const floating* z, const product_t* _product,
+    int width, int rows,
+) noexcept nogil:
+    """Fetch x and z at the far places of some later rows."""
+    cdef int k, row
+    if product_t is Sweep and column_t is int32_t:  # there is room to read behind them
+        if loop.far_places:
+            j += (min(LOOK_AHEAD // width, 48) - rows) * width
+            for k in range(width):
+                if loop.far_places & 1 << k:
+                    for row in range(rows):
+                        prefetch(<const floating*> loop.x + j[row * width + k])
+                        prefetch(z + j[row * width + k])
 
 
 cdef inline void add_four(
@@ -161,9 +178,9 @@ cdef inline void short_rows(
     Loop* loop, Py_ssize_t i, const column_t* j, const value_t* v, floating* z,
     const product_t* p, int width, int rows,
 ) noexcept nogil:
-    """Up to 12 entries. With literal sizes, no loop is left and columns stay in registers."""
+    """With literal sizes, no loop is left and columns stay in registers."""
     cdef const floating* x = <const floating*> loop.x
-    cdef Py_ssize_t[12] columns
+    cdef Py_ssize_t[LONGEST_SHORT_ROW] columns
     cdef floating[2] totals
     cdef int k, row
     if product_t is PairedSweep:
@@ -189,16 +206,10 @@ cdef inline Py_ssize_t even_rows(
     const product_t* p, int width,
 ) noexcept nogil:
     """Rows of one length, two at a time. Returns the first that is left."""
-    cdef Py_ssize_t k, i = span.lo, end = span.hi
-    cdef bint looks_ahead = span.block.looks_ahead
+    cdef Py_ssize_t i = span.lo, end = span.hi
     j, v = j + span.offsets[i], v + span.offsets[i]
     while i + 1 < end:
-        if product_t is Sweep and column_t is int32_t:  # the matrix's own, which go on behind
-            if looks_ahead:
-                for k in range(2 * width):
-                    if k % width:  # rows usually follow the first column
-                        prefetch(<const floating*> loop.x + j[k + (LOOK_AHEAD - 2) * width])
-                        prefetch(z + j[k + (LOOK_AHEAD - 2) * width])
+        look_ahead(loop, j, z, p, width, 2)
         read_ahead(loop, j, v, <floating*> loop.y + i, 2 * width)
         short_rows(loop, i, j, v, z, p, width, 2)
         i, j, v = i + 2, j + 2 * width, v + 2 * width
@@ -213,6 +224,7 @@ cdef inline Py_ssize_t longer_even_rows(
     cdef Py_ssize_t i
     j, v = j + span.offsets[span.lo], v + span.offsets[span.lo]
     for i in range(span.lo, span.hi):
+        look_ahead(loop, j, z, p, width, 1)
         read_ahead(loop, j, v, <floating*> loop.y + i, width)
         short_rows(loop, i, j, v, z, p, width, 1)
         j, v = j + width, v + width
@@ -224,8 +236,8 @@ cdef void row_loop(
 ) noexcept nogil:
     cdef const CsrCall* call = span.call
     cdef Loop loop = Loop(
-        call.a, call.b, call.b != 0, span.block.reads_ahead, call.x, call.partner, call.y,
-        j + span.offsets[span.hi], span.sums,
+        call.a, call.b, call.b != 0, span.block.reads_ahead, span.block.far_places,
+        call.x, call.partner, call.y, j + span.offsets[span.hi], span.sums,
     )
     cdef const int64_t* offsets = span.offsets
     cdef Py_ssize_t i = span.lo, base = span.block.first_column if column_t is uint16_t else 0
@@ -243,7 +255,11 @@ cdef void row_loop(
     if column_t is not int64_t and floating is double and (
         product_t is Sweep or product_t is PairedSweep
     ):
-        if span.block.width == 7:
+        if span.block.width == 5:
+            i = longer_even_rows(&loop, span, j, v, z, p, 5)
+        elif span.block.width == 6:
+            i = longer_even_rows(&loop, span, j, v, z, p, 6)
+        elif span.block.width == 7:
             i = longer_even_rows(&loop, span, j, v, z, p, 7)
         elif span.block.width == 8:
             i = longer_even_rows(&loop, span, j, v, z, p, 8)

@@ -1,6 +1,6 @@
 # What the kernel modules, which are compiled once for each instruction set, are called with.
 
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t
 
 cdef struct Sums:
     double squares  # of the vector written
@@ -85,6 +85,8 @@ ctypedef void (*BoxKernel)(
 cdef enum:
     BLOCK_ROWS = 256
     MOST_DIAGONALS = 128
+    LONGEST_SHORT_ROW = 12
+    LOOK_AHEAD = 192  # entries, at most, by which `far_places` are fetched early
 
 cdef enum Arrangement:
     ROWS          # plain CSR
@@ -118,8 +120,8 @@ cdef struct Block:  # BLOCK_ROWS consecutive rows
     int32_t rows
     uint8_t width  # the length of every row, or 0
     uint8_t arrangement, column_type, value_type
-    uint8_t looks_ahead  # whether some columns miss the cache, and so are fetched early
-    uint8_t reads_ahead  # whether its own arrays are
+    uint8_t reads_ahead  # whether its own arrays are fetched early
+    uint16_t far_places  # a bit for each place in a row whose column is, as it misses the cache
 
 cdef struct Bordered:  # a block as the sum of its full columns and the rest
     Block border, rest

@@ -3,6 +3,7 @@
 from libc.stdint cimport int64_t
 
 from .arrays cimport longs
+from .kernel_calls cimport BLOCK_ROWS
 
 import numpy as np
 
@@ -18,7 +19,7 @@ cdef int64_t LONG_FROM = 16
 # Otherwise, x and z must overflow the second level, and this share of entries miss the first.
 cdef int64_t MISSING_FROM_COLUMNS = 40000
 cdef int64_t LOOKING_AHEAD_FROM_COLUMNS = 200000
-cdef int64_t SORTING_FROM_LENGTH = 6
+cdef int64_t SORTING_FROM_LENGTH = 3  # shorter rows gain less than reordering y costs
 cdef int64_t TILING_FROM_LENGTH = 3  # rows of two are cheaper to read once
 cdef double LOOKING_AHEAD_FROM = 0.04
 cdef double SORTING_FROM = 0.1
@@ -65,7 +66,7 @@ def misses_the_cache(matrix):
 
 
 def has_narrow_rows_in_no_order(matrix):
-    """Whether most rows span few columns, yet lie far from the row before."""
+    """Whether most rows span few columns, or all the same number, yet lie far from the last."""
     if max(matrix.shape) >= 2**31 or not matrix.nnz:
         return False
     offsets, columns = matrix.offsets, matrix.columns
@@ -73,7 +74,32 @@ def has_narrow_rows_in_no_order(matrix):
     firsts = columns[offsets[rows]]
     spans = columns[offsets[rows + 1] - 1] - firsts
     jumps = np.abs(firsts - columns[offsets[np.maximum(rows - 1, 0)]])
-    return bool(np.count_nonzero((spans < 8 * LINES) & (jumps > spans + 64)) > 128)
+    reach = np.where(spans == np.median(spans), np.minimum(spans, 8 * LINES - 1), spans)
+    return bool(np.count_nonzero((reach < 8 * LINES) & (jumps > reach + 64)) > 128)
+
+
+def data_and_regulariser(matrix):
+    """The upper and lower rows, if one lot is scattered and needs a layout that the other does not.
+
+    The other's rows each start and end near those of the row before.
+    """
+    cdef int64_t rows = matrix.shape[0], cols = matrix.shape[1]
+    if not MISSING_FROM_COLUMNS <= cols < min(rows, matrix.nnz // 2):
+        return None
+    offsets, columns = matrix.offsets, matrix.columns
+    sampled = np.arange(BLOCK_ROWS // 2, rows - 1, BLOCK_ROWS)
+    before, start, end = (offsets[sampled + k].clip(1, matrix.nnz - 1) for k in (-1, 0, 1))
+    jumps = np.abs(columns[start] - columns[before]), np.abs(columns[end - 1] - columns[start - 1])
+    balance = np.cumsum(np.where(np.maximum(*jumps) > 8 * FEW_LINES, 1, -1))
+    agreement = 2 * balance - balance[len(balance) - 1]  # with scattered rows above each cut
+    cdef int64_t above = np.abs(agreement).argmax() + 1, shorter = min(above, len(sampled) - above)
+    if shorter < 4 or len(sampled) - abs(agreement[above - 1]) > len(sampled) // 10 + shorter // 2:
+        return None
+    cut = above * BLOCK_ROWS
+    lots = matrix.rows_between(0, cut), matrix.rows_between(cut, rows)
+    data = lots[int(agreement[above - 1] < 0)]
+    is_worth_it = data.nnz >= cols and best_layout(data, True, False) in ("sorted rows", "tiles")
+    return lots if is_worth_it else None
 
 
 def lies_on_diagonals(matrix):
@@ -111,7 +137,7 @@ def best_layout(matrix, bint both_ways, bint is_paired):
         and nonzeros >= max(LONG_FROM * rows, 2 * cols) and hops_within_rows(matrix)
     ):
         return "tiles"
-    if not MISSING_FROM_COLUMNS <= cols <= nonzeros // 4:
+    if not MISSING_FROM_COLUMNS <= cols <= (nonzeros if both_ways else nonzeros // 4):
         return "blocks"
     cdef double misses = miss_rate(matrix)
     if (
@@ -119,6 +145,8 @@ def best_layout(matrix, bint both_ways, bint is_paired):
         and nonzeros >= SORTING_FROM_LENGTH * rows and has_narrow_rows_in_no_order(matrix)
     ):
         return "sorted rows"
+    if cols > nonzeros // 4:
+        return "blocks"
     if both_ways and nonzeros < TILING_FROM_LENGTH * rows and cols < LOOKING_AHEAD_FROM_COLUMNS:
         return "blocks"
     if is_paired and pairs_beat_tiles(matrix):

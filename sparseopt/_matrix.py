@@ -44,6 +44,14 @@ class Compressed:
             values=self.values.astype(np.float64, copy=False),
         )
 
+    def rows_between(self, first: int, end: int) -> Self:
+        """They share the columns and values."""
+        offsets = self.offsets[first : end + 1]
+        entries = slice(offsets[0], offsets[-1])
+        offsets = offsets - offsets[0] if first else offsets
+        shape = end - first, self.shape[1]
+        return type(self)(shape, offsets, self.columns[entries], self.values[entries])
+
     def to_scipy(self) -> sparse.csr_array:
         fits = self.nnz <= LARGEST_INT32
         offsets = self.offsets.astype(self.columns.dtype if fits else np.int64, copy=False)

@@ -226,6 +226,40 @@ def test_a_large_panel_fetches_its_scattered_effects_early():
     assert_products(operator, A, np.float64)
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize(("index", "dtype"), [(np.int32, np.float64), (np.int64, np.float32)])
+@pytest.mark.parametrize("data_first", [False, True])
+@pytest.mark.parametrize("layout", ["sorted rows", "tiles"])
+def test_data_and_regulariser_each_get_their_own_layout(layout, data_first, index, dtype, threads):
+    smooth = gallery.gradient_2d(210)[0]
+    if layout == "tiles":
+        data = gallery.random_tall(45_001, 210**2, per_row=5)[0]
+    else:
+        data = narrow_rows(20_001, 210**2, 4)
+    A = sparse.vstack([data, smooth] if data_first else [smooth, data], "csr").sorted_indices()
+    A = A.astype(dtype).astype(np.float64)
+    operator = CsrOperator(compressed(A, index, dtype), threads)
+    operator.expect_many_products()
+    assert operator.layout.split("; then ")[not data_first] == layout
+    assert_products(operator, A, dtype)
+    damp = rng().random(210**2)
+    assert_products(
+        Damped(operator, damp), sparse.vstack([A, sparse.diags_array(damp)]), np.float64
+    )
+
+
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("width", [2, 3, 5, 6, 12, 13])
+def test_rows_that_join_far_apart_unknowns_are_fetched_early(width, index):
+    columns = np.sort(rng().integers(0, 40_000, (2600, 1)) + 40_000 * np.arange(width))
+    offsets = width * np.arange(2601)
+    A = sparse.csr_array((rng(1).standard_normal(columns.size), columns.ravel(), offsets))
+    operator = CsrOperator(compressed(A, index), 2)
+    operator.expect_many_products()
+    assert operator.layout == "blocks"
+    assert_products(operator, A, np.float64)
+
+
 def test_one_inexact_value_keeps_its_block_in_float64():
     A = matrix(40_000, 9_000, 3, "exact")
     A.data[1000] = 0.1
