@@ -23,13 +23,14 @@ cdef int64_t SORTING_FROM_LENGTH = 3  # shorter rows gain less than reordering y
 cdef int64_t TILING_FROM_LENGTH = 3  # rows of two are cheaper to read once
 cdef double LOOKING_AHEAD_FROM = 0.04
 cdef double SORTING_FROM = 0.1
-cdef double SCATTERED_FROM = 0.2  # for tiles, or for a new numbering
+cdef double RENUMBERING_FROM = 0.06  # a node's several unknowns share their misses
+cdef double TILING_FROM = 0.2
 # Of a row. Beyond this, even the tallest shelf would seldom use a cache line of x twice.
 cdef double TILING_UP_TO_COLUMNS_PER_ENTRY = 160000
 
 # x and z are interleaved if together they overflow the first level, and are used this often.
 cdef int64_t PAIRING_FROM_COLUMNS = 16000
-cdef int64_t PAIRING_FROM_USES = 3  # of a column by each thread
+cdef int64_t PAIRING_FROM_USES = 3  # of a column by each thread, while a miss is cheap
 cdef int64_t PAIRING_FROM_NONZEROS = 300000
 cdef double PAIRING_FROM = 0.3  # misses in FEW_LINES
 cdef int64_t PAIRS_BEAT_TILES_UP_TO = 100000  # columns
@@ -62,7 +63,7 @@ cdef bint hops_within_rows(matrix) except -1:
 
 def misses_the_cache(matrix):
     """Whether x overflows the second level, and the columns jump about in it."""
-    return matrix.shape[1] >= MISSING_FROM_COLUMNS and miss_rate(matrix) > SCATTERED_FROM
+    return matrix.shape[1] >= MISSING_FROM_COLUMNS and miss_rate(matrix) > RENUMBERING_FROM
 
 
 def has_narrow_rows_in_no_order(matrix):
@@ -113,9 +114,10 @@ def lies_on_diagonals(matrix):
 
 def suits_pairs(matrix, int parts):
     cdef int64_t rows = matrix.shape[0], cols = matrix.shape[1]
+    cdef int64_t uses = PAIRING_FROM_USES if cols < LOOKING_AHEAD_FROM_COLUMNS else 1
     return (
         rows > cols >= PAIRING_FROM_COLUMNS
-        and matrix.nnz >= max(PAIRING_FROM_NONZEROS, PAIRING_FROM_USES * parts * cols)
+        and matrix.nnz >= max(PAIRING_FROM_NONZEROS, uses * parts * cols)
         and matrix.values.itemsize == 8 and miss_rate(matrix, FEW_LINES) > PAIRING_FROM
     )
 
@@ -151,7 +153,7 @@ def best_layout(matrix, bint both_ways, bint is_paired):
         return "blocks"
     if is_paired and pairs_beat_tiles(matrix):
         return "blocks"
-    if misses > SCATTERED_FROM and cols <= TILING_UP_TO_COLUMNS_PER_ENTRY * nonzeros / rows:
+    if misses > TILING_FROM and cols <= TILING_UP_TO_COLUMNS_PER_ENTRY * nonzeros / rows:
         return "tiles"
     if misses > LOOKING_AHEAD_FROM and cols >= LOOKING_AHEAD_FROM_COLUMNS:
         return "blocks, looking ahead"

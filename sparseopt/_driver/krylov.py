@@ -30,6 +30,7 @@ _LONGEST_SLICE = 4096
 
 LOOK_SPACING = 1.5  # the ratio of the steps taken at one look to those at the last
 _REPACK_STEPS = 10  # that repay a copy of A in a better layout
+_REPACK_AT_ONCE_FROM = 200_000  # unknowns
 _WELL_ON_THE_WAY = 0.55  # of the digits asked for
 _PAUSE_SLOWS_BY = 30
 _LONGEST_PAUSE = 5  # times the steps so far
@@ -174,7 +175,7 @@ class Krylov:
         origin.residual = origin.gradient = None
         if iteration.has_own_matrix:
             self._next_repack = math.inf
-        elif run.aim < _CYCLE_FLOOR[False] and run.monitor.steps_left > _REPACK_STEPS:
+        elif self._is_bound_to_be_long():
             self._repack()
         floor = _CYCLE_FLOOR[self._single] * origin.residual_norm / unit
         floor = max(floor, self._noise(origin) / unit)
@@ -239,6 +240,13 @@ class Krylov:
             r = held(run.resume(check).residual)
             suspects.append(r if self._M is None else self._M.multiply(r))
         return iteration.stop, suspects
+
+    def _is_bound_to_be_long(self) -> bool:
+        """Then A is repacked before the first step. Beyond the cache that is repaid the soonest."""
+        run = self._run
+        is_large = self._multiplied.shape[1] >= _REPACK_AT_ONCE_FROM
+        is_unreachable = run.aim < _CYCLE_FLOOR[False]
+        return (is_large or is_unreachable) and run.monitor.steps_left > _REPACK_STEPS
 
     def _noise(self, check: Check) -> float:
         """Once the promise is kept, the gradient below which a large residual can tell no more."""
