@@ -13,14 +13,13 @@ from libc.stdlib cimport calloc, free, qsort, realloc
 from .arrays cimport Compressed, address, doubles, ints, keep, prefetch, view
 from .hashing cimport GOLDEN_STEP
 from .parallel cimport MAX_PARTS, run_parts
+from .swept_columns cimport Column, Entry, order_by_tiles, pack_columns
 from .triangular_calls cimport Segment, segment_of
 
 import numpy as np
 
 cdef enum:
     NONE = -1
-    WINDOW = 512        # columns of one sweep that are sorted by length together
-    LENGTH_CLASSES = 16
     FETCHED_TOGETHER = 24  # lists
 
 cdef struct HalfEdge:  # an edge is the pair e, e ^ 1
@@ -37,15 +36,6 @@ cdef struct Neighbour:
     double weight, tail  # tail: the magnitudes after this one, summed
     int32_t vertex, edge
 
-cdef struct Entry:
-    int32_t row
-    float value
-
-cdef struct Column:
-    double pivot
-    int64_t start
-    int32_t vertex, length, sweep
-
 cdef struct Domain:
     int32_t* waiting
     int32_t size, done, sweep
@@ -61,6 +51,8 @@ cdef struct Domain:
 cdef struct Job:
     HalfEdge* edges
     Vertex* vertices
+    uint8_t* earliest_tiles
+    Py_ssize_t size
     const double* diagonal
     Domain* domains
     int parts
@@ -167,7 +159,7 @@ cdef void eliminate(Job* job, Domain* domain, int32_t v) noexcept nogil:
         job.edges[e].weight, job.edges[e].next = weight, other.first
         other.first = e
         other.degree += 1
-    domain.columns[domain.done] = Column(total, domain.used, v, count, domain.sweep)
+    domain.columns[domain.done] = Column(total, domain.used, v, count, domain.sweep, 0)
     domain.done += 1
     domain.used += count
 
@@ -272,37 +264,11 @@ cdef tuple new_segment(Domain* domain):
 
 
 cdef void pack(void* context, int part) noexcept nogil:
-    """Independent columns are grouped by length, so that the solves' branches are predictable."""
-    cdef const Domain* domain = &(<Job*> context).domains[part]
-    cdef Segment out = domain.packed
-    cdef const Column* columns = domain.columns
-    cdef const Column* column
-    cdef int32_t[LENGTH_CLASSES + 2] starts
-    cdef int32_t[WINDOW] window
-    cdef int32_t i, k, lo = 0, hi
-    cdef int64_t used = 0
-    while lo < domain.done:
-        hi = lo
-        for k in range(LENGTH_CLASSES + 2):
-            starts[k] = 0
-        while hi < min(domain.done, lo + WINDOW) and columns[hi].sweep == columns[lo].sweep:
-            starts[min(columns[hi].length, <int32_t> LENGTH_CLASSES) + 1] += 1
-            hi += 1
-        for k in range(LENGTH_CLASSES):
-            starts[k + 1] += starts[k]
-        for i in range(lo, hi):
-            k = min(columns[i].length, <int32_t> LENGTH_CLASSES)
-            window[starts[k]] = i
-            starts[k] += 1
-        for i in range(lo, hi):
-            column = &columns[window[i - lo]]
-            out.pivots[i], out.lengths[i] = column.vertex, column.length
-            out.inverse_d[i] = 1 / column.pivot
-            for k in range(column.length):
-                out.rows[used] = domain.entries[column.start + k].row
-                (<float*> out.values)[used] = domain.entries[column.start + k].value
-                used += 1
-        lo = hi
+    cdef const Job* job = <const Job*> context
+    cdef const Domain* domain = &job.domains[part]
+    cdef int32_t* order = domain.packed.pivots
+    order_by_tiles(order, domain.columns, domain.done, domain.entries, job.earliest_tiles, job.size)
+    pack_columns(domain.packed, order, domain.columns, domain.entries)
 
 
 def factor(symmetric, diagonal, ignored, list groups, uint64_t seed):
@@ -316,11 +282,11 @@ def factor(symmetric, diagonal, ignored, list groups, uint64_t seed):
     cdef int part, parts = len(groups) - 1
     if A.offsets[A.rows] >= 2**31 or parts > MAX_PARTS:
         raise MemoryError("the graph is too large for approximate Cholesky")
-    owned = []
+    owned, lists = [], []
     cdef Job job = Job(
         <HalfEdge*> keep(owned, A.offsets[A.rows] * sizeof(HalfEdge)),
-        <Vertex*> keep(owned, A.rows * sizeof(Vertex)), doubles(diagonal),
-        <Domain*> calloc(parts + 1, sizeof(Domain)), parts,
+        <Vertex*> keep(owned, A.rows * sizeof(Vertex)), <uint8_t*> keep(owned, A.rows, True),
+        A.rows, doubles(diagonal), <Domain*> calloc(parts + 1, sizeof(Domain)), parts,
     )
     if job.domains == NULL:
         raise MemoryError
@@ -328,13 +294,13 @@ def factor(symmetric, diagonal, ignored, list groups, uint64_t seed):
         with nogil:
             load(&job, A, skip)
         for part in range(parts):
-            owned.append(enlist(&job.domains[part], groups[part], seed + part))
+            lists.append(enlist(&job.domains[part], groups[part], seed + part))
         if parts:
             with nogil:
                 run_parts(eliminate_domain, &job, parts)
-        rest = [owned[2 + part][0][:job.domains[part].size] for part in range(parts)]
+        rest = [lists[part][0][:job.domains[part].size] for part in range(parts)]
         border = np.concatenate([*rest, groups[parts]])
-        owned.append(enlist(&job.domains[parts], border, seed + parts))
+        lists.append(enlist(&job.domains[parts], border, seed + parts))
         for part in range(parts):
             job.domains[parts].sweep = max(job.domains[parts].sweep, job.domains[part].sweep)
         with nogil:

@@ -9,7 +9,7 @@ from truth import dense, grid_laplacian, optimality, random_sparse, random_spd, 
 import sparseopt as so
 from sparseopt import gallery
 from sparseopt._matrix import Compressed, Symmetric
-from sparseopt._preconditioners.incomplete import threshold_factor
+from sparseopt._preconditioners.incomplete import randomized_factor, threshold_factor
 
 
 def matrix_of(operator):
@@ -143,6 +143,18 @@ def test_a_threshold_factor_keeps_the_largest_entries(size, fill, drop, seed):
         rest -= np.outer(L[:, j], L[:, j])
     M = so.ichol(sparse.csr_array(A), fill=fill, drop_tol=drop, ordering="natural")
     np.testing.assert_allclose(np.linalg.inv(matrix_of(M)), L @ L.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_randomized_factor_is_triangular_in_the_order_of_its_solves(shuffled, threads):
+    order = rng().permutation(200**2) if shuffled else np.arange(200**2)
+    A = gallery.poisson_2d(200)[order][:, order]
+    matrix = Symmetric(Compressed.from_scipy(A).standard(), A.diagonal(), upper_only=False)
+    segments = randomized_factor(matrix, threads).segments
+    pivots, lengths, _, rows, _ = map(np.concatenate, zip(*segments, strict=True))
+    assert np.array_equal(np.sort(pivots), np.arange(200**2))
+    assert (np.argsort(pivots)[rows] > np.arange(200**2).repeat(lengths)).all()
 
 
 def test_tied_entries_do_not_overfill_a_column():
