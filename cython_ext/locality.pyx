@@ -42,7 +42,7 @@ cdef double GOLDEN_RATIO = 1.618033988749895  # its multiples keep in step with 
 cdef double miss_rate(matrix, int lines=LINES) except -1:
     """The share of entries whose column would evict another from a small direct-mapped cache."""
     cdef int64_t[LINES] held
-    cdef int64_t line, misses = 0, counted = 0
+    cdef int64_t line, slot, misses = 0, counted = 0
     cdef Py_ssize_t k, quarter
     for quarter in range(1, 4):
         sample = matrix.columns[quarter * matrix.nnz // 4:][:SAMPLE].astype(np.int64)
@@ -50,8 +50,9 @@ cdef double miss_rate(matrix, int lines=LINES) except -1:
             held[k] = -1
         for k in range(len(sample)):
             line = longs(sample)[k] // 8
-            misses += held[line & (lines - 1)] >= 0 and held[line & (lines - 1)] != line
-            held[line & (lines - 1)] = line
+            slot = (line + 97 * (line // lines)) & (lines - 1)  # a grid's planes must not collide
+            misses += held[slot] >= 0 and held[slot] != line
+            held[slot] = line
         counted += len(sample)
     return <double> misses / max(counted, 1)
 

@@ -9,6 +9,8 @@ from truth import optimality, relative_error, residual, rng
 
 import sparseopt as so
 from sparseopt import gallery
+from sparseopt._ext.locality import misses_the_cache
+from sparseopt._matrix import Compressed
 
 SIDE = 205
 ORDER = rng().permutation(SIDE**2)
@@ -74,3 +76,14 @@ def test_no_copy_is_made_beyond_the_memory_limit():
     need = so.LinearSystem(A, preconditioner="ichol").plan.estimates["memory"]
     result = so.solve(A, b, preconditioner="ichol", memory_limit=1.01 * need)
     assert not is_renumbered(result) and residual(A, b, result.x) <= 1e-10
+
+
+def test_a_grid_is_not_renumbered_because_its_side_is_a_power_of_two():
+    A = gallery.poisson_3d(64)
+    assert not misses_the_cache(Compressed.from_scipy(A @ A))
+
+
+def test_a_shuffled_mesh_with_three_unknowns_a_node_is_renumbered():
+    order = rng().permutation(150**2)
+    A = sparse.kron(gallery.poisson_2d(150)[order][:, order], np.ones((3, 3)), "csr")
+    assert misses_the_cache(Compressed.from_scipy(A))
