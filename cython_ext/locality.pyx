@@ -23,7 +23,7 @@ cdef int64_t SORTING_FROM_LENGTH = 3  # shorter rows gain less than reordering y
 cdef int64_t TILING_FROM_LENGTH = 3  # rows of two are cheaper to read once
 cdef double LOOKING_AHEAD_FROM = 0.04
 cdef double SORTING_FROM = 0.1
-cdef double RENUMBERING_FROM = 0.06  # a node's several unknowns share their misses
+cdef double RENUMBERING_FROM = 0.04  # a node's several unknowns share their misses
 cdef double TILING_FROM = 0.2
 # Of a row. Beyond this, even the tallest shelf would seldom use a cache line of x twice.
 cdef double TILING_UP_TO_COLUMNS_PER_ENTRY = 160000

@@ -84,6 +84,6 @@ def test_a_grid_is_not_renumbered_because_its_side_is_a_power_of_two():
 
 
 def test_a_shuffled_mesh_with_three_unknowns_a_node_is_renumbered():
-    order = rng().permutation(150**2)
-    A = sparse.kron(gallery.poisson_2d(150)[order][:, order], np.ones((3, 3)), "csr")
+    order = rng().permutation(200**2)
+    A = sparse.kron(gallery.poisson_2d(200)[order][:, order], np.ones((3, 3)), "csr")
     assert misses_the_cache(Compressed.from_scipy(A))
