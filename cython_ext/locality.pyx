@@ -43,14 +43,14 @@ cdef double miss_rate(matrix, int lines=LINES) except -1:
     """The share of entries whose column would evict another from a small direct-mapped cache."""
     cdef int64_t[LINES] held
     cdef int64_t line, slot, misses = 0, counted = 0
-    cdef Py_ssize_t k, quarter
+    cdef Py_ssize_t k, quarter, bits = int(lines - 1).bit_length()
     for quarter in range(1, 4):
         sample = matrix.columns[quarter * matrix.nnz // 4:][:SAMPLE].astype(np.int64)
         for k in range(LINES):
             held[k] = -1
         for k in range(len(sample)):
             line = longs(sample)[k] // 8
-            slot = (line + 97 * (line // lines)) & (lines - 1)  # a grid's planes must not collide
+            slot = (line + 97 * (line >> bits)) & (lines - 1)  # a grid's planes must not collide
             misses += held[slot] >= 0 and held[slot] != line
             held[slot] = line
         counted += len(sample)

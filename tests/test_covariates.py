@@ -8,6 +8,7 @@ from scipy import sparse
 from truth import compressed, dense, dummies, random_sparse, rng
 
 import sparseopt as so
+from sparseopt._direct.sparse_qr import has_spqr
 from sparseopt._ext import dense_columns
 from sparseopt._ext.effects import largest_two
 from sparseopt._input import arguments
@@ -142,3 +143,13 @@ def test_the_block_is_inverted_exactly(count, reverse, index, seed):
 @pytest.mark.parametrize("periods", [2, 3, 5, 7])
 def test_the_dummy_of_a_period_is_not_taken_for_a_dense_column(periods):
     assert not dense_columns.find(compressed(dummies(np.arange(40 * 105) % periods)))
+
+
+def test_an_answer_that_sparse_qr_cannot_resolve_says_so():
+    if not has_spqr():
+        pytest.skip("needs SPQR")
+    X = np.vander(1 + rng(1).random(12_000), 13)[:, :-1]
+    effects = dummies(np.arange(12_000) // 8), dummies(rng().integers(0, 250, 12_000))
+    A, b = sparse.hstack([*effects, sparse.csr_array(X)], "csr"), rng(2).standard_normal(12_000)
+    result = so.lstsq(A, b, memory_limit=1.2e8)  # too little for dense QR
+    assert result.method == "qr" and "too ill-conditioned even for QR" in result.message
