@@ -9,7 +9,7 @@ from .elimination cimport FROZEN, STALE, Progress, advance, enqueue, has_room, s
 from .parallel cimport run_parts
 from .quotient_graph cimport Node
 
-# Borders are thawed while this many times their variables are left, for fill to stay as it was.
+# Borders are thawed while this many times their variables are left, which keeps a mesh's fill.
 cdef double LEFT_PER_FROZEN = 4
 cdef int32_t FEWEST_LEFT = 4096
 cdef double VISITS_A_ROUND = 4  # for each variable; budgets are looked at between rounds

@@ -315,7 +315,8 @@ cdef class CsrOperator(Operator):
             lot.take_buffers(False)
             lot.expect_many_products()
             halves.append(lot)
-        self.stack, self.layout = Stacked(*halves), f"{halves[0].layout}; then {halves[1].layout}"
+        self.stack = Stacked(*halves)
+        self.layout = "; then ".join([half.layout or "plain" for half in halves])
         self.allocate_buffers(0)
         return 0
 

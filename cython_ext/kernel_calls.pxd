@@ -121,7 +121,7 @@ cdef struct Block:  # BLOCK_ROWS consecutive rows
     uint8_t width  # the length of every row, or 0
     uint8_t arrangement, column_type, value_type
     uint8_t reads_ahead  # whether its own arrays are fetched early
-    uint16_t far_places  # a bit for each place in a row whose column is, as it misses the cache
+    uint16_t far_places  # a bit for each place in a row where x and z are fetched early
 
 cdef struct Bordered:  # a block as the sum of its full columns and the rest
     Block border, rest

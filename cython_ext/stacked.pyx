@@ -7,7 +7,7 @@ from .vectors cimport combine, element
 
 
 cdef class Stacked(Operator):
-    """Gives y'y, but never x'y."""
+    """Tall, so its products give y'y and no x'y."""
 
     cdef Operator top, bottom
     cdef object spare_memory

@@ -11,7 +11,7 @@ import numpy as np
 from ._blas import blas_threads
 from ._dispatch.least_squares import LeastSquaresDispatcher
 from ._driver.run import Run
-from ._null_space import NullSpaceSearch, random_vector
+from ._null_space import NullSpaceSearch
 from ._problems import transposes
 from ._problems.base import largest_magnitude
 from ._result import Status
@@ -93,7 +93,7 @@ class MinimumNorm:
         first solve was, whatever the units of the columns."""
         problem, x = self._problem, run.best.x
         length = run.best.size / np.sqrt(len(x))
-        noise = random_vector(problem, np.random.default_rng(0))
+        noise = problem.random_vector(np.random.default_rng(0))
         again = Run(problem, run.b, min(run.rtol, 1e-10), run.monitor)
         again.aim = min(run.aim, again.rtol)
         again.keeps_iterate, run.monitor.standing = True, run.best

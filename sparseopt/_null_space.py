@@ -13,7 +13,6 @@ from ._blas import blas_threads
 from ._dispatch.least_squares import LeastSquaresDispatcher
 from ._driver.run import Monitor, Run
 from ._ext.vectors import inner
-from ._problems.least_squares import LeastSquaresProblem
 from ._result import Status
 from ._routes.iterative import Iterative
 from ._types import Array, Vector
@@ -29,12 +28,6 @@ _LARGEST_ANGLE = 1e-8  # between the space found and the true one, as estimated
 
 class _GivenUp(Exception):
     """The null space is large, or a singular value is neither zero nor within the route's reach."""
-
-
-def random_vector(problem: LeastSquaresProblem, random: np.random.Generator) -> Vector:
-    """Standard normal once the columns have unit length, and zero for those that are empty."""
-    v = random.standard_normal(problem.shape[1]) * np.sqrt(problem.weights.entries)
-    return problem.without_idle_entries(v)
 
 
 class NullSpaceSearch:
@@ -53,7 +46,7 @@ class NullSpaceSearch:
         """Orthonormal columns in the caller's units; None if the search was given up."""
         try:
             while self._adds_a_vector(
-                rough := self._pass(random_vector(self._problem, self._random))
+                rough := self._pass(self._problem.random_vector(self._random))
             ):
                 pass
             if not self._vectors:

@@ -56,6 +56,7 @@ class Solver(abc.ABC):
     bounds: Bounds | None = None
     expected_solves = 1
     may_skip_planning = False  # whether a factor and a check are all that a small problem needs
+    _min_norm = False
     exponent = 0  # the caller's residual is that of A and b as they are solved, times 2^exponent
     _earlier: "tuple[dict[np.dtype[Any], Dispatcher], bool] | None" = None
 
@@ -219,6 +220,7 @@ class Solver(abc.ABC):
     ) -> Task:
         task = Task(dispatcher.problem, dtype, self._weighted(b), x0, stop, self.exponent)
         task.run.aim, task.run.monitor.observer = self._aim(task.run, stop), observer
+        task.wants_least_norm = self._min_norm
         return task
 
     def complete(self, dispatcher: Dispatcher, task: Task) -> Result:

@@ -32,13 +32,16 @@ class Task:
         if stop.atol and run.b_norm:
             run.rtol = max(run.rtol, units.norm_from_caller(stop.atol) / run.b_norm)
         self.x0 = None if x0 is None else units.x_from_caller(x0)
+        self.wants_least_norm = False
         self.is_started = self.is_trivial = self._inflated = False
 
     def start(self) -> None:
         run, x0 = self.run, self.x0
         warm = x0 is not None and run.b_norm > 0
         run.start_from(run.problem.without_idle_entries(x0) if x0 is not None and warm else None)
-        if warm and run.monitor.maxiter and not run.is_sound(run.best):
+        # A start outside the range of A' costs a projection and a polish: it must beat zero.
+        is_poor = self.wants_least_norm and run.best.residual_norm > run.b_norm
+        if warm and run.monitor.maxiter and (is_poor or not run.is_sound(run.best)):
             warm = False
             run.start_from(None)
         run.monitor.begin(run.best.optimality)

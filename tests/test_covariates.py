@@ -153,3 +153,18 @@ def test_an_answer_that_sparse_qr_cannot_resolve_says_so():
     A, b = sparse.hstack([*effects, sparse.csr_array(X)], "csr"), rng(2).standard_normal(12_000)
     result = so.lstsq(A, b, memory_limit=1.2e8)  # too little for dense QR
     assert result.method == "qr" and "too ill-conditioned even for QR" in result.message
+
+
+@pytest.mark.parametrize("gap", [1e-6, 1e-9, 1e-11, 3e-12])
+@pytest.mark.parametrize("has_null_vector", [False, True])
+def test_sparse_qr_is_accurate_or_says_so_when_b_fits_exactly(gap, has_null_vector, backends):
+    random = rng()
+    effects = [dummies(random.integers(0, levels, 4000)) for levels in (400, 100)]
+    X = random.standard_normal((4000, 3))
+    X[:, 2] = X[:, 1] + gap * X[:, 2]
+    A = sparse.hstack([effects[0], effects[1][:, 1 - has_null_vector :], X], "csr")
+    x = random.standard_normal(A.shape[1])
+    result = so.lstsq(A, A @ x, method="qr", memory_limit=2.6e7)
+    assert result.plan.backend != "LAPACK"
+    assert ("too ill-conditioned" in result.message) == (gap < 1e-10)
+    assert gap < 1e-10 or np.allclose(result.x[-3:], x[-3:], rtol=0, atol=1e-13 / gap)

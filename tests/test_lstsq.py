@@ -134,3 +134,10 @@ def test_a_long_run_on_a_wide_matrix_with_scattered_rows(method, damp):
     assert result.converged and relative_error(result.x, expected) < 1e-8
     swapped = linalg.lsqr(A, b, damp, atol=1e-13, btol=1e-13)[0]
     assert relative_error(swapped, expected) < 1e-8
+
+
+def test_a_start_worse_than_zero_costs_the_minimum_norm_nothing():
+    A, b = rng().standard_normal((31, 33)), rng(1).standard_normal(31)
+    cold, warm = (so.lstsq(A, b, x0=x0, method="lsmr") for x0 in (None, np.full(33, 100.0)))
+    assert warm.iterations == cold.iterations
+    np.testing.assert_allclose(warm.x, np.linalg.pinv(A) @ b, atol=1e-8)

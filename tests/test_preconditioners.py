@@ -198,3 +198,8 @@ def test_a_factor_too_large_for_the_cache():
     b = rng().standard_normal(A.shape[0])
     result = so.solve(A, b, preconditioner="ichol", threads=1)
     assert residual(A, b, result.x) <= 1e-10 and result.iterations < 40
+
+
+@pytest.mark.parametrize("variant", ["auto", "ic0", "threshold", "randomized"])
+def test_the_factor_of_an_empty_matrix_is_empty(variant):
+    assert so.ichol(sparse.csr_array((0, 0)), variant=variant).nnz == 0

@@ -25,8 +25,8 @@ _CLASSIFY_FROM = 10_000
 EARLIEST_LOOK = 8  # steps, before which no rate is read
 _LONGEST_PLATEAU = 30.0  # times the steps so far
 _LONGEST_PLATEAU_OF_COVARIATES = 5.0  # each may cause one, which is short
-# A route that costs more steps than this is waited for until a quarter of the excess is spent:
-# fill is heavy where a mesh has few layers, and there the iteration soon gets across.
+# On a mesh, the steps to come are taken to be at most the first plus the second times those so far.
+# A factor dearer than that has heavy fill, so the mesh has few layers, which the steps soon cross.
 _DEAR_STEPS = 800.0
 _LONGEST_LATE_PLATEAU = 4.0
 _SLOWEST_JACOBI = 3000.0  # steps; a longer forecast says nothing of an incomplete factor

@@ -115,7 +115,7 @@ def _suitable_ordering(matrix: Symmetric) -> str:
     sample = np.arange(0, full.nnz, full.nnz // 1000 + 1)
     rows = np.searchsorted(full.offsets, sample, side="right") - 1
     distance = np.abs(full.columns[sample] - rows).sum() / max(len(sample), 1)
-    return "natural" if distance < matrix.size / 20 else "rcm"
+    return "natural" if distance <= matrix.size / 20 else "rcm"
 
 
 def threshold_factor(

@@ -277,6 +277,11 @@ class LeastSquaresProblem(Problem):
         """Singular values of A with unit columns below this count as zero."""
         return 2e-7 if self.single else NULL_LEVEL
 
+    def random_vector(self, random: np.random.Generator) -> Vector:
+        """Standard normal once the columns have unit length, and zero for those that are empty."""
+        v = random.standard_normal(self.shape[1]) * np.sqrt(self.weights.entries)
+        return self.without_idle_entries(v)
+
     def _smaller_normal_matrix(self) -> Compressed | None:
         """A'A itself, once that has been formed, if it is smaller than A."""
         gram = None if self.uses_dual else self.gram

@@ -1,6 +1,7 @@
 """The backward-stable route for least squares."""
 
 import contextlib
+import math
 
 import numpy as np
 
@@ -10,12 +11,15 @@ from .._direct.sparse_qr import SparseQR
 from .._driver.krylov import Watch
 from .._driver.refine import refine
 from .._driver.run import Run
+from .._lazy import lazy
 from .._messages import SENSITIVE_NULL_SPACE
 from .._problems.base import Check, held
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._types import EPS, Array, Vector
 from .base import Refined
+
+_LINGERING = 1e-6  # of an error with entries near 1, after two corrections
 
 
 class QR(Refined):
@@ -71,6 +75,26 @@ class DampedQR(QR):
         problem, augmented = self._problem, not self._by_spqr
         norms = np.sqrt(problem.squared_scale)
         return SparseQR(problem.stacked(), norms, damping, self._threads, augmented=augmented)
+
+    def singular_value_seen(self, run: Run) -> float:
+        return min(super().singular_value_seen(run), self._slowest_direction)
+
+    @lazy
+    def _slowest_direction(self) -> float:
+        """The singular value, if it is near the damping, at which a random error lingers.
+
+        A small residual does not show it. Null directions linger too, but get no correction.
+        """
+        problem = self._problem
+        error = correction = problem.random_vector(np.random.default_rng(0))
+        for _ in range(3):
+            correction = self._factor.solve(problem.operator.multiply(error))
+            error = error - correction
+        size = problem.norm(correction, problem.squared_scale)
+        if not size > _LINGERING:
+            return math.inf
+        value = problem.image_norm(problem.operator.multiply(correction)) / size
+        return value if value > problem.null_level else math.inf
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         status = super().attempt(run, watch)
