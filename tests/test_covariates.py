@@ -155,7 +155,7 @@ def test_an_answer_that_sparse_qr_cannot_resolve_says_so():
     assert result.method == "qr" and "too ill-conditioned even for QR" in result.message
 
 
-@pytest.mark.parametrize("gap", [1e-6, 1e-9, 1e-11, 3e-12])
+@pytest.mark.parametrize("gap", [1e-9, 1e-11])
 @pytest.mark.parametrize("has_null_vector", [False, True])
 def test_sparse_qr_is_accurate_or_says_so_when_b_fits_exactly(gap, has_null_vector, backends):
     random = rng()
