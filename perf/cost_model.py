@@ -66,8 +66,8 @@ def sample_factors(cholesky: Cholesky, bandwidth: int, samples: Samples) -> None
     def factor(backend: str) -> float:
         return timed(lambda: (cholesky.prepare(backend), cholesky.factorize([1e-8])), 1)[0]
 
-    for backend in ["SuperLU", *["CHOLMOD"] * bool(cholmod.library()), "built-in"]:
-        if analysis.flops < (3e9 if backend == "SuperLU" else 5e10):
+    for backend in ["SuperLU", *["CHOLMOD"] * bool(cholmod.library()), "up-looking", "built-in"]:
+        if analysis.flops < {"SuperLU": 3e9, "up-looking": 1e9}.get(backend, 5e10):
             names = (f"{backend}.per_entry", f"{backend}.per_flop")
             samples[names].append(([analysis.entries, analysis.flops], factor(backend)))
     if cholesky.shift is not None:

@@ -16,7 +16,14 @@ from sparseopt._matrix import Compressed, Symmetric
 needs_cholmod = pytest.mark.skipif(cholmod.library() is None, reason="needs scikit-sparse")
 every_backend = pytest.mark.parametrize(
     "backend",
-    ["built-in", "envelope", "LAPACK", "SuperLU", pytest.param("CHOLMOD", marks=needs_cholmod)],
+    [
+        "built-in",
+        "up-looking",
+        "envelope",
+        "LAPACK",
+        "SuperLU",
+        pytest.param("CHOLMOD", marks=needs_cholmod),
+    ],
 )
 
 

@@ -7,6 +7,7 @@ from .._ext import symbolic
 from .._ext.envelope import Envelope
 from .._ext.minimum_degree import MinimumDegree
 from .._ext.narrow_band import NarrowBand
+from .._ext.up_looking import UpLooking
 from .._matrix import Symmetric
 from . import band, cholmod, superlu
 from .backend import Analysis, Factor
@@ -47,7 +48,8 @@ class Cholesky(Factor):
                 self.backend = self.shift = None
 
     def prepare(self, backend: str) -> None:
-        """Set up "narrow band", "envelope", "LAPACK", "CHOLMOD", "SuperLU" or "built-in"."""
+        """Set up "narrow band", "envelope" or "LAPACK", which keep the matrix's own order; or
+        "up-looking", "built-in", "CHOLMOD" or "SuperLU"."""
         if self.backend is not None and backend == self._backend_kind:
             return
         self.backend, self.shift, self._backend_kind = None, None, backend
@@ -65,6 +67,9 @@ class Cholesky(Factor):
             return
         analysis = self.order()
         assert analysis is not None
+        if backend == "up-looking":
+            self.backend = UpLooking(self.matrix, analysis)
+            return
         self._flops, self._entries = analysis.flops, analysis.entries
         if backend == "CHOLMOD":
             self.backend = cholmod.Cholmod(self.matrix, analysis)

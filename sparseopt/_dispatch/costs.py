@@ -47,9 +47,13 @@ class FactorCost(NamedTuple):
     per_flop: float
     bytes_per_entry: float
 
+    def work(self, entries: float, flops: float) -> float:
+        return self.per_entry * entries + self.per_flop * flops
+
 
 FACTOR = {
     "built-in": FactorCost(12.0, 0.02, 12),
+    "up-looking": FactorCost(5.0, 0.3, 12),
     "CHOLMOD": FactorCost(32.0, 0.02, 14),
     "SuperLU": FactorCost(85.0, 0.15, 52),  # L and U, and the copy through which SciPy shows them
 }
@@ -63,6 +67,7 @@ MESH_SPEEDUP = 12.0
 DIAGONALS_SPEEDUP = 16.0  # on a grid; more for a wide stencil, whose factor has room for more
 STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
 
+_UP_LOOKING_UP_TO = 200_000  # entries
 SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an ordering tells
 
 # Nested dissection leaves about this share of the flops, where flops dominate.
@@ -232,6 +237,12 @@ def factor_cost(e: Estimates, kind: Kind) -> FactorCost:
     # Pivoting off the diagonal fills as A'A does: a few times what A + A' predicts.
     cost, growth = FACTOR["SuperLU"], 1 if e.strong_diagonal else 3
     return FactorCost(growth * cost.per_entry, growth**2 * cost.per_flop, growth * 32)
+
+
+def own_backend(entries: float, flops: float, solves: float = 1.0) -> str:
+    """Panels repay their set-up on long columns, among threads, or with several right sides."""
+    is_thin = FACTOR["up-looking"].work(entries, flops) < FACTOR["built-in"].work(entries, flops)
+    return "up-looking" if is_thin and entries < _UP_LOOKING_UP_TO and solves < 4 else "built-in"
 
 
 def worth_dissecting(e: Estimates, kind: Kind) -> bool:

@@ -30,7 +30,7 @@ MOST_ENTRIES = 25_000  # nonzeros, rows and columns
 MOST_MEMORY = 16e6  # that such a problem can need
 _MOST_STEPS = 4
 _MOST_PAIRS = 8  # of A'A for each nonzero; longer rows are summed faster by `Gram`
-_COST = costs.FACTOR["built-in"]
+_THIN, _THICK = costs.FACTOR["up-looking"], costs.FACTOR["built-in"]
 
 
 def solve(problem: Problem, b: Vector, rtol: float, atol: float, exponent: int) -> Result | None:
@@ -105,7 +105,7 @@ def _factored(problem: Problem) -> tuple[Refined, float] | None:
 
 def _memory(problem: Problem, factor_entries: float) -> float:
     vectors = vector_memory(problem.height, problem.shape[1], problem.nonzeros)
-    return vectors + _COST.bytes_per_entry * factor_entries
+    return vectors + _THICK.bytes_per_entry * factor_entries
 
 
 def _normal_envelope(problem: LeastSquaresProblem) -> NormalEnvelope | None:
@@ -130,7 +130,7 @@ def _prepare_cholesky(problem: Problem) -> float | None:
     size, allowed = source.size, policy.SMALL_WORK - costs.FORM_PER_PAIR * source.pairs
     backend, work, entries = costs.unordered_factor(size, source.bandwidth, source.reach)
     if (analysis := _cheaper_order(problem, source, min(work, allowed))) is not None:
-        backend, entries = "built-in", analysis.entries
+        backend, entries = costs.own_backend(analysis.entries, analysis.flops), analysis.entries
     elif work > allowed:
         return None
     problem.cholesky.prepare(backend)
@@ -138,7 +138,7 @@ def _prepare_cholesky(problem: Problem) -> float | None:
 
 
 def _least_ordered_work(size: int, entries: float) -> float:
-    factor = costs.SMALL_FILL * _COST.per_entry * entries
+    factor = costs.SMALL_FILL * _THIN.per_entry * entries
     return costs.ROUTE_OVERHEAD + costs.ordering_work(size, entries) + factor
 
 
@@ -151,6 +151,6 @@ def _cheaper_order(problem: Problem, source: Source, budget: float) -> Analysis 
     ):
         return None
     left = budget - costs.ROUTE_OVERHEAD - costs.ordering_work(size, source.entries)
-    found = problem.cholesky.order(left / _COST.per_flop, left / _COST.per_entry)
-    is_cheap = found and _COST.per_entry * found.entries + _COST.per_flop * found.flops < left
+    found = problem.cholesky.order(left / _THICK.per_flop, left / _THIN.per_entry)
+    is_cheap = found and min(c.work(found.entries, found.flops) for c in (_THIN, _THICK)) < left
     return found if is_cheap else None

@@ -172,7 +172,9 @@ class Survey:
         if not self._library_only:
             heavy = analysis.flops > max(_HEAVY_FLOPS, _HEAVY_FLOPS_PER_ENTRY * analysis.entries)
             is_shared = self.estimates.threads >= _MANY_THREADS
-            backend = "CHOLMOD" if heavy and is_shared and has_cholmod else "built-in"
+            solves = self.estimates.solves + self.estimates.dense_rows
+            own = costs.own_backend(analysis.entries, analysis.flops, solves)
+            backend = "CHOLMOD" if heavy and is_shared and has_cholmod else own
         self.estimates = self.estimates._replace(
             factor_entries=analysis.entries,
             factor_flops=analysis.flops,
