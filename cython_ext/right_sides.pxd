@@ -1,4 +1,4 @@
-# What the Cholesky back ends that need no ordering solve for.
+# What the simpler Cholesky back ends solve for.
 
 cimport numpy as cnp
 

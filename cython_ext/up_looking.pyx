@@ -4,7 +4,7 @@ cimport numpy as cnp
 from libc.stdint cimport int32_t, int64_t
 
 from .arrays cimport Compressed, doubles, ints, keep, new_doubles, view
-from .right_sides cimport as_sides, count_of
+from .right_sides cimport as_sides, count_of, shaped_like
 from .scatter cimport subtract_at
 
 cnp.import_array()
@@ -108,7 +108,7 @@ cdef class UpLooking:
     def solve(self, b):
         cdef int64_t i, _side, n = self.A.rows
         b = as_sides(b, n)
-        out, work = new_doubles(b.size), new_doubles(n)
+        out, work = shaped_like(b), new_doubles(n)
         cdef int64_t sides = count_of(b)
         cdef const double* given = doubles(b)
         cdef double* answer = doubles(out)
@@ -121,4 +121,4 @@ cdef class UpLooking:
                 for i in range(n):
                     answer[i] = x[self.new[i]] * self.scale[i]
                 given, answer = given + n, answer + n
-        return out.reshape(b.shape)
+        return out
