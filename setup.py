@@ -105,7 +105,7 @@ class BuildKernels(build_ext):
             if name.endswith("_avx2"):
                 flags += ["/arch:AVX2"] if msvc else ["-mavx2", "-mfma"]
             threaded = name == "parallel"
-            extension.extra_compile_args = flags + openmp * threaded + (checks and ["-O1", *checks])
+            extension.extra_compile_args = flags + openmp * threaded + (checks and ["-Og", *checks])
             extension.extra_link_args = link_openmp * threaded + checks
         super().build_extensions()
 

@@ -6,7 +6,7 @@ Columns come in groups. All but the last share no row, and are eliminated side b
 from libc.stdint cimport int32_t, int64_t
 
 from .arrays cimport Compressed, address, doubles, ints, keep, new_doubles, new_ints, view
-from .parallel cimport MAX_PARTS, run_parts
+from .parallel cimport MAX_PARTS, run_domains
 from .scatter cimport finish_loads
 from .selection cimport count_below, keep_largest
 
@@ -217,7 +217,7 @@ cdef class LeftLooking:
             self.groups[part].first, self.groups[part].end = first, first + len(members)
             first += len(members)
         with nogil:
-            self.for_each_group(count_room)
+            run_domains(count_room, &self.job, self.domains)
         for part, members in enumerate(groups):
             group, longest = &self.groups[part], len(members) + len(groups[self.domains]) + 1
             lengths, inverse_d = new_ints(len(members)), new_doubles(len(members))
@@ -230,11 +230,6 @@ cdef class LeftLooking:
             group.sizes = group.found_values + longest
             group.spare = group.sizes + longest
 
-    cdef void for_each_group(self, void (*task)(void*, int) noexcept nogil) noexcept nogil:
-        if self.domains:
-            run_parts(task, &self.job, self.domains)
-        task(&self.job, self.domains)
-
     def run(self, double shift):
         """Find L D L' near S A S + shift I. False on a breakdown; then it may run again."""
         cdef Py_ssize_t j
@@ -242,7 +237,7 @@ cdef class LeftLooking:
             for j in range(self.job.A.rows):
                 self.job.d[j], self.job.cells[j] = 1.0 + shift, Cell(0.0, NONE, NONE)
             self.job.broke_down = False
-            self.for_each_group(eliminate_group)
+            run_domains(eliminate_group, &self.job, self.domains)
         return not self.job.broke_down
 
     def finish(self, bint single):
@@ -254,5 +249,5 @@ cdef class LeftLooking:
             self.groups[part].single_values = <float*> address(values if single else None)
             segments.append((members, lengths, inverse_d, rows[:used], values))
         with nogil:
-            self.for_each_group(restore_group)
+            run_domains(restore_group, &self.job, self.domains)
         return segments

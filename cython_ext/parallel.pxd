@@ -18,3 +18,9 @@ cdef void split_rows(
 cdef inline Py_ssize_t even_bound(Py_ssize_t size, int parts, int part) noexcept nogil:
     """Where `part` of an even split starts; a multiple of 16, so parts share no cache line."""
     return size if part >= parts else (size // parts * part) & ~(<Py_ssize_t> 15)
+
+
+cdef inline void run_domains(Task task, void* context, int domains) noexcept nogil:
+    """The domains side by side, if there are any; then their border, which is part `domains`."""
+    run_parts(task, context, domains)
+    task(context, domains)

@@ -67,7 +67,7 @@ cdef void run_parts(Task task, void* context, int parts) noexcept nogil:
     cdef int part
     cdef double started, part_started, finished, serial_time = 0.0
     started = omp_get_wtime() if parts > 1 else 0.0
-    if parts == 1 or not workers_usable or started < resume_at:
+    if parts <= 1 or not workers_usable or started < resume_at:
         for part in range(parts):
             task(context, part)
         return

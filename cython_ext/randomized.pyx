@@ -12,7 +12,7 @@ from libc.stdlib cimport calloc, free, qsort, realloc
 
 from .arrays cimport Compressed, address, doubles, ints, keep, prefetch, view
 from .hashing cimport GOLDEN_STEP
-from .parallel cimport MAX_PARTS, run_parts
+from .parallel cimport MAX_PARTS, run_domains, run_parts
 from .swept_columns cimport Column, Entry, order_by_tiles, pack_columns
 from .triangular_calls cimport Segment, segment_of
 
@@ -295,9 +295,8 @@ def factor(symmetric, diagonal, ignored, list groups, uint64_t seed):
             load(&job, A, skip)
         for part in range(parts):
             lists.append(enlist(&job.domains[part], groups[part], seed + part))
-        if parts:
-            with nogil:
-                run_parts(eliminate_domain, &job, parts)
+        with nogil:
+            run_parts(eliminate_domain, &job, parts)
         rest = [lists[part][0][:job.domains[part].size] for part in range(parts)]
         border = np.concatenate([*rest, groups[parts]])
         lists.append(enlist(&job.domains[parts], border, seed + parts))
@@ -310,9 +309,7 @@ def factor(symmetric, diagonal, ignored, list groups, uint64_t seed):
                 raise MemoryError("out of memory in approximate Cholesky")
         segments = [new_segment(&job.domains[part]) for part in range(parts + 1)]
         with nogil:
-            if parts:
-                run_parts(pack, &job, parts)
-            pack(&job, parts)
+            run_domains(pack, &job, parts)
         return segments
     finally:
         for part in range(parts + 1):

@@ -4,7 +4,7 @@ from cpython.pycapsule cimport PyCapsule_GetPointer
 
 from .kernel_calls cimport Sums
 from .operators cimport Operator
-from .parallel cimport MAX_PARTS, run_parts
+from .parallel cimport MAX_PARTS, run_domains, run_parts
 from .triangular_calls cimport Segment, TriangularKernel, segment_of
 from .vectors cimport scale
 
@@ -51,12 +51,9 @@ cdef class TriangularSolver(Operator):
         cdef Job job = Job(&self.data[0], <double*> y)
         cdef int part
         scale(self.domain(False), y, a, NULL, x, 0.0)
-        if self.domains:
-            run_parts(forward_part, &job, self.domains)
-        forward_part(&job, self.domains)
+        run_domains(forward_part, &job, self.domains)
         backward_part(&job, self.domains)
-        if self.domains:
-            run_parts(backward_part, &job, self.domains)
+        run_parts(backward_part, &job, self.domains)
         sums.dot = 0.0
         for part in range(self.domains + 1):
             sums.dot += self.data[part].energy / a

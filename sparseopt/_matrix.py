@@ -99,6 +99,12 @@ class Symmetric:
             self.stored = Compressed(self.stored.shape, *mirrored(self.stored, self._threads))
         return self.stored
 
+    @lazy
+    def degree_spread(self) -> float:
+        """The standard deviation of the rows' lengths, over their mean."""
+        degrees = np.diff(self.full.offsets)
+        return float(degrees.std() / degrees.mean()) if self.full.nnz else 0.0
+
     def has_pattern_of(self, other: "Symmetric") -> bool:
         mine, theirs = self.full, other.full
         return mine.columns is theirs.columns or (

@@ -47,7 +47,7 @@ def assert_passes(file, selection, least, tmp_path):
     done = subprocess.run(
         [*command, "-k", selection, str((FOLDER / file).resolve())],
         cwd=tmp_path,
-        env={**os.environ, "PYTHONPATH": path},
+        env={**os.environ, "PYTHONPATH": path, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"},
         capture_output=True,
         text=True,
     )

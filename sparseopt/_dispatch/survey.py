@@ -10,7 +10,7 @@ from .._direct.cholesky import Cholesky
 from .._direct.sparse_qr import has_spqr
 from .._ext.vectors import extremes
 from .._matrix import Compressed
-from .._preconditioners.incomplete import degree_spread, is_laplacian_like
+from .._preconditioners.incomplete import is_laplacian_like
 from .._problems.base import Problem
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
@@ -131,7 +131,7 @@ class Survey:
             self.estimates = known._replace(
                 laplacian_like=is_laplacian_like(matrix),
                 mesh_width=width,
-                even_degrees=degree_spread(matrix) < _MESH_SPREAD,
+                even_degrees=matrix.degree_spread < _MESH_SPREAD,
             )
             return ""
         if decision.action is Action.DISSECT:

@@ -100,16 +100,10 @@ def _order(matrix: Symmetric, ordering: str) -> Array:
     return np.arange(matrix.size, dtype=np.int32)
 
 
-def degree_spread(matrix: Symmetric) -> float:
-    """The standard deviation of the rows' lengths, over their mean."""
-    degrees = np.diff(matrix.full.offsets)
-    return float(degrees.std() / degrees.mean()) if matrix.full.nnz else 0.0
-
-
 def _suitable_ordering(matrix: Symmetric) -> str:
     """Uneven degrees: lowest first, which eliminates a large diagonal block exactly. Otherwise
     the given order if it keeps neighbours close, and reverse Cuthill-McKee if not."""
-    if degree_spread(matrix) > 1:
+    if matrix.degree_spread > 1:
         return "degree"
     full = matrix.full
     sample = np.arange(0, full.nnz, full.nnz // 1000 + 1)
