@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t
 
-from .kernel_calls cimport BLOCK_ROWS, DIAGONALS, ROWS, STENCILS, Block
+from .kernel_calls cimport BLOCK_ROWS, DIAGONALS, GROUPED, ROWS, STENCILS, Block
 
 
 cdef inline double block_work(const Block* block, const int64_t* offsets) noexcept nogil:
@@ -13,6 +13,8 @@ cdef inline double block_work(const Block* block, const int64_t* offsets) noexce
         return 0.2 * entries + 0.3 * block.rows
     if block.arrangement == DIAGONALS:
         return 0.45 * entries + 0.3 * block.rows
+    if block.arrangement == GROUPED:
+        return entries + 2.5 * block.rows
     if block.arrangement != ROWS:
         return 0.6 * entries + block.rows
     for i in range(1, 0 if block.width else block.rows):  # each is likely to be mispredicted

@@ -7,14 +7,19 @@ from libc.string cimport memmove, memset
 from .arrays cimport take
 from .borders cimport try_border
 from .kernel_calls cimport (
-    ALL_ONES, BLOCK_ROWS, DENSE_ROWS, DIAGONALS, FLOAT32, FLOAT64, FOURS, INT32, INT64,
-    MOST_DIAGONALS, ROWS, STENCILS, UINT16, Stencil, Tap,
+    ALL_ONES, BLOCK_ROWS, DENSE_ROWS, DIAGONALS, FLOAT32, FLOAT64, FOURS, GROUPED, INT32, INT64,
+    MOST_DIAGONALS, ROWS, STENCILS, UINT16, Grouped, Stencil, Tap,
 )
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
+from .row_groups cimport try_groups
 
 ctypedef fused column_t:
     int32_t
     int64_t
+
+ctypedef fused short_column_t:
+    uint16_t
+    int32_t
 
 ctypedef fused stored_t:
     float
@@ -48,7 +53,7 @@ cdef int64_t arena_bytes(const int64_t* offsets, Py_ssize_t rows) noexcept nogil
     """
     cdef int64_t padded = 12 * offsets[rows], blocks = (rows + BLOCK_ROWS - 1) // BLOCK_ROWS
     cdef int64_t starts = padded // BLOCK_ROWS + (8 * MOST_DIAGONALS if rows % BLOCK_ROWS else 0)
-    return (padded + starts) // 64 * 64 + 192 * blocks  # with room for rounding
+    return (padded + starts) // 64 * 64 + (256 + sizeof(Grouped) // 64 * 64) * blocks  # rounded
 
 
 cdef void survey(
@@ -222,52 +227,83 @@ cdef bint try_runs(Block* block, const int64_t* offsets, const column_t* j) noex
     return block.arrangement != ROWS
 
 
-cdef void shorten_columns(Block* block, int64_t start, int64_t end, char** arena) noexcept nogil:
-    """To 32 bits, as the fastest kernels take no more."""
-    cdef int64_t k
-    if block.column_type != INT64:
-        return
-    cdef int32_t* columns = <int32_t*> take(arena, 4 * (end - start)) - start
-    for k in range(start, end):
-        columns[k] = <int32_t> (<const int64_t*> block.columns)[k]
-    block.columns, block.column_type = columns, INT32
+cdef inline (int64_t, int64_t) run_of(
+    const Block* block, const int64_t* offsets, const Grouped* grouped, Py_ssize_t i
+) noexcept nogil:
+    """The entries that are stored next: those of a row if the rows are grouped, or else all."""
+    if grouped == NULL:
+        return offsets[0], offsets[block.rows]
+    return offsets[grouped.order[i]], offsets[grouped.order[i] + 1]
+
+
+cdef void copy_columns(
+    Block* block, const int64_t* offsets, const Grouped* grouped, const column_t* j,
+    short_column_t* target,
+) noexcept nogil:
+    cdef column_t base = <column_t> block.first_column if short_column_t is uint16_t else 0
+    cdef int64_t i, k, start, end
+    block.columns = target - offsets[0]
+    block.column_type = UINT16 if short_column_t is uint16_t else INT32
+    for i in range(block.rows if grouped else 1):
+        start, end = run_of(block, offsets, grouped, i)
+        for k in range(end - start):
+            target[k] = <short_column_t> (j[start + k] - base)
+        target += end - start
+
+
+cdef void copy_values(
+    Block* block, const int64_t* offsets, const Grouped* grouped, const floating* v,
+    stored_t* target,
+) noexcept nogil:
+    cdef int64_t i, k, start, end
+    block.values = target - offsets[0]
+    block.value_type = FLOAT32 if stored_t is float else FLOAT64
+    for i in range(block.rows if grouped else 1):
+        start, end = run_of(block, offsets, grouped, i)
+        for k in range(end - start):
+            target[k] = <stored_t> v[start + k]
+        target += end - start
+
+
+cdef void store_rows(
+    Job* job, Block* block, const int64_t* offsets, const column_t* j, const floating* v,
+    char** arena,
+) noexcept nogil:
+    """In the narrowest types, and by their lengths where that pays."""
+    cdef int64_t k = offsets[0], end = offsets[block.rows], size = end - k
+    cdef bint is_large = job.offsets[job.rows] >= NARROWING_FROM, fits = job.cols <= INT32_MAX
+    cdef Grouped* grouped = try_groups(block, offsets, arena) if fits else NULL
+    if is_large and block.last_column - block.first_column <= UINT16_MAX:
+        copy_columns(block, offsets, grouped, j, <uint16_t*> take(arena, 2 * size))
+    elif grouped or (fits and column_t is int64_t):
+        copy_columns(block, offsets, grouped, j, <int32_t*> take(arena, 4 * size))
+    while k < end and v[k] == 1:
+        k += 1
+    if k == end:
+        block.value_type = ALL_ONES
+    elif floating is double and is_large and fits_single(v, offsets[0], end):
+        copy_values(block, offsets, grouped, v, <float*> take(arena, 4 * size))
+    elif grouped:
+        copy_values(block, offsets, grouped, v, <floating*> take(arena, sizeof(floating) * size))
+    if grouped:
+        grouped.rows = block[0]
+        block.arrangement, block.columns = GROUPED, grouped
 
 
 cdef void repack(
     Job* job, Block* block, const int64_t* offsets, const column_t* j, const floating* v,
     char** arena,
 ) noexcept nogil:
-    cdef int64_t k, start = offsets[0], end = offsets[block.rows]
-    cdef column_t base = <column_t> block.first_column
-    cdef uint16_t* columns
-    cdef float* values
+    cdef int64_t size = offsets[block.rows] - offsets[0]
     if try_stencils(block, offsets, j, v, arena):
         return
     if try_diagonals(block, offsets, j, v, job.cols, arena):
         return
     if job.is_sorted and job.cols <= INT32_MAX and try_runs(block, offsets, j):
-        shorten_columns(block, start, end, arena)
-        return
-    if job.is_sorted and try_border(block, offsets, arena):
-        return
-    cdef bint narrows = job.offsets[job.rows] >= NARROWING_FROM
-    if narrows and block.last_column - block.first_column <= UINT16_MAX:
-        columns = <uint16_t*> take(arena, 2 * (end - start)) - start
-        for k in range(start, end):
-            columns[k] = <uint16_t> (j[k] - base)
-        block.columns, block.column_type = columns, UINT16
-    elif job.cols <= INT32_MAX:
-        shorten_columns(block, start, end, arena)
-    k = start
-    while k < end and v[k] == 1:
-        k += 1
-    if k == end:
-        block.value_type = ALL_ONES
-    elif floating is double and narrows and fits_single(v, start, end):
-        values = <float*> take(arena, 4 * (end - start)) - start
-        for k in range(start, end):
-            values[k] = <float> v[k]
-        block.values, block.value_type = values, FLOAT32
+        if column_t is int64_t:  # the kernels for runs take 32 bits
+            copy_columns(block, offsets, NULL, j, <int32_t*> take(arena, 4 * size))
+    elif not (job.is_sorted and try_border(block, offsets, arena)):
+        store_rows(job, block, offsets, j, v, arena)
 
 
 cdef void treat(Job* job, Py_ssize_t number, const column_t* j, char** arena) noexcept nogil:

@@ -12,6 +12,24 @@ from .kernel_calls cimport (
 from .scatter cimport disguise
 from .values cimport One, times, value_t
 
+cdef extern from *:
+    """
+    /* x[j] and its sum for z[j] in one register, so that an entry takes one load and one store. */
+    #if defined(__GNUC__)
+    typedef double so_pair __attribute__((vector_size(16), aligned(8)));
+    #define so_first(pair) (pair)[0]
+    #define so_add_to_second(pair, value, t) ((pair) + (value) * (so_pair) {0.0, t})
+    #else
+    typedef struct { double x, z; } so_pair;
+    #define so_first(pair) (pair).x
+    #define so_add_to_second(pair, value, t) ((so_pair) {(pair).x, (pair).z + (value) * (t)})
+    #endif
+    """
+    ctypedef struct Pair "so_pair":
+        pass
+    double first "so_first"(Pair pair) nogil
+    Pair add_to_second "so_add_to_second"(Pair pair, double value, double t) nogil
+
 cdef enum:
     READ_AHEAD = 256  # entries
     PAIRS_AHEAD = 32  # entries
@@ -201,6 +219,27 @@ cdef inline void short_rows(
             z[columns[k]] += times(v, k, totals[k // width])
 
 
+cdef inline void paired_row(
+    Loop* loop, Py_ssize_t i, const column_t* j, const value_t* v, int width
+) noexcept nogil:
+    """The same for one row of a paired sweep. Its pairs stay in registers too."""
+    cdef double* pairs = <double*> loop.x
+    cdef Py_ssize_t[LONGEST_SHORT_ROW] columns
+    cdef Pair[LONGEST_SHORT_ROW] held
+    cdef double[3] sums = [-0.0, -0.0, -0.0]
+    cdef double total
+    cdef int k
+    fetch_pairs(loop, j, width)
+    for k in range(width):
+        columns[k] = 2 * <Py_ssize_t> j[k]
+        held[k] = (<Pair*> (pairs + columns[k]))[0]
+        sums[k % 3] += times(v, k, first(held[k]))
+    total = image_entry(loop, i, sums[0] + (sums[1] + sums[2]), <const PairedSweep*> NULL)
+    for k in range(width):
+        disguise(columns[k])
+        (<Pair*> (pairs + columns[k]))[0] = add_to_second(held[k], times(v, k, <double> 1), total)
+
+
 cdef inline Py_ssize_t even_rows(
     Loop* loop, const Span* span, const column_t* j, const value_t* v, floating* z,
     const product_t* p, int width,
@@ -220,13 +259,16 @@ cdef inline Py_ssize_t longer_even_rows(
     Loop* loop, const Span* span, const column_t* j, const value_t* v, floating* z,
     const product_t* p, int width,
 ) noexcept nogil:
-    """The same for a sweep, where one row's columns fill the registers."""
+    """The same where one row's columns fill the registers."""
     cdef Py_ssize_t i
     j, v = j + span.offsets[span.lo], v + span.offsets[span.lo]
     for i in range(span.lo, span.hi):
         look_ahead(loop, j, z, p, width, 1)
         read_ahead(loop, j, v, <floating*> loop.y + i, width)
-        short_rows(loop, i, j, v, z, p, width, 1)
+        if product_t is PairedSweep:
+            paired_row(loop, i, j, v, width)
+        else:
+            short_rows(loop, i, j, v, z, p, width, 1)
         j, v = j + width, v + width
     return span.hi
 
@@ -252,9 +294,7 @@ cdef void row_loop(
             i = even_rows(&loop, span, j, v, z, p, 3)
         elif span.block.width == 4:
             i = even_rows(&loop, span, j, v, z, p, 4)
-    if column_t is not int64_t and floating is double and (
-        product_t is Sweep or product_t is PairedSweep
-    ):
+    if column_t is not int64_t and floating is double and product_t is not Scatter:
         if span.block.width == 5:
             i = longer_even_rows(&loop, span, j, v, z, p, 5)
         elif span.block.width == 6:

@@ -96,6 +96,7 @@ cdef enum Arrangement:
     STENCILS      # `columns` has Stencils, and `values` their Taps
     FULL_COLUMNS  # `width` columns without a gap, one after another; `columns` has their numbers
     BORDERED      # `columns` has a Bordered
+    GROUPED       # `columns` has a Grouped
 
 cdef struct Stencil:  # rows start:end of a block, each the one before it moved one column on
     int32_t start, end
@@ -126,6 +127,12 @@ cdef struct Block:  # BLOCK_ROWS consecutive rows
 cdef struct Bordered:  # a block as the sum of its full columns and the rest
     Block border, rest
     int64_t[BLOCK_ROWS + 1] offsets  # of the rest
+
+cdef struct Grouped:  # a block with its rows in the order of their lengths
+    Block rows
+    uint16_t[LONGEST_SHORT_ROW + 2] ends  # of the rows of each length, and of all longer ones
+    uint8_t[BLOCK_ROWS] order             # the place of each in the matrix
+    int64_t[BLOCK_ROWS + 1] offsets
 
 cdef enum Product:
     GATHER        # y = a A x + b y, with dot = partner'y

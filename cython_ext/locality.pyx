@@ -81,7 +81,7 @@ def has_narrow_rows_in_no_order(matrix):
 
 
 def data_and_regulariser(matrix):
-    """The upper and lower rows, if one lot is scattered and needs a layout that the other does not.
+    """The upper and lower rows, each with its layout, if one lot is scattered and needs its own.
 
     The other's rows each start and end near those of the row before.
     """
@@ -98,10 +98,12 @@ def data_and_regulariser(matrix):
     if shorter < 4 or len(sampled) - abs(agreement[above - 1]) > len(sampled) // 10 + shorter // 2:
         return None
     cut = above * BLOCK_ROWS
-    lots = matrix.rows_between(0, cut), matrix.rows_between(cut, rows)
-    data = lots[int(agreement[above - 1] < 0)]
-    is_worth_it = data.nnz >= cols and best_layout(data, True, False) in ("sorted rows", "tiles")
-    return lots if is_worth_it else None
+    lots = [
+        (lot, best_layout(lot, True, False))
+        for lot in (matrix.rows_between(0, cut), matrix.rows_between(cut, rows))
+    ]
+    data, layout = lots[int(agreement[above - 1] < 0)]
+    return lots if data.nnz >= cols and layout in ("sorted rows", "tiles") else None
 
 
 def lies_on_diagonals(matrix):

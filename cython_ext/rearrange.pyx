@@ -1,6 +1,7 @@
-"""Moves the entries of a matrix. A new one is returned as (offsets, columns, values)."""
+"""Moves the entries of a matrix. A new sparse one is returned as (offsets, columns, values)."""
 
 from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy
 
 from .arrays cimport Compressed, doubles, ints, longs, prefetch, view
 from .parallel cimport even_bound, parts_for, run_parts
@@ -113,3 +114,23 @@ def fill_lower(matrix, scale, target, Py_ssize_t stride):
                 j = A.columns[k]
                 if j > i:
                     out[j + i * stride] = A.values[k] * s[i] * s[j]
+
+
+def fill_dense(matrix, target):
+    """Write A to the first rows of zeroed `target`, which is stored by columns."""
+    cdef Compressed A = view(matrix)
+    cdef double* out = doubles(target)
+    cdef Py_ssize_t i, height = len(target)
+    cdef int64_t k
+    for i in range(A.rows):
+        for k in range(A.offsets[i], A.offsets[i + 1]):
+            out[i + height * A.columns[k]] = A.values[k]
+
+
+def upper_triangle(tall):
+    """A square copy. Both are stored by columns."""
+    cdef Py_ssize_t j, height = len(tall), size = tall.shape[1]
+    square = np.zeros((size, size), order="F")
+    for j in range(size):
+        memcpy(doubles(square) + j * size, doubles(tall) + j * height, 8 * (j + 1))
+    return square

@@ -10,6 +10,7 @@ from truth import compressed, dense, residual, rng
 
 import sparseopt as so
 from sparseopt import gallery
+from sparseopt._ext.cg import CG
 from sparseopt._ext.csr import CsrOperator
 from sparseopt._ext.operators import Damped, Normal
 from sparseopt._ext.scan import Scan
@@ -67,6 +68,23 @@ def test_products_in_every_storage(width, values, dtype, index, threads):
         assert_products(operator, A, dtype)
         assert_products(operator, A, np.float64)
         operator.expect_many_products()
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [300, 9_001])
+def test_rows_of_every_length_in_no_order(size, dtype, threads):
+    lengths = np.minimum(rng().geometric(0.08, size) - 1, 150)
+    places = np.repeat(np.arange(size), lengths), rng(1).integers(0, size, lengths.sum())
+    values = rng(2).standard_normal(lengths.sum())
+    A = sparse.csr_array((values, places), (size, size)).astype(dtype).astype(np.float64)
+    operator = CsrOperator(compressed(A, dtype=dtype), threads)
+    operator.expect_many_products()
+    assert_products(operator, A, dtype)
+    r = rng(3).standard_normal(size)
+    first_step = CG(operator, None, r.copy(), guarded=False)
+    first_step.run(1)
+    assert first_step.alpha == pytest.approx(r @ r / (r @ (A @ r)), rel=1e-10)
 
 
 @pytest.mark.parametrize("values", ["ones", "any"])

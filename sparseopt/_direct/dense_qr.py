@@ -5,6 +5,7 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from .._blas import blas_threads
+from .._ext.rearrange import upper_triangle
 from .._types import EPS, Array, Vector
 
 # Up to this many entries, refinement in extended precision costs little.
@@ -21,10 +22,10 @@ def memory(rows: float, cols: float) -> float:
 
 
 def _economic_qr(A: Array) -> tuple[Array, Array]:
-    """Q, and R with reflectors left below it. SciPy's checks outlast a small factorization."""
+    """Q and R. SciPy's checks outlast a small factorization."""
     room = 64 * A.shape[1]
     packed, tau = lapack.dgeqrf(A, lwork=room)[:2]
-    R = packed[: A.shape[1]].copy("F")
+    R = upper_triangle(packed)
     return lapack.dorgqr(packed, tau, lwork=room, overwrite_a=1)[0], R
 
 
@@ -36,7 +37,7 @@ class DenseQR:
 
     def __init__(self, A: Array, norms: Vector, units: Array | None, null_level: float) -> None:
         m, n = A.shape
-        self._present = present = np.flatnonzero(norms)
+        self._present = present = norms.nonzero()[0]
         self._cols = n
         self._scale = np.ldexp(1.0, -np.frexp(norms[present])[1])  # exact
         self._A = A = (A if len(present) == n else A[:, present]) * self._scale
@@ -57,12 +58,12 @@ class DenseQR:
 
     def _truncate(self, level: float, units: Array | None) -> None:
         tall = self._A.shape[0] >= self._A.shape[1]
-        matrix = np.triu(self._R) if tall else self._A
+        matrix = self._R if tall else self._A
         room = int(lapack.dgesdd_lwork(*matrix.shape, full_matrices=0)[0])
         U, s, Vt, failed = lapack.dgesdd(matrix, full_matrices=0, lwork=room)
         if failed:
             U, s, Vt = linalg.svd(matrix, False, lapack_driver="gesvd")
-        rank = int(np.count_nonzero(s > level * s[0]))
+        rank = len(s[s > level * s[0]])
         if rank == self._A.shape[1]:
             return
         self._Q = (self._Q @ U[:, :rank] if tall else U[:, :rank]) / s[:rank]

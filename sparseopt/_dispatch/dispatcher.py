@@ -155,7 +155,8 @@ class Dispatcher(abc.ABC):
         if not run.converged or not run.monitor.routes:
             run.monitor.take(self.route.label)
         while True:
-            status = self.route.attempt(run, self._watch())
+            has_no_steps = isinstance(self.route, Iterative) and run.meets(run.best, run.aim)
+            status = self.route.attempt(run, None if has_no_steps else self._watch())
             if status is None:
                 run.monitor.take(self.route.label)
                 continue

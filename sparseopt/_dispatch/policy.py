@@ -77,10 +77,18 @@ def decide(
     ):
         options[:2] = options[1::-1]
     best, rival = options[0], options[1].work if options[1:] else staying_work
+    if jacobi_steps < math.inf and best.work + _stake(best.kind, estimates) >= staying_work:
+        return None
     action = _next_action(best, estimates, rival)
     if action is Action.FORM and estimates.may_sample and staying_work < math.inf:
         action = Action.SAMPLE
     return Decision(action, best, max(rival, best.work))
+
+
+def _stake(choice: Kind, estimates: Estimates) -> float:
+    """The gain to ask for before an iteration is left: an ordering may show too much fill."""
+    is_a_bet = choice is Kind.SPARSE and not (estimates.ordered or estimates.dearer_than)
+    return 0.5 * costs.order_work(estimates) / estimates.factorizations if is_a_bet else 0.0
 
 
 def _rests_on_a_guess(choice: Kind, estimates: Estimates) -> bool:

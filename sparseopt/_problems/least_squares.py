@@ -15,6 +15,7 @@ from .._ext.iteration import Iteration
 from .._ext.lsmr import LSMR
 from .._ext.lsqr import LSQR
 from .._ext.operators import Damped, Diagonal, Normal, Operator, PythonOperator
+from .._ext.rearrange import fill_dense
 from .._ext.scan import Scan
 from .._ext.vectors import extremes, reciprocals
 from .._input.arguments import Resources
@@ -265,9 +266,8 @@ class LeastSquaresProblem(Problem):
 
     def dense_stack(self) -> Array:
         assert self.matrix is not None
-        dense = np.zeros((self.operator.rows, self.shape[1]))
-        rows = np.arange(self.shape[0]).repeat(self.matrix.offsets[1:] - self.matrix.offsets[:-1])
-        dense[rows, self.matrix.columns] = self.matrix.values
+        dense = np.zeros((self.operator.rows, self.shape[1]), order="F")
+        fill_dense(self.matrix.standard(), dense)
         if self.damping is not None:
             np.fill_diagonal(dense[self.shape[0] :], self.damping)
         return dense
