@@ -36,13 +36,16 @@ class Compressed:
         """With int32 columns and float64 values, as all but the products require."""
         if self.shape[1] > LARGEST_INT32:
             raise MemoryError("a matrix with more than 2^31 columns cannot be factored")
-        if self.columns.itemsize == 4 and self.values.itemsize == 8:
+        narrow = self.narrowed()
+        if self.values.itemsize == 8:
+            return narrow
+        return replace(narrow, values=self.values.astype(np.float64))
+
+    def narrowed(self) -> Self:
+        """With int32 columns where they fit: the fastest kernels take no more."""
+        if self.columns.itemsize == 4 or self.shape[1] > LARGEST_INT32:
             return self
-        return replace(
-            self,
-            columns=self.columns.astype(np.int32, copy=False),
-            values=self.values.astype(np.float64, copy=False),
-        )
+        return replace(self, columns=self.columns.astype(np.int32))
 
     def rows_between(self, first: int, end: int) -> Self:
         """They share the columns and values."""
@@ -67,8 +70,7 @@ class Compressed:
 
     def _by_columns(self, threads: int) -> tuple[Array, Array, Array]:
         if self.values.dtype.kind == "f" and max(self.shape) <= LARGEST_INT32:
-            narrow = replace(self, columns=self.columns.astype(np.int32, copy=False))
-            return transposed(narrow, threads)
+            return transposed(self.narrowed(), threads)
         by_columns = self.to_scipy().tocsc()
         return by_columns.indptr.astype(np.int64), by_columns.indices, by_columns.data
 

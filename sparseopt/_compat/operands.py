@@ -88,7 +88,7 @@ def operand(
         matrix = sparse_formats.to_rows(name, value, threads)
         if adjoint:
             matrix, scan = matrices.scanned(name, matrix, square=False, threads=threads)
-            return Operand(CsrOperator(matrix, threads), matrix.nnz, scan.diagonal)
+            return Operand(CsrOperator(matrix.narrowed(), threads), matrix.nnz, scan.diagonal)
         require(matrix.shape[0] == matrix.shape[1], f"{name} must be square")
         matrix = matrices.ready_for_products(name, matrix, threads)
         operator = CsrOperator(matrix, threads, buffered=False)

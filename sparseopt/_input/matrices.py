@@ -132,11 +132,11 @@ def scanned(
 
 
 def ready_for_products(name: str, matrix: Compressed, threads: int) -> Compressed:
-    """As `scanned`, where no facts are needed."""
+    """As `scanned`, where no facts are needed; and narrowed."""
     in_range, is_sorted = inspect_columns(matrix, threads)
     if not in_range:
         sparse_formats.require_in_range(f"{name}.indices", matrix.columns, matrix.shape[1])
-    return matrix if is_sorted else sparse_formats.sorted_and_summed(matrix)
+    return (matrix if is_sorted else sparse_formats.sorted_and_summed(matrix)).narrowed()
 
 
 def diagonal(name: str, matrix: Compressed) -> Array:

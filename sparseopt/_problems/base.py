@@ -22,6 +22,7 @@ SAFE_RANGE = 1e30
 SAFE_RANGE_SINGLE = 1e6
 
 _DIAGONALS_FROM = 100_000  # nonzeros
+_ROOM_TO_NARROW = 4  # times what the leanest route needs
 
 
 @dataclass(eq=False)
@@ -63,6 +64,14 @@ class Problem(abc.ABC):
         self.threads = resources.threads
         self.single = single  # whether x is returned in float32
         self.eps = EPS_SINGLE if single else EPS
+
+    def _narrowed(self, A: Compressed) -> Compressed:
+        """Unless memory is short, since no route's estimate allows for the copy."""
+        if A.columns.itemsize == 4 or not self.resources.memory.fits(
+            _ROOM_TO_NARROW * vector_memory(*A.shape, A.nnz)
+        ):
+            return A
+        return A.narrowed()
 
     @property
     def nonzeros(self) -> int:

@@ -117,7 +117,7 @@ class LeastSquaresProblem(Problem):
 
     def _adopt_matrix(self, A: Compressed) -> Operator:
         A, scan = scanned("A", A, square=False, threads=self.threads)
-        squares = self._over_rows(scan.diagonal)
+        A, squares = self._narrowed(A), self._over_rows(scan.diagonal)
         squares = squares + self.damp * self.damp if self.damp else squares
         smallest, largest = _extremes(squares)
         if self._needs_rescaling(scan, squares, smallest, largest):

@@ -68,6 +68,7 @@ class SquareProblem(Problem):
 
     def _adopt_matrix(self, A: Compressed, may_negate: bool) -> None:
         A, scan = scanned(self.name, A, square=True, threads=self.threads)
+        A = self._narrowed(A)
         if not math.isfinite(scan.magnitude) or binary_exponent(scan.magnitude):
             require_finite(self.name, A)
             self.exponents = math.frexp(largest_magnitude(A.values))[1]
