@@ -126,7 +126,7 @@ cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) no
                 found.asymmetry += scrambled(bits, i, j[k]) * <uint64_t> ((gap > 0) - (gap < 0))
             out[i] = diagonal
             found.magnitude += row_sum
-        if not job.square:
+        if not (job.square or descents):
             found.has_tiny |= add_squares(out, j, v, first, offsets[hi])
         found.pairs += 0.5 * pairs
         found.unsorted |= descents != 0

@@ -10,13 +10,19 @@ from .tally cimport counts_of, counts_to_positions
 
 import numpy as np
 
+from .locality import misses_the_cache
+from .staged_transpose import transposed_in_stages
+
 cdef enum:
     LOOK_AHEAD = 16  # entries
+
+cdef int64_t STAGED_FROM = 500000  # nonzeros
 
 cdef struct Job:
     const int64_t* old_offsets
     const int32_t* old_columns
     const void* old_values
+    const int32_t* labels  # stored in place of the old rows, if there are any
     int32_t* columns
     void* values
     int64_t* positions  # for each part and column: first its entries, then where they continue
@@ -38,6 +44,7 @@ cdef void count_part(void* context, int part) noexcept nogil:
 cdef void move(const Job* job, int part, const floating* v, floating* values) noexcept nogil:
     cdef int64_t* position = counts_of(job.positions, job.cols, part)
     cdef const int32_t* j = job.old_columns
+    cdef const int32_t* labels = job.labels
     cdef int32_t* columns = job.columns
     cdef int64_t i, k, place, last = job.old_offsets[job.bounds[part + 1]] - 2 * LOOK_AHEAD
     for i in range(job.bounds[part], job.bounds[part + 1]):
@@ -48,7 +55,8 @@ cdef void move(const Job* job, int part, const floating* v, floating* values) no
                 prefetch(columns + place)
                 prefetch(values + place)
             place = position[j[k]]
-            position[j[k]], columns[place], values[place] = place + 1, i, v[k]
+            position[j[k]], values[place] = place + 1, v[k]
+            columns[place] = i if labels == NULL else labels[k]
 
 
 cdef void end_with_own_rows(const Job* job, int part) noexcept nogil:
@@ -71,21 +79,27 @@ cdef void move_part(void* context, int part) noexcept nogil:
         end_with_own_rows(job, part)
 
 
-def transposed(matrix, int threads):
-    """(offsets, columns, values), with sorted rows. For real values, and indices that fit int32."""
-    return by_columns(matrix, threads, False)
+def transposed(matrix, int threads, labels=None):
+    """(offsets, columns, values), with sorted rows. For real values, and indices that fit int32.
+
+    With int32 `labels`, one for each entry, those become the columns, in the order given.
+    """
+    is_scattered = matrix.nnz >= STAGED_FROM and misses_the_cache(matrix)
+    staged = transposed_in_stages(matrix, threads, labels) if is_scattered else None
+    return staged or by_columns(matrix, threads, False, labels)
 
 
 def mirrored(upper, int threads):
     """The whole symmetric matrix from its upper triangle, whose rows start with the diagonal."""
-    return by_columns(upper, threads, True)
+    return by_columns(upper, threads, True, None)
 
 
-cdef tuple by_columns(matrix, int threads, bint mirrors):
+cdef tuple by_columns(matrix, int threads, bint mirrors, labels):
     cdef Job job
     cdef Py_ssize_t rows = matrix.shape[0]
     job.cols, job.old_offsets = matrix.shape[1], longs(matrix.offsets)
     job.old_columns, job.old_values = ints(matrix.columns), address(matrix.values)
+    job.labels = ints(labels)
     # Each part has its own counts: keep them smaller than the matrix.
     cdef int64_t nonzeros = matrix.nnz
     cdef int parts = max(1, min(parts_for(nonzeros, threads), nonzeros // (job.cols + 1)))

@@ -50,6 +50,16 @@ def test_a_quick_iteration_is_left_alone():
     )
 
 
+def test_an_ordering_is_not_staked_on_a_slight_gain():
+    known = LARGE._replace(formed=True, entries=10**6, laplacian_like=False)
+    guess, ordering = costs.option(Kind.SPARSE, known).work, costs.order_work(known)
+    slight, clear = (
+        decide(known, CHOLESKY, anything_fits, staying_work=guess + gain, jacobi_steps=300)
+        for gain in (0.1 * ordering, ordering)
+    )
+    assert slight is None and clear.action is Action.ORDER
+
+
 def test_fill_and_memory_rule_a_factor_out():
     known = LARGE._replace(formed=True, entries=10**6, laplacian_like=False, ordered=True)
     filled = known._replace(factor_entries=2e9, factor_flops=1e14)

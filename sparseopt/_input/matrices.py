@@ -126,7 +126,7 @@ def scanned(
     if scan.out_of_range:
         sparse_formats.require_in_range(f"{name}.indices", matrix.columns, matrix.shape[1])
     if scan.unsorted:
-        matrix = sparse_formats.sorted_and_summed(matrix)
+        matrix = sparse_formats.sorted_and_summed(matrix, threads)
         scan = Scan(matrix, square, threads)
     return matrix, scan
 
@@ -136,7 +136,7 @@ def ready_for_products(name: str, matrix: Compressed, threads: int) -> Compresse
     in_range, is_sorted = inspect_columns(matrix, threads)
     if not in_range:
         sparse_formats.require_in_range(f"{name}.indices", matrix.columns, matrix.shape[1])
-    return (matrix if is_sorted else sparse_formats.sorted_and_summed(matrix)).narrowed()
+    return (matrix if is_sorted else sparse_formats.sorted_and_summed(matrix, threads)).narrowed()
 
 
 def diagonal(name: str, matrix: Compressed) -> Array:

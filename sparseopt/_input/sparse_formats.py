@@ -1,12 +1,15 @@
 """SciPy's sparse formats to CSR arrays, with every index checked before compiled code reads it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._ext.scan import Scan, offsets_rise, usual_arrays
-from .._matrix import Compressed
+from .._ext import assembly
+from .._ext.scan import Scan, inspect_columns, offsets_rise, usual_arrays
+from .._ext.transpose import transposed
+from .._matrix import LARGEST_INT32, Compressed
 from .._types import Array
 from .arguments import contiguous, floating_type
 
@@ -31,6 +34,16 @@ def require_in_range(name: str, indices: Array, bound: int) -> None:
         raise ValueError(
             f"{name}[{at}] is {indices[at]}: an index out of the range 0 to {bound - 1}"
         )
+
+
+def _checked(name: str, indices: Array, bound: int, threads: int) -> tuple[Array, bool]:
+    """Indices in range, as int32 where that can hold them; and whether they are known to ascend."""
+    if bound <= LARGEST_INT32:
+        narrow, ascending = assembly.narrowed(indices, bound, threads)
+        if narrow is not None:
+            return narrow, ascending
+    require_in_range(name, indices, bound)
+    return indices, False
 
 
 def _structure(name: str, matrix: Any, lines: int) -> tuple[Array, Array]:
@@ -68,8 +81,8 @@ def to_rows(name: str, matrix: Any, threads: int = 1) -> Compressed:
             scan = Scan(transpose, True, threads)
             if scan.exactly_symmetric and not scan.out_of_range:
                 return transpose
-        require_in_range(f"{name}.indices", transpose.columns, matrix.shape[0])
-        return transpose.transposed(threads)
+        rows, _ = _checked(f"{name}.indices", transpose.columns, matrix.shape[0], threads)
+        return replace(transpose, columns=rows).transposed(threads)
     if matrix.format == "bsr":
         height, width = matrix.blocksize
         _, indices = _structure(name, matrix, matrix.shape[0] // height)
@@ -80,17 +93,38 @@ def to_rows(name: str, matrix: Any, threads: int = 1) -> Compressed:
         raise ValueError(f"{name}.offsets and {name}.data differ in length")
     if matrix.format != "coo":
         return compressed_lines(name, matrix.tocsr())
+    return _from_triplets(name, matrix, threads)
+
+
+def _from_triplets(name: str, matrix: Any, threads: int) -> Compressed:
+    shape = int(matrix.shape[0]), int(matrix.shape[1])
     row, col = (_index_array(name, axis, getattr(matrix, axis)) for axis in ("row", "col"))
     if not row.shape == col.shape == np.shape(matrix.data):
         raise ValueError(f"{name}.row, {name}.col and {name}.data differ in length")
-    require_in_range(f"{name}.row", row, matrix.shape[0])
-    require_in_range(f"{name}.col", col, matrix.shape[1])
+    row, is_by_rows = _checked(f"{name}.row", row, shape[0], threads)
+    col, _ = _checked(f"{name}.col", col, shape[1], threads)
     # Promote first: duplicates of a small integer type would overflow when summed.
-    values = np.asarray(matrix.data, floating_type(name, matrix.data.dtype))
-    return Compressed.from_scipy(sparse.coo_array((values, (row, col)), shape=matrix.shape).tocsr())
+    values = contiguous(matrix.data, floating_type(name, matrix.data.dtype))
+    if not _suits_our_sort(shape, values):
+        return Compressed.from_scipy(sparse.coo_array((values, (row, col)), shape=shape).tocsr())
+    if is_by_rows:
+        rows = Compressed(shape, assembly.offsets_of(row, shape[0]), col, values)
+    else:  # the transpose of a matrix that has a row of entries for each thread
+        shares = np.arange(threads + 1, dtype=np.int64) * len(row) // threads
+        dealt = Compressed((threads, shape[0]), shares, row, values)
+        rows = Compressed(shape, *transposed(dealt, threads, col))
+    _, is_sorted = inspect_columns(rows, threads)
+    return rows if is_sorted else sorted_and_summed(rows, threads, in_place=not is_by_rows)
 
 
-def sorted_and_summed(matrix: Compressed) -> Compressed:
+def _suits_our_sort(shape: tuple[int, int], values: Array) -> bool:
+    return values.dtype.kind == "f" and max(*shape, len(values)) <= LARGEST_INT32
+
+
+def sorted_and_summed(matrix: Compressed, threads: int, *, in_place: bool = False) -> Compressed:
+    """For checked indices."""
+    if _suits_our_sort(matrix.shape, matrix.values):
+        return Compressed(matrix.shape, *assembly.sorted_rows(matrix.narrowed(), threads, in_place))
     copy = matrix.to_scipy().copy()
     copy.sum_duplicates()
     return Compressed.from_scipy(copy)
