@@ -36,16 +36,24 @@ class Compressed:
         """With int32 columns and float64 values, as all but the products require."""
         if self.shape[1] > LARGEST_INT32:
             raise MemoryError("a matrix with more than 2^31 columns cannot be factored")
-        narrow = self.narrowed()
+        return self.narrowed().in_float64()
+
+    def in_float64(self) -> Self:
         if self.values.itemsize == 8:
-            return narrow
-        return replace(narrow, values=self.values.astype(np.float64))
+            return self
+        return replace(self, values=self.values.astype(np.float64))
 
     def narrowed(self) -> Self:
         """With int32 columns where they fit: the fastest kernels take no more."""
         if self.columns.itemsize == 4 or self.shape[1] > LARGEST_INT32:
             return self
         return replace(self, columns=self.columns.astype(np.int32))
+
+    def has_pattern_of(self, other: "Compressed") -> bool:
+        return self.columns is other.columns or (
+            np.array_equal(self.offsets, other.offsets)
+            and np.array_equal(self.columns, other.columns)
+        )
 
     def rows_between(self, first: int, end: int) -> Self:
         """They share the columns and values."""
@@ -108,11 +116,7 @@ class Symmetric:
         return float(degrees.std() / degrees.mean()) if self.full.nnz else 0.0
 
     def has_pattern_of(self, other: "Symmetric") -> bool:
-        mine, theirs = self.full, other.full
-        return mine.columns is theirs.columns or (
-            np.array_equal(mine.offsets, theirs.offsets)
-            and np.array_equal(mine.columns, theirs.columns)
-        )
+        return self.full.has_pattern_of(other.full)
 
     def with_diagonal(self, diagonal: Vector) -> "Symmetric":
         return Symmetric(self.full, diagonal, upper_only=False)

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.sparse.linalg import lsqr
 from truth import compressed, dense, dummies, optimality, random_sparse, rng
 
 import sparseopt as so
@@ -101,6 +102,28 @@ def test_a_weakly_connected_panel_factors_only_its_firms(options):
     assert_same_fit(A, b, result, **options)
     assert "for 800 levels" in str(result.plan) and "Formed A'A" not in str(result.plan)
     assert result.iterations < 30 and np.abs(result.x).max() < 1e3
+
+
+@pytest.mark.parametrize("covariates", [0, 3])
+@pytest.mark.parametrize("mobility", ["global", "local"])
+def test_float32_is_eliminated_too(mobility, covariates):
+    A, b = panel(mobility)
+    A = sparse.hstack([A, sparse.csr_array(rng().random((len(b), covariates)))], "csr", np.float32)
+    result = so.lstsq(A, b := b.astype(np.float32))
+    assert result.converged and ELIMINATED in str(result.plan) and result.x.dtype == np.float32
+    assert optimality(*(each.astype(np.float64) for each in (A, b, result.x))) <= 1e-5
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("mobility", ["global", "local"])
+def test_the_minimum_norm_of_a_panel(mobility, intercept):
+    A, b = panel(mobility, 2500)
+    A = sparse.hstack([A, np.ones((len(b), 1))], "csr") if intercept else A
+    result = so.lstsq(A, b, min_norm=True)
+    assert result.converged and ELIMINATED in str(result.plan)
+    # The iterates of LSQR lie in the range of A'.
+    expected = lsqr(A, b, atol=1e-14, btol=0, conlim=0, iter_lim=20_000)[0]
+    np.testing.assert_allclose(result.x, expected, atol=1e-7)
 
 
 def test_a_network_whose_factor_would_fill_is_factored_approximately():

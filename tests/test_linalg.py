@@ -260,6 +260,23 @@ def test_factorized_by_cholesky(natively, backends):
         solve(1j * b)
 
 
+@pytest.mark.parametrize("kind", [sparse.csr_array, sparse.csc_array])
+def test_asymmetry_from_rounding_alone_keeps_to_cholesky(natively, kind):
+    G = gallery.gradient_2d(70)[0]
+    G.data *= 1 + rng(2).random(G.nnz)
+    A = kind(G.T @ sparse.diags_array(rng().random(G.shape[0])) @ G + 0.01 * sparse.eye_array(4900))
+    b = rng(1).standard_normal(4900)
+    assert (A != A.T).nnz > 1000
+    assert relative_error(natively("spsolve", A, b), theirs.spsolve(A, b)) < 1e-12
+
+
+@pytest.mark.parametrize("place", [(7, 8), (7, 4000)])
+def test_a_slight_asymmetry_that_is_not_rounding_gets_lu(place):
+    A, b = gallery.poisson_2d(70).tolil(), rng().standard_normal(4900)
+    A[place] += 1e-13
+    assert np.array_equal(ours.spsolve(A := A.tocsr(), b), theirs.spsolve(A, b))
+
+
 def test_other_matrices_get_lu_and_singular_ones_scipys_warning():
     for A in (UNSYMMETRIC, SPD - SPD.diagonal().min() * 0.9 * sparse.eye_array(300)):
         assert residual(A, C, ours.spsolve(A, C)) < 1e-11

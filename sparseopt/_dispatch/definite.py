@@ -24,6 +24,10 @@ from .survey import Survey
 # Beyond this growth of a random vector, the matrix may be exactly singular.
 _LARGEST_GROWTH = 1e11
 
+# Assembly often leaves a_ij this many eps from symmetry, relative to the diagonal.
+_ROUNDING = 4
+_MIRRORED_FROM = 20_000  # nonzeros; with fewer, looking for that would slow a quick LU
+
 
 def _unshifted(_kind: Kind, survey: Survey) -> Route:
     cholesky = survey.cholesky
@@ -42,6 +46,17 @@ class _NoFactor(Exception):
     """Not a LinAlgError, which would make the planner try another back end."""
 
 
+def _is_only_rounded(problem: SquareProblem) -> bool:
+    """Whether A differs from its symmetric part by no more than Cholesky's own errors."""
+    A, source = problem.matrix, problem.source
+    assert A is not None and source is not None
+    if not (problem.symmetric and (part := source.form()).full.has_pattern_of(A)):
+        return False
+    gaps = np.abs(A.values - part.full.values) * part.scale[A.columns]
+    gaps *= np.repeat(part.scale, np.diff(A.offsets))
+    return bool(gaps.max() <= _ROUNDING * np.finfo(A.values.dtype).eps)
+
+
 def definite_factor(A: MatrixLike, *, copy: bool = False) -> VectorMap | None:
     """Solves for a vector or the rows of a matrix; None unless A is safely positive definite."""
     # Only a symmetric matrix goes on, so its columns can serve as its rows, unconverted.
@@ -51,12 +66,14 @@ def definite_factor(A: MatrixLike, *, copy: bool = False) -> VectorMap | None:
     # The cheap look comes first: most matrices that fail it go on to a quick LU.
     stored, scan = matrices.scanned("A", stored, square=True, threads=resources.threads)
     if not (
-        scan.exactly_symmetric
+        (scan.exactly_symmetric or stored.nnz >= _MIRRORED_FROM)
         and 1 / SAFE_RANGE < scan.magnitude < SAFE_RANGE
         and scan.diagonal.min() > 0
     ):
         return None
     problem = SquareProblem(stored, resources)
+    if not (scan.exactly_symmetric or _is_only_rounded(problem)):
+        return None
     try:
         planner = Planner(problem, library_only=cholmod.library() is not None)
         route = planner.choose(CHOLESKY, _unshifted, "")

@@ -94,7 +94,7 @@ class LeastSquaresDispatcher(Dispatcher):
         return self._regression_route(reason) or super()._diagonal_route(reason)
 
     def _regression_route(self, reason: str) -> Route | None:
-        if self.method != "auto" or self._min_norm or (survey := self.planner.survey) is None:
+        if self.method != "auto" or (survey := self.planner.survey) is None:
             return None
         if (route := regression_route(self.problem)) is None:
             return None

@@ -17,6 +17,7 @@ from .._ext.row_sort import rows_by_first_column
 from .._ext.scan import Scan, rows_up_to
 from .._ext.vectors import extremes
 from .._input.arguments import Resources
+from .._input.sparse_formats import to_rows
 from .._lazy import lazy
 from .._matrix import Compressed, Symmetric
 from .._preconditioners import normal_inverse
@@ -89,11 +90,21 @@ class Source(abc.ABC):
             self.cholesky = old.for_values(self.form(), self.bandwidth)
 
 
+def _symmetric_part(matrix: Compressed, threads: int) -> Compressed:
+    if (mirror := matrix.transposed(threads)).has_pattern_of(matrix):
+        return replace(matrix, values=(matrix.values + mirror.values) / 2)
+    # Unlike a sum of matrices, this keeps the places where a_ij and a_ji cancel.
+    entries = matrix.to_scipy().tocoo()
+    both = np.concatenate([entries.coords, entries.coords[::-1]], axis=1)
+    halves = sparse.coo_array((np.tile(entries.data / 2, 2), tuple(both)), shape=matrix.shape)
+    return to_rows("A", halves, threads).standard()
+
+
 class Given(Source):
     """The matrix of a square system itself; of an unsymmetric one, only the pattern is of use."""
 
-    def __init__(self, matrix: Compressed, scan: Scan) -> None:
-        self._matrix, self._scan = matrix, scan
+    def __init__(self, matrix: Compressed, scan: Scan, threads: int) -> None:
+        self._matrix, self._scan, self._threads = matrix, scan, threads
         self.size, self.bandwidth = matrix.shape[0], scan.bandwidth
         self.entries = (matrix.nnz + self.size) / 2
         if scan.exactly_symmetric and self.size:
@@ -102,14 +113,7 @@ class Given(Source):
     def _form(self) -> Symmetric:
         matrix = self._matrix.standard()
         if not self._scan.exactly_symmetric:
-            whole = matrix.to_scipy()
-            # Unlike a sum of matrices, this keeps the places where a_ij and a_ji cancel.
-            entries = whole.tocoo()
-            both = np.concatenate([entries.coords, entries.coords[::-1]], axis=1)
-            halves = sparse.csr_array(
-                (np.tile(entries.data / 2, 2), tuple(both)), shape=whole.shape
-            )
-            matrix = Compressed.from_scipy(halves).standard()
+            matrix = _symmetric_part(matrix, self._threads)
         diagonal = self._scan.diagonal
         if not extremes(diagonal)[0] > 0:
             diagonal = np.where(diagonal > 0, diagonal, 1.0)

@@ -93,7 +93,7 @@ class SquareProblem(Problem):
         self.symmetric = scan.exactly_symmetric or self._is_symmetric_to_rounding()
         if not self.symmetric:
             self._set_scale(np.abs(self._pivots))
-        self.source = Given(A, scan)
+        self.source = Given(A, scan, self.threads)
         self.suits_single = bool(
             self.single
             and self.operator.takes_single

@@ -43,7 +43,7 @@ class Absorption:
         self._level_weights = problem.weights.entries[self.levels]
         dense = np.empty(0, np.intp) if block is None else block.dense
         self._places = places = np.array([*map(self.place, dense.tolist())], np.intp)
-        self._rows = LevelRows(problem.matrix, effect, dense, threads)
+        self._rows = LevelRows(problem.matrix.in_float64(), effect, dense, threads)
         self.matrix = self._sparse = Absorbed(self._rows, self._level_weights, threads)
         squares = self._others(problem.squared_scale)
         squares[places] = 1.0
@@ -128,6 +128,7 @@ class AbsorbedKrylov(Krylov):
     def __init__(self, run: Run, absorption: Absorption, M: Operator, watch: Watch | None) -> None:
         self._absorption = absorption
         super().__init__(run, "normal_cg", M, watch)
+        self._single = False
 
     def _start(self, origin: Check, unit: float) -> Iteration:
         return _AbsorbedCG(self._absorption, self._M, origin.residual_norm, held(origin.gradient))

@@ -40,9 +40,9 @@ class DenseBlock:
         self._problem, self._levels = problem, slice(effect.start, effect.stop)
         self.dense = dense = np.array(columns)
         self.is_beside_effect = 4 * len(effect) > problem.shape[1]
-        weights = problem.weights.entries
+        matrix, weights = problem.matrix.in_float64(), problem.weights.entries
         with blas_threads(1):
-            gram, self.couplings = dense_columns.products(problem.matrix, dense, coupled, threads)
+            gram, self.couplings = dense_columns.products(matrix, dense, coupled, threads)
             np.fill_diagonal(gram, problem.squared_scale[dense])
             of_effect = self.couplings[effect.start - coupled.start :][: len(effect)]
             self.fits = np.multiply(of_effect.T, weights[self._levels], order="C")

@@ -95,11 +95,12 @@ def _is_worth_absorbing(problem: LeastSquaresProblem, effect: range, dense: list
 def regression_route(problem: LeastSquaresProblem) -> Regression | None:
     """None where A has no dense columns and no large effect, or they would not pay or fit."""
     matrix, (rows, cols) = problem.matrix, problem.shape
-    if matrix is None or matrix.values.itemsize != 8 or not cols <= rows <= LARGEST_INT32 // 2:
+    if matrix is None or not cols <= rows <= LARGEST_INT32 // 2:
         return None
     dense, fits = dense_columns.find(matrix), problem.resources.memory.fits
     threads = min(problem.threads, matrix.nnz // (2 * cols * max(len(dense), 1)))  # each has a copy
     memory = vector_memory(rows, cols, matrix.nnz) + 8 * (threads + 4) * cols * len(dense)
+    memory += 8 * matrix.nnz * (matrix.values.itemsize == 4)  # the set-up reads float64
     if not (threads and len(dense) <= min(dense_columns.MOST_COLUMNS, cols // 2) and fits(memory)):
         dense = []
     if not dense:  # a sample rules most matrices out
