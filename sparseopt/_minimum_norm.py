@@ -18,6 +18,7 @@ from ._result import Status
 from ._types import Array, Vector
 
 _MOST_ROUNDS = 6
+_NEGLIGIBLE_DRIFT = 1e-8  # of x
 
 
 class MinimumNorm:
@@ -84,7 +85,9 @@ class MinimumNorm:
     def _is_unique(self, run: Run) -> bool:
         """A preconditioner may have left values in x for empty columns, which must then go."""
         if self._problem.damp:
-            return self._main.route.full_rank is not False and self._returns_to_x(run)
+            route = self._main.route
+            drifts = route.repeatable_drift(run) > _NEGLIGIBLE_DRIFT * run.best.size
+            return route.full_rank is not False and not drifts and self._returns_to_x(run)
         x, has_none = run.best.x, self._null_basis is not None and not self._null_basis.size
         return has_none and np.array_equal(x, self._problem.without_idle_entries(x))
 

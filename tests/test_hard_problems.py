@@ -157,6 +157,19 @@ def test_slight_damping_leaves_no_error_along_null_directions(method, damp, size
     assert result.converged and relative_error(result.x, expected) < 1e-7
 
 
+@pytest.mark.parametrize("method", ["auto", "cholesky", "qr"])
+@pytest.mark.parametrize("damp", [1e-8, 1e-7, 1e-6, 1e-5, 1e-4])
+def test_slight_damping_with_uneven_columns_and_a_large_residual(method, damp):
+    """Below these, the damping is near the cut, where sparse QR may stall."""
+    A = gallery.panel(400, mobility="local")[0]
+    A = sparse.hstack([A, 30 * rng().standard_normal((3200, 2))], "csr")
+    b = rng(1).standard_normal(3200)
+    values, V = np.linalg.eigh(dense(A.T @ A))
+    expected = V @ ((b @ A @ V) / np.where(values > 1e-7, values + damp * damp, np.inf))
+    result = so.lstsq(A, b, damp=damp, min_norm=True, method=method)
+    assert result.converged and relative_error(result.x, expected) < 1e-7
+
+
 def test_minimum_norm_of_an_operator():
     A, b = deficient(90, 200) @ sparse.diags_array(np.geomspace(1, 30, 200)), B[:90]
     assert relative_error(so.lstsq(aslinearoperator(A), b).x, ridge(A, b)) < 1e-6

@@ -274,7 +274,7 @@ def test_asymmetry_from_rounding_alone_keeps_to_cholesky(natively, kind):
 def test_a_slight_asymmetry_that_is_not_rounding_gets_lu(place):
     A, b = gallery.poisson_2d(70).tolil(), rng().standard_normal(4900)
     A[place] += 1e-13
-    assert np.array_equal(ours.spsolve(A := A.tocsr(), b), theirs.spsolve(A, b))
+    assert np.array_equal(ours.spsolve(A.tocsr(), b), theirs.spsolve(A.tocsr(), b))
 
 
 def test_other_matrices_get_lu_and_singular_ones_scipys_warning():

@@ -34,6 +34,10 @@ class Route(abc.ABC):
             bound = min(bound, best.gradient_norm / best.residual_norm)
         return bound
 
+    def repeatable_drift(self, run: Run) -> float:
+        """The scaled error along directions that only damping holds, if every start repeats it."""
+        return 0.0
+
     def _stretch(self, run: Run) -> float:
         """||b|| / ||x||, in the units that the route scales A to."""
         return run.b_norm / run.best.size

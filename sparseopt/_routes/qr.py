@@ -79,6 +79,14 @@ class DampedQR(QR):
     def singular_value_seen(self, run: Run) -> float:
         return min(super().singular_value_seen(run), self._slowest_direction)
 
+    def repeatable_drift(self, run: Run) -> float:
+        """The factor is that of a rounded A, which moves x by eps ||r|| / (relative damp)^2."""
+        problem, rows = self._problem, self._problem.shape[0]
+        pull = np.zeros(problem.height)
+        pull[rows:] = np.random.default_rng(0).standard_normal(len(pull) - rows)
+        growth = problem.norm(self._factor.solve(pull), problem.squared_scale)
+        return EPS * run.best.residual_norm * growth * growth
+
     @lazy
     def _slowest_direction(self) -> float:
         """The singular value, if it is near the damping, at which a random error lingers.
