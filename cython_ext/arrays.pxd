@@ -18,6 +18,12 @@ cdef extern from "numpy/arrayobject.h":
     int PyArray_ImportNumPyAPI() except -1  # into the calling module, on the first call
 
 
+cdef inline void fetch(const void* start, size_t bytes) noexcept nogil:
+    cdef size_t line
+    for line in range((bytes + 63) // 64):
+        prefetch(<const char*> start + 64 * line)
+
+
 cdef inline void* address(object array) noexcept:
     return NULL if array is None else cnp.PyArray_DATA(<cnp.ndarray> array)
 

@@ -63,7 +63,7 @@ cdef void narrow_part(void* context, int part) noexcept nogil:
         narrow(job, part, <const int64_t*> job.given)
 
 
-def narrowed(indices, int32_t bound, int threads):
+def checked_int32(indices, int32_t bound, int threads):
     """The indices as int32, or None unless all lie in range(bound); and whether they never fall."""
     cdef Narrowing job
     copy = None if indices.itemsize == 4 else new_ints(len(indices))

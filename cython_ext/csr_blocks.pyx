@@ -275,7 +275,7 @@ cdef void store_rows(
     cdef Grouped* grouped = try_groups(block, offsets, arena) if fits else NULL
     if is_large and block.last_column - block.first_column <= UINT16_MAX:
         copy_columns(block, offsets, grouped, j, <uint16_t*> take(arena, 2 * size))
-    elif grouped or (fits and column_t is int64_t):
+    elif grouped:
         copy_columns(block, offsets, grouped, j, <int32_t*> take(arena, 4 * size))
     while k < end and v[k] == 1:
         k += 1
@@ -294,15 +294,13 @@ cdef void repack(
     Job* job, Block* block, const int64_t* offsets, const column_t* j, const floating* v,
     char** arena,
 ) noexcept nogil:
-    cdef int64_t size = offsets[block.rows] - offsets[0]
     if try_stencils(block, offsets, j, v, arena):
         return
     if try_diagonals(block, offsets, j, v, job.cols, arena):
         return
-    if job.is_sorted and job.cols <= INT32_MAX and try_runs(block, offsets, j):
-        if column_t is int64_t:  # the kernels for runs take 32 bits
-            copy_columns(block, offsets, NULL, j, <int32_t*> take(arena, 4 * size))
-    elif not (job.is_sorted and try_border(block, offsets, arena)):
+    if column_t is int32_t and job.is_sorted and try_runs(block, offsets, j):
+        return
+    if not (job.is_sorted and try_border(block, offsets, arena)):
         store_rows(job, block, offsets, j, v, arena)
 
 

@@ -132,7 +132,6 @@ cdef struct Grouped:  # a block with its rows in the order of their lengths
     Block rows
     uint16_t[LONGEST_SHORT_ROW + 2] ends  # of the rows of each length, and of all longer ones
     uint8_t[BLOCK_ROWS] order             # the place of each in the matrix
-    int64_t[BLOCK_ROWS + 1] offsets
 
 cdef enum Product:
     GATHER        # y = a A x + b y, with dot = partner'y

@@ -7,7 +7,7 @@ from cpython.pycapsule cimport PyCapsule_GetPointer
 from cython cimport floating
 from libc.string cimport memset
 
-from .arrays cimport prefetch
+from .arrays cimport fetch
 from .borders cimport multiply_bordered
 from .kernel_calls cimport (
     BLOCK_ROWS, BORDERED, DIAGONALS, GATHER, GROUPED, ROWS, SCATTER, STENCILS, CsrKernel, Span
@@ -57,12 +57,6 @@ cdef void multiply_blocks(const Job* job, Span* span, Py_ssize_t end) noexcept n
         span.lo = span.hi
 
 
-cdef inline void fetch(const floating* y, Py_ssize_t count) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(0, count, 8):
-        prefetch(y + i)
-
-
 cdef void multiply_sorted(const Job* job, int part, Span* span, floating* y) noexcept nogil:
     """Reorders y a whole run at a time, before the matrix can push it out of the cache."""
     cdef floating* own = <floating*> (job.reordered + part * job.run)
@@ -73,12 +67,12 @@ cdef void multiply_sorted(const Job* job, int part, Span* span, floating* y) noe
         order, count = job.order + span.lo, min(job.run, job.bounds[part + 1] - span.lo)
         call.y, span.call = own - span.lo, &call
         if call.product == SCATTER or call.b != 0:
-            fetch(y + span.lo, count)
+            fetch(y + span.lo, count * sizeof(floating))
             for i in range(count):
                 own[i] = y[order[i]]
         multiply_blocks(job, span, span.lo + count)
         if call.product != SCATTER:
-            fetch(y + span.lo - count, count)
+            fetch(y + span.lo - count, count * sizeof(floating))
             for i in range(count):
                 y[order[i]] = own[i]
     span.call = &job.call

@@ -7,7 +7,7 @@ from cython cimport floating
 from libc.stdint cimport uint8_t, uint16_t
 from libc.string cimport memset
 
-from .arrays cimport prefetch, take
+from .arrays cimport fetch, take
 from .kernel_calls cimport BLOCK_ROWS, LONGEST_SHORT_ROW, SCATTER, CsrCall
 
 cdef enum:
@@ -44,17 +44,21 @@ cdef Grouped* try_groups(const Block* block, const int64_t* offsets, char** aren
     for i in range(block.rows):
         grouped.order[starts[key(offsets, i)]] = <uint8_t> i
         starts[key(offsets, i)] += 1
-    grouped.offsets[0] = offsets[0]
-    for i in range(block.rows):
-        entries = offsets[grouped.order[i] + 1] - offsets[grouped.order[i]]
-        grouped.offsets[i + 1] = grouped.offsets[i] + entries
     return grouped
 
 
-cdef inline void fetch(const void* start, size_t bytes) noexcept nogil:
-    cdef size_t line
-    for line in range(bytes // 64):
-        prefetch(<const char*> start + 64 * line)
+cdef inline void find_offsets(
+    int64_t* offsets, const Grouped* grouped, const int64_t* given
+) noexcept nogil:
+    cdef Py_ssize_t i, width, lo = 0
+    cdef int64_t start = given[0]
+    for width in range(LONGEST_SHORT_ROW + 1):
+        for i in range(lo, grouped.ends[width]):
+            offsets[i], start = start, start + width
+        lo = grouped.ends[width]
+    for i in range(lo, grouped.rows.rows):
+        offsets[i], start = start, start + given[grouped.order[i] + 1] - given[grouped.order[i]]
+    offsets[grouped.rows.rows] = start
 
 
 cdef inline void pick(
@@ -70,9 +74,11 @@ cdef inline void multiply(Span* span, CsrKernel by_rows, floating* y) noexcept n
     cdef Py_ssize_t i, width, first = span.lo // BLOCK_ROWS * BLOCK_ROWS
     cdef Py_ssize_t lo = span.lo - first, hi = span.hi - first
     cdef floating[BLOCK_ROWS] image, partner
+    cdef int64_t[BLOCK_ROWS + 1] offsets
     cdef Block rows = grouped.rows
     cdef CsrCall call = span.call[0]
-    cdef Span group = Span(&call, &rows, &grouped.offsets[0], span.z, lo, lo, span.sums, span.pairs)
+    cdef Span group = Span(&call, &rows, &offsets[0], span.z, lo, lo, span.sums, span.pairs)
+    find_offsets(offsets, grouped, span.offsets + first)
     if y != NULL:
         y, call.y = y + first, image
         fetch(y + BLOCK_ROWS, BLOCK_ROWS * sizeof(floating))

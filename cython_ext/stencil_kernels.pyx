@@ -4,7 +4,7 @@ from cpython.pycapsule cimport PyCapsule_New
 from cython cimport floating
 from libc.stdint cimport int64_t
 
-from .arrays cimport prefetch
+from .arrays cimport fetch
 from .finish cimport finish
 from .kernel_calls cimport (
     BLOCK_ROWS, FLOAT32, GATHER, SCATTER, STENCILS, CsrKernel, Span, Stencil, Tap
@@ -30,9 +30,7 @@ cdef inline (Py_ssize_t, Py_ssize_t) inside(const Span* span, int64_t start) noe
 
 
 cdef inline const char* fetched(const char* start, size_t bytes) noexcept nogil:
-    cdef size_t line
-    for line in range(bytes // 64):
-        prefetch(start + 64 * line)
+    fetch(start, bytes)
     return start + bytes
 
 

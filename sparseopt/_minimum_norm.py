@@ -118,8 +118,9 @@ class MinimumNorm:
             self._projector = LeastSquaresDispatcher(transposed, method, "auto", min_norm=False)
         transposed, size = self._projector.problem, largest_magnitude(x)
         # An error in the projection is as large as its optimality times the spread of the columns.
-        rtol = min(run.aim, 1e-7) if self._problem.single else run.aim
-        aim = max(rtol / self._problem.spread, 1e-15)
+        aim = max(run.aim / self._problem.spread, 1e-15)
+        if self._problem.single:  # any further, it would resolve directions that count as null
+            aim = self._problem.null_level
         # The polishing judges the outcome, so falling a little short calls for no other route.
         inner = Run(transposed, x / size, 1e4 * aim, run.monitor)
         inner.aim = aim

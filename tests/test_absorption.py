@@ -126,6 +126,19 @@ def test_the_minimum_norm_of_a_panel(mobility, intercept):
     np.testing.assert_allclose(result.x, expected, atol=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_minimum_norm_in_float32_with_a_covariate_that_the_effects_explain(seed):
+    random, worker = rng(seed), np.arange(7200) // 12
+    firm = random.integers(260, size=7200)
+    effects = sparse.hstack([dummies(worker), dummies(firm)], "csr")
+    exact = sparse.hstack([effects, (effects @ random.random(860))[:, None]], "csr")
+    b = (exact @ random.standard_normal(861) + random.standard_normal(7200)).astype(np.float32)
+    result = so.lstsq(exact.astype(np.float32), b, min_norm=True)
+    expected = np.linalg.pinv(dense(exact.T @ exact), 1e-12, hermitian=True) @ (b @ exact)
+    assert result.converged
+    np.testing.assert_allclose(result.x, expected, atol=1e-4)
+
+
 def test_a_network_whose_factor_would_fill_is_factored_approximately():
     edges = gallery.gradient_3d(28)[0]
     A = sparse.hstack([dummies(np.arange(edges.nnz) // 2), dummies(edges.indices)])

@@ -277,6 +277,12 @@ def test_a_slight_asymmetry_that_is_not_rounding_gets_lu(place):
     assert np.array_equal(ours.spsolve(A.tocsr(), b), theirs.spsolve(A.tocsr(), b))
 
 
+def test_asymmetry_at_the_level_of_float32_is_not_rounding_for_a_float64_answer():
+    A = sparse.diags_array([-1 - 4e-7, 2, -1 + 4e-7], offsets=[-1, 0, 1], shape=(8000, 8000))
+    A, b = sparse.csr_array(A, dtype=np.float32), np.ones(8000)
+    assert residual(A.astype(np.float64), b, ours.spsolve(A, b)) < 1e-8
+
+
 def test_other_matrices_get_lu_and_singular_ones_scipys_warning():
     for A in (UNSYMMETRIC, SPD - SPD.diagonal().min() * 0.9 * sparse.eye_array(300)):
         assert residual(A, C, ours.spsolve(A, C)) < 1e-11

@@ -307,3 +307,31 @@ def test_as_a_custom_method_in_scipy():
 def test_errors_name_the_argument(changes, error, message):
     with pytest.raises(error, match=message):
         so.minimize(**{"fun": rosen, "x0": [0.0, 0.0], "jac": rosen_der, **changes})
+
+
+@pytest.mark.parametrize("form", ["csr", "coo"])
+def test_newton_notices_a_new_pattern_in_the_same_arrays(form):
+    def chain(seed):
+        order = rng(seed).permutation(3000)
+        return (
+            sparse.diags_array([-0.1, 1, -0.1], offsets=[-1, 0, 1], shape=(3000, 3000))
+            .tocsr()[order][:, order]
+            .sorted_indices()
+            .asformat(form)
+        )
+
+    def run(hess):
+        start = np.cos(np.arange(3000))
+        with may_not_converge():
+            return so.minimize(
+                lambda x: (x @ x / 2, x), start, jac=True, hess=hess, maxiter=4, method="newton"
+            )
+
+    def refilled(_):
+        new = chain(next(seeds))
+        for name in ("indptr", "indices", "data") if form == "csr" else ("row", "col", "data"):
+            getattr(kept, name)[:] = getattr(new, name)
+        return kept
+
+    kept, seeds, again = chain(0), itertools.count(), itertools.count()
+    assert np.array_equal(run(refilled).x, run(lambda _: chain(next(again))).x)

@@ -15,7 +15,7 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from .._routes.base import Route
 from .._routes.square import Factored
-from .._types import Array, MatrixLike, Vector, VectorMap
+from .._types import EPS, Array, MatrixLike, Vector, VectorMap
 from .costs import Kind
 from .planner import Planner
 from .policy import CHOLESKY
@@ -24,8 +24,8 @@ from .survey import Survey
 # Beyond this growth of a random vector, the matrix may be exactly singular.
 _LARGEST_GROWTH = 1e11
 
-# Assembly often leaves a_ij this many eps from symmetry, relative to the diagonal.
-_ROUNDING = 4
+# Assembly often leaves a_ij this far from symmetry, relative to the diagonal.
+_ROUNDING = 4 * EPS
 _MIRRORED_FROM = 20_000  # nonzeros; with fewer, looking for that would slow a quick LU
 
 
@@ -54,12 +54,12 @@ def _is_only_rounded(problem: SquareProblem) -> bool:
         return False
     gaps = np.abs(A.values - part.full.values) * part.scale[A.columns]
     gaps *= np.repeat(part.scale, np.diff(A.offsets))
-    return bool(gaps.max() <= _ROUNDING * np.finfo(A.values.dtype).eps)
+    return bool(gaps.max() <= _ROUNDING)
 
 
 def definite_factor(A: MatrixLike, *, copy: bool = False) -> VectorMap | None:
     """Solves for a vector or the rows of a matrix; None unless A is safely positive definite."""
-    # Only a symmetric matrix goes on, so its columns can serve as its rows, unconverted.
+    # Only a matrix that is symmetric to rounding goes on, so its columns can serve as its rows, unconverted.
     stored = matrices.read("A", A.T if A.format == "csc" else A, copy=copy).content
     assert isinstance(stored, Compressed)
     resources = arguments.resources(None, None)

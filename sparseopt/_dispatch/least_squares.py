@@ -10,6 +10,7 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._routes.base import Route
 from .._routes.cholesky import NormalCholesky
+from .._routes.dense_rows import dense_row_route
 from .._routes.dual import DualIterative, dual_route
 from .._routes.iterative import Iterative
 from .._routes.qr import DampedQR, dense_qr_route
@@ -96,6 +97,8 @@ class LeastSquaresDispatcher(Dispatcher):
     def _regression_route(self, reason: str) -> Route | None:
         if self.method != "auto" or (survey := self.planner.survey) is None:
             return None
+        if apart := dense_row_route(self.problem):
+            return self.planner.announce(apart, reason)
         if (route := regression_route(self.problem)) is None:
             return None
         if route.block is not None and route.block.is_beside_effect:

@@ -39,7 +39,7 @@ def require_in_range(name: str, indices: Array, bound: int) -> None:
 def _checked(name: str, indices: Array, bound: int, threads: int) -> tuple[Array, bool]:
     """Indices in range, as int32 where that can hold them; and whether they are known to ascend."""
     if bound <= LARGEST_INT32:
-        narrow, ascending = assembly.narrowed(indices, bound, threads)
+        narrow, ascending = assembly.checked_int32(indices, bound, threads)
         if narrow is not None:
             return narrow, ascending
     require_in_range(name, indices, bound)

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,7 @@ from .sources import Source
 SAFE_RANGE = 1e30
 SAFE_RANGE_SINGLE = 1e6
 
+_NOISE_SAMPLES = 5
 _DIAGONALS_FROM = 100_000  # nonzeros
 _ROOM_TO_NARROW = 4  # times what the leanest route needs
 
@@ -120,13 +122,24 @@ class Problem(abc.ABC):
     def norm(self, vector: Array, weights: Array | None = None) -> float:
         return math.sqrt(inner(vector, vector, weights, self.threads))
 
-    def rounding_noise(self, x: Vector) -> Vector:
+    def rounding_noise(self, x: Vector, sample: int = 0) -> Vector:
         """A stand-in for the error in A x from rounding x, and from summing stored rows."""
-        signs = 2 * np.random.default_rng(0).integers(2, size=len(x)) - 1
+        signs = 2 * np.random.default_rng(sample).integers(2, size=len(x)) - 1
         noise = self.operator.multiply(self.eps * x * signs)
         if self.matrix is not None:  # a long row loses more than any of its terms does
-            noise += self.operator.multiply(0.7 * x, self.operator.multiply(x), 1 / 0.7, -1.0)
+            c = 0.7 + 0.03 * sample
+            noise += self.operator.multiply(c * x, self.operator.multiply(x), 1 / c, -1.0)
         return noise
+
+    def _is_within_noise(self, error: float, x: Vector, size: Callable[[Vector], float]) -> bool:
+        """Against its root mean square: where one row makes most of it, a sample may be near 0."""
+        floor = 0.0
+        for sample in range(_NOISE_SAMPLES):
+            drawn = size(self.rounding_noise(x, sample))
+            floor = math.hypot(math.sqrt(sample) * floor, drawn) / math.sqrt(sample + 1)
+            if not 3 * floor < error < 300 * floor:
+                break
+        return error <= 3 * floor
 
     def without_idle_entries(self, x: Vector) -> Vector:
         """x with zeros for the unknowns that no equation involves."""

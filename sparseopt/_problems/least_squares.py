@@ -332,9 +332,11 @@ class LeastSquaresProblem(Problem):
             return False
         if min(check.gradient_norm, check.residual_norm) <= 3 * self.eps * (check.size + b_norm):
             return True
-        noise = self.rounding_noise(check.x)
-        floor = self.norm(self.operator.multiply_adjoint(noise), self.weights.entries)
-        return check.gradient_norm <= 3 * floor
+        return self._is_within_noise(
+            check.gradient_norm,
+            check.x,
+            lambda noise: self.norm(self.operator.multiply_adjoint(noise), self.weights.entries),
+        )
 
     def settled(self, before: Check, after: Check) -> bool:
         # x itself may wander along a null direction, which changes nothing.

@@ -203,8 +203,7 @@ class SquareProblem(Problem):
             return False
         if check.residual_norm <= 3 * self.eps * (check.size + b_norm):
             return True
-        floor = self.norm(self.rounding_noise(check.x))
-        return check.residual_norm <= 3 * floor
+        return self._is_within_noise(check.residual_norm, check.x, self.norm)
 
     def settled(self, before: Check, after: Check) -> bool:
         # Where there is no solution, every correction adds as much again along a null direction.

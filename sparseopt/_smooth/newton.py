@@ -43,7 +43,8 @@ class Newton(Direction):
         if self._hess is None:
             return self._truncated(point, PythonOperator((n, n), self._products(point)))
         objective.hessians += 1
-        given = matrices.read("hess", self._hess(point.x.copy(), *objective.args))
+        # A copy: the next call may refill the same arrays, whose pattern is compared with these.
+        given = matrices.read("hess", self._hess(point.x.copy(), *objective.args), copy=True)
         if given.shape != (n, n) or given.dtype.kind == "c":
             raise ValueError(f"hess must give a real matrix of shape {(n, n)}; got {given.shape}")
         if not isinstance(given.content, Compressed):

@@ -1,0 +1,48 @@
+"""Jacobi beside dense rows that swamp the column norms, such as constraints."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+from truth import dense, relative_error, ridge, rng
+
+import sparseopt as so
+from sparseopt import gallery
+
+
+def constrained(count, weight):
+    A, b = gallery.random_tall(6000, 900)
+    rows = weight * rng().random((count, 900))
+    return sparse.vstack([A, rows], "csr"), np.append(b, np.zeros(count))
+
+
+@pytest.mark.parametrize("damp", [0.0, 1e-3])
+@pytest.mark.parametrize(("count", "weight"), [(1, 1.0), (3, 30.0)])
+def test_constraints_do_not_spoil_the_scaling(count, weight, damp):
+    A, b = constrained(count, weight)
+    result = so.lstsq(A, b, damp=damp)
+    assert "set apart" in result.plan.steps[1] and result.method == "cgls"
+    assert result.converged and result.iterations < 60
+    assert relative_error(result.x, ridge(dense(A), b, damp)) < 1e-7
+
+
+def test_columns_that_only_the_dense_rows_have_and_several_right_sides():
+    A, b = constrained(2, 1.0)
+    slack = sparse.coo_array(([1.0, 2.0], ([6000, 6000], [0, 1])), shape=(6002, 3))
+    A, B = sparse.hstack([A, slack], "csr"), np.column_stack([b, b[::-1]])
+    result = so.lstsq(A, B)
+    assert result.converged and "set apart" in result.plan.steps[1]
+    assert relative_error(A @ result.x, A @ np.linalg.lstsq(dense(A), B)[0]) < 1e-8
+
+
+def test_light_dense_rows_leave_jacobi_as_it_is():
+    assert "set apart" not in so.lstsq(*constrained(2, 1e-4)).plan.steps[1]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_rounding_of_one_heavy_row_is_not_taken_for_a_stall(seed):
+    A, b = gallery.panel(6000, seed=seed)
+    heavy = sparse.vstack([A, np.full((1, A.shape[1]), 1e3)], "csr")
+    result = so.lstsq(heavy, np.append(b, 0), threads=1, memory_limit=1e8)  # too little for QR
+    assert result.converged and abs(result.x.sum()) < 1e-9
+    assert relative_error(A @ result.x, A @ lsqr(A, b, atol=1e-14, btol=0)[0]) < 1e-9
