@@ -59,7 +59,7 @@ def _is_only_rounded(problem: SquareProblem) -> bool:
 
 def definite_factor(A: MatrixLike, *, copy: bool = False) -> VectorMap | None:
     """Solves for a vector or the rows of a matrix; None unless A is safely positive definite."""
-    # Only a matrix that is symmetric to rounding goes on, so its columns can serve as its rows, unconverted.
+    # Only a matrix that is symmetric to rounding goes on, so its columns can serve as its rows.
     stored = matrices.read("A", A.T if A.format == "csc" else A, copy=copy).content
     assert isinstance(stored, Compressed)
     resources = arguments.resources(None, None)
