@@ -19,7 +19,7 @@ NEGLIGIBLE_WORK = 2.5e5
 # No iteration is tried before a factorization as cheap as this.
 SMALL_WORK = 5 * NEGLIGIBLE_WORK
 
-# Below this many unknowns, classifying a matrix costs more than a wrong guess would.
+# Below this many unknowns, classifying a matrix or waiting costs more than a wrong guess would.
 _CLASSIFY_FROM = 10_000
 
 EARLIEST_LOOK = 8  # steps, before which no rate is read
@@ -88,7 +88,9 @@ def decide(
 def _stake(choice: Kind, estimates: Estimates) -> float:
     """The gain to ask for before an iteration is left: an ordering may show too much fill."""
     is_a_bet = choice is Kind.SPARSE and not (estimates.ordered or estimates.dearer_than)
-    return 0.5 * costs.order_work(estimates) / estimates.factorizations if is_a_bet else 0.0
+    if not is_a_bet or estimates.size < _CLASSIFY_FROM:
+        return 0.0
+    return 0.5 * costs.order_work(estimates) / estimates.factorizations
 
 
 def _rests_on_a_guess(choice: Kind, estimates: Estimates) -> bool:
