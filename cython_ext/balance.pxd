@@ -5,10 +5,18 @@ from libc.stdint cimport int64_t
 from .kernel_calls cimport BLOCK_ROWS, DIAGONALS, GROUPED, ROWS, STENCILS, Block
 
 
+cdef inline int64_t length_changes(const Block* block, const int64_t* offsets) noexcept nogil:
+    """From one row to the next. Each is likely to be mispredicted."""
+    cdef int64_t i, changes = 0
+    for i in range(1, 0 if block.width else block.rows):
+        changes += offsets[i + 1] - offsets[i] != offsets[i] - offsets[i - 1]
+    return changes
+
+
 cdef inline double block_work(const Block* block, const int64_t* offsets) noexcept nogil:
     """In nonzeros of plain rows. `offsets` starts at the block's first row."""
     cdef double entries = offsets[block.rows] - offsets[0]
-    cdef int64_t i, changes = 0
+    cdef int64_t i
     if block.arrangement == STENCILS:
         return 0.2 * entries + 0.3 * block.rows
     if block.arrangement == DIAGONALS:
@@ -17,11 +25,9 @@ cdef inline double block_work(const Block* block, const int64_t* offsets) noexce
         return entries + 2.5 * block.rows
     if block.arrangement != ROWS:
         return 0.6 * entries + block.rows
-    for i in range(1, 0 if block.width else block.rows):  # each is likely to be mispredicted
-        changes += offsets[i + 1] - offsets[i] != offsets[i] - offsets[i - 1]
     for i in range(block.width if block.far_places else 0):
         entries += 2 * block.rows * (block.far_places >> i & 1)
-    return entries + 1.5 * block.rows + 7 * changes
+    return entries + 1.5 * block.rows + 7 * length_changes(block, offsets)
 
 
 cdef inline void split_blocks(

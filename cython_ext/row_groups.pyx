@@ -8,13 +8,14 @@ from libc.stdint cimport uint8_t, uint16_t
 from libc.string cimport memset
 
 from .arrays cimport fetch, take
+from .balance cimport length_changes
 from .kernel_calls cimport BLOCK_ROWS, LONGEST_SHORT_ROW, SCATTER, CsrCall
 
 cdef enum:
     LONGEST_SORTED = 63  # longer rows stay in their order
 
 cdef int64_t LONGEST_MEAN = 32
-cdef int64_t ENTRIES_FOR_A_CHANGE = 40  # of length, at most; each is likely to be mispredicted
+cdef int64_t ENTRIES_FOR_A_CHANGE = 40  # of length, at most
 
 
 cdef inline int key(const int64_t* offsets, Py_ssize_t row) noexcept nogil:
@@ -25,12 +26,10 @@ cdef Grouped* try_groups(const Block* block, const int64_t* offsets, char** aren
     """The order of the rows, or NULL if it would not pay. The caller stores `rows` in it."""
     cdef int64_t entries = offsets[block.rows] - offsets[0]
     cdef uint16_t[LONGEST_SORTED + 2] starts
-    cdef Py_ssize_t i, changes = 0
+    cdef Py_ssize_t i
     if block.width or entries > LONGEST_MEAN * block.rows:
         return NULL
-    for i in range(1, block.rows):
-        changes += offsets[i + 1] - offsets[i] != offsets[i] - offsets[i - 1]
-    if ENTRIES_FOR_A_CHANGE * changes < entries:
+    if ENTRIES_FOR_A_CHANGE * length_changes(block, offsets) < entries:
         return NULL
     cdef Grouped* grouped = <Grouped*> take(arena, sizeof(Grouped))
     memset(starts, 0, sizeof(starts))

@@ -14,7 +14,6 @@ from sparseopt._ext.cg import CG
 from sparseopt._ext.csr import CsrOperator
 from sparseopt._ext.operators import Damped, Normal
 from sparseopt._ext.scan import Scan
-from sparseopt._ext.vectors import inner, triad
 
 
 def matrix(rows, cols, width, values, seed=0):
@@ -312,26 +311,6 @@ def test_small_shapes(rows, cols, width, seed):
     assert scan.pairs == (lengths * (lengths + 1)).sum() / 2
     assert scan.longest_row == lengths.max(initial=0)
     np.testing.assert_allclose(scan.diagonal, (dense(A) ** 2).sum(axis=0))
-
-
-@given(st.integers(2, 30), st.integers(0, 999))
-def test_scan_sees_one_bit_of_asymmetry(size, seed):
-    A = dense(matrix(size, size, 0, "exact", seed))
-    A = A + A.T
-    assert Scan(compressed(sparse.csr_array(A)), True, 1).exactly_symmetric
-    i, j = rng(seed).choice(size, 2, replace=False)
-    A[i, j] = np.nextafter(A[i, j], np.inf)
-    assert not Scan(compressed(sparse.csr_array(A)), True, 1).exactly_symmetric
-
-
-@pytest.mark.parametrize("size", [0, 1, 17, 100_003])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_vector_primitives(size, dtype):
-    x, y, w = rng().random((3, size)).astype(dtype)
-    assert inner(x, y, w, 3) == pytest.approx(np.sum(x.astype(float) * y * w), rel=1e-12)
-    expected = y + 2 * x
-    triad(y, 2.0, x, 3)
-    assert np.array_equal(y, expected)
 
 
 def test_a_vector_of_the_wrong_length_never_reaches_a_kernel():

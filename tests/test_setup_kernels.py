@@ -1,4 +1,4 @@
-"""A'A, the ordering and the symbolic count, against dense computations."""
+"""The scan, A'A, the ordering and the symbolic count, against dense computations."""
 
 import math
 
@@ -15,6 +15,7 @@ from sparseopt._direct.cholesky import Cholesky
 from sparseopt._ext import band_gram, domains, rearrange, row_sort, symbolic, transpose
 from sparseopt._ext.gram import GramBuilder, sampled_entries
 from sparseopt._ext.minimum_degree import MinimumDegree
+from sparseopt._ext.scan import Scan
 from sparseopt._matrix import Compressed, Symmetric
 
 UNLIMITED = (math.inf,) * 3
@@ -290,3 +291,13 @@ def test_a_sample_of_columns_tells_the_size_of_the_product(make):
     entries = sparse.triu(abs(A).T @ abs(A)).nnz
     assert sampled_entries(compressed(A), 100) == pytest.approx(entries, rel=0.15)
     assert sampled_entries(compressed(A), 1) <= A.shape[1]
+
+
+@given(st.integers(2, 30), st.integers(0, 999))
+def test_scan_sees_one_bit_of_asymmetry(size, seed):
+    A = rng(seed).integers(-9, 9, (size, size)) / 4 * (rng(seed + 1).random((size, size)) < 0.3)
+    A = A + A.T
+    assert Scan(compressed(sparse.csr_array(A)), True, 1).exactly_symmetric
+    i, j = rng(seed).choice(size, 2, replace=False)
+    A[i, j] = np.nextafter(A[i, j], np.inf)
+    assert not Scan(compressed(sparse.csr_array(A)), True, 1).exactly_symmetric

@@ -16,7 +16,7 @@ SPARSEOPT_BOUNDS_CHECK=1 SPARSEOPT_BASELINE_ONLY=1 "$python" setup.py --quiet bu
 LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so.6)"
 export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 export SPARSEOPT_EXAMPLES=20 SPARSEOPT_NO_AVX2=1
-files=(tests/test_{kernels,setup_kernels,cholesky,preconditioners,input,assembly}.py)
+files=(tests/test_{kernels,vectors,setup_kernels,cholesky,preconditioners,input,assembly}.py)
 [ "${BOUNDS_TESTS:-all}" = core ] ||
     files+=(tests/test_{krylov,columns,covariance,general_systems,quadratic,bounds,covariates,absorption}.py)
 "$python" -m pytest -q -n 2 "${files[@]}"

@@ -152,5 +152,7 @@ def _cheaper_order(problem: Problem, source: Source, budget: float) -> Analysis 
         return None
     left = budget - costs.ROUTE_OVERHEAD - costs.ordering_work(size, source.entries)
     found = problem.cholesky.order(left / _THICK.per_flop, left / _THIN.per_entry)
-    is_cheap = found and min(c.work(found.entries, found.flops) for c in (_THIN, _THICK)) < left
-    return found if is_cheap else None
+    if found is None:
+        return None
+    cost = costs.FACTOR[costs.own_backend(found.entries, found.flops)]
+    return found if cost.work(found.entries, found.flops) < left else None
