@@ -48,26 +48,47 @@ cdef object widest_within(const int32_t* following, Py_ssize_t lo, Py_ssize_t hi
     return range(best_first, best_end)
 
 
-def largest_two(matrix, int threads, Py_ssize_t stride=1):
-    """The effects with the most levels, as far as every `stride`-th of the sorted rows tells."""
-    cdef Job job
-    cdef Py_ssize_t column, rows = matrix.shape[0], cols = matrix.shape[1]
-    job.offsets, job.cols, job.stride = longs(matrix.offsets), cols, stride
-    job.columns, job.long_columns = address(matrix.columns), matrix.columns.itemsize == 8
-    cdef int64_t work = job.offsets[rows] // stride
-    cdef int part, parts = max(1, min(parts_for(work, threads), work // (cols + 1)))
-    owned = new_ints(parts * (cols + MARGIN))
-    cdef int32_t* following = ints(owned)
-    job.next_columns = following
-    with nogil:
-        split_rows(job.offsets, rows, parts, job.bounds)
-        run_parts(search_part, &job, parts)
-        for part in range(1, parts):
-            for column in range(cols):
-                following[column] = min(
-                    following[column], following[part * (cols + MARGIN) + column]
-                )
-    first = widest_within(following, 0, cols)
-    before = widest_within(following, 0, first.start)
-    after = widest_within(following, first.stop, cols)
-    return first, before if len(before) > len(after) else after
+cdef class Effects:
+    """As far as every `stride`-th of the sorted rows tells."""
+
+    cdef object owned
+    cdef int32_t* following
+    cdef Py_ssize_t cols
+
+    def __init__(self, matrix, int threads, Py_ssize_t stride=1):
+        cdef Job job
+        cdef Py_ssize_t column, rows = matrix.shape[0], cols = matrix.shape[1]
+        job.offsets, job.cols, job.stride = longs(matrix.offsets), cols, stride
+        job.columns, job.long_columns = address(matrix.columns), matrix.columns.itemsize == 8
+        cdef int64_t work = job.offsets[rows] // stride
+        cdef int part, parts = max(1, min(parts_for(work, threads), work // (cols + 1)))
+        self.owned, self.cols = new_ints(parts * (cols + MARGIN)), cols
+        cdef int32_t* following = ints(self.owned)
+        self.following = job.next_columns = following
+        with nogil:
+            split_rows(job.offsets, rows, parts, job.bounds)
+            run_parts(search_part, &job, parts)
+            for part in range(1, parts):
+                for column in range(cols):
+                    following[column] = min(
+                        following[column], following[part * (cols + MARGIN) + column]
+                    )
+
+    def largest_two(self):
+        first = widest_within(self.following, 0, self.cols)
+        before = widest_within(self.following, 0, first.start)
+        after = widest_within(self.following, first.stop, self.cols)
+        return first, before if len(before) > len(after) else after
+
+    def in_turn(self, Py_ssize_t most):
+        """All the columns, cut into as few effects as can be; none if that is more than `most`."""
+        cdef Py_ssize_t column, first = 0, end = self.cols
+        found = []
+        for column in range(self.cols):
+            end = min(end, self.following[column])
+            if end == column + 1:
+                if len(found) == most:
+                    return []
+                found.append(range(first, end))
+                first, end = end, self.cols
+        return found

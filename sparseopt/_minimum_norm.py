@@ -40,8 +40,13 @@ class MinimumNorm:
             return Status.CONVERGED
         to_caller = np.ldexp(1.0, np.minimum(np.max(problem.exponents) - problem.exponents, 900))
         # With columns of one size, the projection is no harder than the first solve was.
-        is_uneven = problem.spread > 10 and not (problem.is_wide or problem.single)
-        if is_uneven and not (problem.damp or self._has_searched):
+        may_search = not (problem.is_wide or problem.single)
+        is_uneven = may_search and problem.spread > 10
+        if (
+            may_search
+            and not (problem.damp or self._has_searched)
+            and (is_uneven or problem.gauges)
+        ):
             self._search(run, to_caller)
         if run.monitor.stopped:
             return Status.STOPPED

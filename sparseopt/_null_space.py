@@ -13,6 +13,7 @@ from ._blas import blas_threads
 from ._dispatch.least_squares import LeastSquaresDispatcher
 from ._driver.run import Monitor, Run
 from ._ext.vectors import inner
+from ._problems.gauges import NULL_IMAGE
 from ._result import Status
 from ._routes.iterative import Iterative
 from ._types import Array, Vector
@@ -20,7 +21,6 @@ from ._types import Array, Vector
 _MOST_VECTORS = 32
 _MOST_PASSES = 4  # for each
 _PASS_RTOL = 1e-10, 1e-5  # the least and the most
-_NULL_IMAGE = 2e-14  # of a unit vector
 # A random vector has about 1 along each direction. Below this it has none along a null one.
 _VANISHED = 1e-6
 _LARGEST_ANGLE = 1e-8  # between the space found and the true one, as estimated
@@ -40,6 +40,9 @@ class NullSpaceSearch:
         self._pass_steps = 0  # of the longest so far
         self._random = np.random.default_rng(0)
         self._vectors: list[Vector] = []  # orthonormal
+        for gauge in self._problem.gauges:
+            v = self._without_found(gauge)
+            self._vectors.append(v / self._length(v))
         self.was_cut_short = False  # by the caller's limits
 
     def basis(self, to_caller: Vector | float) -> Array | None:
@@ -51,13 +54,17 @@ class NullSpaceSearch:
                 pass
             if not self._vectors:
                 return np.empty((self._problem.shape[1], 0))
-            error = self._error(rough) * to_caller
+            error = self._error(rough) * to_caller if self._solved_for else np.zeros(1)
         except _GivenUp:
             return None
         with blas_threads(1):
             Q, R = linalg.qr((np.array(self._vectors) * to_caller).T, mode="economic")
             shortest = linalg.svdvals(R)[-1]
         return Q if math.sqrt(len(R)) * linalg.norm(error) < _LARGEST_ANGLE * shortest else None
+
+    @property
+    def _solved_for(self) -> int:
+        return len(self._vectors) - len(self._problem.gauges)
 
     def _error(self, rough: Vector) -> Vector:
         """How far a unit null vector, found on its own, lies from those of the basis.
@@ -87,8 +94,8 @@ class NullSpaceSearch:
 
     def _is_too_many(self, length: float) -> bool:
         """Given the length of a random vector's null part, whose square estimates the dimension."""
-        route, problem, found = self._dispatcher.route, self._problem, len(self._vectors)
-        if not problem.resources.memory.fits(48.0 * (found + 1) * problem.shape[1]):
+        route, problem, found = self._dispatcher.route, self._problem, self._solved_for
+        if not problem.resources.memory.fits(48.0 * (len(self._vectors) + 1) * problem.shape[1]):
             return True
         if route.preconditioner not in (None, "jacobi"):  # that part is oblique, and tells nothing
             return found >= 2
@@ -108,7 +115,7 @@ class NullSpaceSearch:
 
     def _is_null(self, v: Vector) -> bool:
         image = self._problem.operator.multiply(v)
-        return self._problem.norm(image) <= _NULL_IMAGE * self._length(v)
+        return self._problem.norm(image) <= NULL_IMAGE * self._length(v)
 
     def _pass(self, v: Vector) -> Vector:
         """v less a solution of A z = A v."""
@@ -116,7 +123,7 @@ class NullSpaceSearch:
         image, maxiter, start = problem.operator.multiply(v), monitor.maxiter, monitor.steps
         if not (size := problem.norm(image)):
             return v
-        rtol = float(np.clip(_NULL_IMAGE / 20 * self._length(v) / size, *_PASS_RTOL))
+        rtol = float(np.clip(NULL_IMAGE / 20 * self._length(v) / size, *_PASS_RTOL))
         run = Run(problem, image / size, rtol, monitor)
         run.start_from(None)
         monitor.maxiter = min(self._last_step, start + self._most_pass_steps)

@@ -10,7 +10,7 @@ from truth import compressed, dense, dummies, optimality, random_sparse, rng
 
 import sparseopt as so
 from sparseopt import gallery
-from sparseopt._ext.effects import largest_two
+from sparseopt._ext.effects import Effects
 from sparseopt._input import arguments
 from sparseopt._problems.least_squares import LeastSquaresProblem
 from sparseopt._routes.absorption import Absorption
@@ -36,7 +36,7 @@ def test_the_widest_range_of_disjoint_columns_is_found(seed, index):
     pattern = dense(A) != 0
     ranges = [range(lo, hi) for hi in range(15) for lo in range(hi + 1)]
     effects = [each for each in ranges if pattern[:, list(each)].sum(axis=1).max() <= 1]
-    first, second = largest_two(compressed(A, index), 1)
+    first, second = Effects(compressed(A, index), 1).largest_two()
     assert first in effects and len(first) == max(map(len, effects))
     apart = [each for each in effects if not set(each) & set(first)]
     assert second in apart and len(second) == max(map(len, apart))
@@ -216,3 +216,33 @@ def test_each_iterate_that_a_callback_sees_has_its_levels_fitted():
     residuals = b[:, None] - A @ np.array(seen).T
     assert np.abs(A[:, :8000].T @ residuals).max() < 1e-11
     assert len(seen) > 8 and (np.diff(np.linalg.norm(residuals[:, :6], axis=0)) < 0).all()
+
+
+@pytest.mark.parametrize("change", ["damp", "reference levels", "constraint", "ridge rows"])
+def test_what_makes_the_effects_unique_costs_few_more_steps(change):
+    A, b = panel("global")
+    plain, cols, options = so.lstsq(A, b), A.shape[1], {}
+    if change == "damp":
+        options = {"damp": 1e-3}
+    elif change == "reference levels":
+        A = A[:, np.r_[:8000, 8001 : cols - 1]]
+    else:
+        extra = sparse.eye_array(1, cols) if change == "constraint" else sparse.eye_array(cols) / 99
+        A, b = sparse.vstack([A, extra], "csr"), np.r_[b, np.zeros(extra.shape[0])]
+    result = so.lstsq(A, b, **options)
+    assert_same_fit(A, b, result, **options)
+    assert len(result.routes) == 1 and result.iterations <= plain.iterations + 3
+    assert optimality(A, b, result.x, options.get("damp", 0.0)) <= 1e-10
+
+
+@given(st.integers(0, 999), st.integers(1, 14))
+def test_the_columns_are_cut_into_the_fewest_effects(seed, most):
+    A = random_sparse(6, 14, 0.2, seed=seed).sorted_indices()
+    pattern, fewest = dense(A) != 0, [0]
+    for end in range(1, 15):
+        starts = [lo for lo in range(end) if pattern[:, lo:end].sum(axis=1).max() <= 1]
+        fewest.append(1 + min(fewest[lo] for lo in starts))
+    effects = Effects(compressed(A), 1).in_turn(most)
+    assert len(effects) == (fewest[-1] if fewest[-1] <= most else 0)
+    assert not effects or [column for each in effects for column in each] == list(range(14))
+    assert all(pattern[:, list(each)].sum(axis=1).max() <= 1 for each in effects)

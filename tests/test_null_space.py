@@ -2,11 +2,16 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import sparse
-from truth import dense, may_not_converge, norm, random_sparse, relative_error, rng
+from truth import compressed, dense, may_not_converge, norm, random_sparse, relative_error, rng
 
 import sparseopt as so
+from sparseopt import gallery
+from sparseopt._input import arguments
 from sparseopt._problems import transposes
+from sparseopt._problems.least_squares import LeastSquaresProblem
 
 ROUTES = [
     {"method": "cholesky"},
@@ -39,11 +44,34 @@ def least_norm(A, b):
 @pytest.mark.parametrize("route", ROUTES, ids=str)
 def test_fixed_effects_need_no_problem_of_the_transpose(route, no_transpose):
     A, B = effects(6000, [200, 20, 2]), rng().standard_normal((6000, 2))
-    A = A @ sparse.diags_array(1.0 + (np.arange(A.shape[1]) > 220))
+    A = A @ sparse.diags_array(1.0 + np.arange(A.shape[1]) % 2)  # so that they must be solved for
     solver = so.LeastSquares(A, min_norm=True, **route)
     first, second = (solver.solve(b) for b in B.T)
     assert relative_error(np.column_stack([first.x, second.x]), least_norm(A, B)) < 1e-10
     assert first.converged and second.converged and second.iterations < first.iterations / 2
+
+
+@pytest.mark.parametrize("route", ROUTES, ids=str)
+@pytest.mark.parametrize("repeats_a_column", [False, True])
+def test_the_constants_of_effects_are_known_without_a_solve(route, repeats_a_column, no_transpose):
+    A, b = effects(6000, [200, 20, 2]), rng().standard_normal(6000)
+    covariate = 30 * rng(1).standard_normal((6000, 1))
+    A = sparse.hstack([np.full((6000, 1), 3.0), A, *[covariate] * (1 + repeats_a_column)], "csr")
+    A = sparse.diags_array(rng(2).uniform(1, 2, 6000)) @ A
+    result = so.lstsq(A, b, min_norm=True, **route)
+    assert result.converged and relative_error(result.x, least_norm(A, b)) < 1e-10
+    assert result.iterations <= 3 * so.lstsq(A, b, **route).iterations + 4
+
+
+@given(st.integers(0, 999), st.sampled_from([0.0, 1e-9, 1.0]), st.booleans())
+def test_every_gauge_is_a_null_vector(seed, change, is_network):
+    """One changed row, which the sample will miss, takes a null vector away."""
+    A = gallery.gradient_2d(60)[0] if is_network else effects(20_000, [30 + seed % 50, 9])
+    A.data[rng(seed).integers(A.nnz)] *= 1 + change
+    found = LeastSquaresProblem(compressed(A), 0.0, arguments.resources(1, None)).gauges
+    assert len(found) == (0 if change else 1)
+    for v in found:
+        assert np.linalg.norm(v) == pytest.approx(1) and np.abs(A @ v).max() < 1e-14
 
 
 @pytest.mark.parametrize("route", ROUTES, ids=str)

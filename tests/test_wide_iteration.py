@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
 from truth import dense, may_not_converge, optimality, relative_error, rng
 
 import sparseopt as so
@@ -119,3 +120,48 @@ def test_many_right_hand_sides_still_advance_together():
     result = so.lstsq(A, B, memory_limit=8e6)
     assert "all the columns at once" in str(result.plan)
     assert relative_error(result.x, least_norm(A, B)) < 1e-9
+
+
+def network(side):
+    """The incidence matrix of a weighted cube: a row for each node, a column for each edge."""
+    return sparse.csr_array(gallery.gradient_3d(side)[0].T)
+
+
+def least_flow(A, b, damp=0.0, parts=1):
+    """By SuperLU. Each part's mean of b cannot be met; without damping, a node of each is fixed."""
+    b = (b.reshape(parts, -1) - b.reshape(parts, -1).mean(axis=1, keepdims=True)).ravel()
+    fixed = (np.arange(len(b)) % (len(b) // parts) == 0) * float(not damp)
+    normal = sparse.csc_array(A @ A.T + sparse.diags_array(damp**2 + fixed))
+    return A.T @ splu(normal, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve(b)
+
+
+@pytest.mark.parametrize("damp", [0.0, 1e-7, 1e-2])
+@pytest.mark.parametrize("is_balanced", [True, False])
+def test_the_least_flow_takes_an_incomplete_factor(damp, is_balanced):
+    A = network(24)
+    b = rng().standard_normal(A.shape[0])
+    b += 1 - is_balanced * (1 + b.mean())
+    result = so.lstsq(A, b, damp=damp)
+    assert result.converged and result.preconditioner == "ichol" and result.iterations < 150
+    assert "Projected" not in str(result.plan) and "ill-conditioned" not in result.message
+    assert relative_error(result.x, least_flow(A, b, damp)) < 1e-9
+
+
+@pytest.mark.parametrize("side", [6, 20])
+@pytest.mark.parametrize("damp", [0.0, 1e-6, 1e-2])
+def test_demands_that_two_separate_networks_cannot_meet(side, damp):
+    A = sparse.block_diag([network(side)] * 2, "csr")
+    b = rng().standard_normal(A.shape[0]) + np.repeat([1, -2], side**3)
+    result = so.lstsq(A, b, damp=damp)
+    assert result.converged and relative_error(result.x, least_flow(A, b, damp, 2)) < 1e-8
+
+
+@pytest.mark.parametrize("damp", [0.0, 1e-3, 0.1])
+@pytest.mark.parametrize("repeated_rows", [0, 30])
+def test_a_complete_factor_needs_no_projection(damp, repeated_rows):
+    rows = np.arange(ROWS + repeated_rows) % ROWS
+    A, b = even_matrix(), rng(2).standard_normal(ROWS)
+    result = so.lstsq(A[rows], b[rows], damp=damp, method="cholesky")
+    expected = A.T @ linalg.solve(dense(A @ A.T) + np.diag(damp**2 / np.bincount(rows)), b)
+    assert result.converged and relative_error(result.x, expected) < 1e-12
+    assert "Projected" not in str(result.plan)

@@ -11,7 +11,7 @@ from .._ext.operators import Operator
 from .._problems.base import Problem
 from .._result import Plan, Status
 from .._routes.base import Route
-from .._routes.iterative import Iterative, incomplete_route
+from .._routes.iterative import Iterative, incomplete_inverse
 from . import costs, policy
 from .costs import Kind
 from .planner import Planner
@@ -64,12 +64,16 @@ class Dispatcher(abc.ABC):
         return self.planner.announce(Iterative(self._recurrence, M, label), reason)
 
     def _incomplete(self, survey: Survey) -> Route:
+        M, detail = self._incomplete_inverse(survey)
+        return Iterative(self._recurrence, M, "ichol", detail)
+
+    def _incomplete_inverse(self, survey: Survey, shift: float = 0.0) -> tuple[Operator, str]:
         known = survey.estimates
-        return incomplete_route(
+        return incomplete_inverse(
             self.problem,
-            self._recurrence,
             laplacian_like=bool(known.laplacian_like),
             memory_to_renumber=costs.renumbered_memory(known),
+            shift=shift,
         )
 
     @property

@@ -11,8 +11,8 @@ from .._result import Status
 from .._routes.base import Route
 from .._routes.cholesky import NormalCholesky
 from .._routes.dense_rows import dense_row_route
-from .._routes.dual import DualIterative, dual_route
-from .._routes.iterative import Iterative
+from .._routes.dual import DualIterative, dual_incomplete_route, dual_route, solves_by_rows
+from .._routes.iterative import ICHOL_SHIFT, Iterative
 from .._routes.qr import DampedQR, dense_qr_route
 from .._routes.regression import Absorbing, regression_route
 from . import costs, network, policy
@@ -40,10 +40,24 @@ class LeastSquaresDispatcher(Dispatcher):
         elif method == "qr":  # no product is factored, so none need be compared
             problem.uses_dual = problem.is_wide
         super().__init__(problem, method, preconditioner)
-        # An incomplete factor of A A' would be applied twice, which ruins it. One of A'A would
-        # lead x far from the least norm.
-        if problem.uses_dual or (problem.is_wide and min_norm):
+
+    def _first_route(self, preconditioner: Preconditioner) -> Route:
+        if preconditioner != "ichol" and not self._suits_incomplete_factor():
             self.planner.spent.add(Kind.INCOMPLETE)
+        return super()._first_route(preconditioner)
+
+    def _suits_incomplete_factor(self) -> bool:
+        """One of A A' serves only an iteration on it. One of A'A leads far from the least norm."""
+        if self.problem.uses_dual:
+            return self.method == "auto" and solves_by_rows(self.problem)
+        return not (self.problem.is_wide and self._min_norm)
+
+    def _incomplete(self, survey: Survey) -> Route:
+        if not self.problem.uses_dual:
+            return super()._incomplete(survey)
+        # A slight damping would leave a last pivot that magnifies the recurrence's rounding.
+        M, detail = self._incomplete_inverse(survey, ICHOL_SHIFT if self.problem.damp else 0.0)
+        return dual_incomplete_route(self.problem, M, detail)
 
     @property
     def _recurrence(self) -> str:
@@ -146,6 +160,9 @@ class LeastSquaresDispatcher(Dispatcher):
 
     def _after_failure(self, reason: str) -> Route | None:
         if isinstance(self.route, DualIterative):
+            if self.route.preconditioner == "ichol":
+                self.problem.expects_misfit = True
+                return self._diagonal_route(reason)
             return self._column_route(reason)
         was_qr = self.route.method == "qr"
         budget = policy.other_qr_budget(self.planner.last_work) if was_qr else math.inf

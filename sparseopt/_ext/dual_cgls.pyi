@@ -7,8 +7,10 @@ class DualCGLS(Iteration):
         self,
         normal: Operator,
         transpose: Operator,
+        M: Operator,
         W: Diagonal,
         r: Vector,
         damp: float,
         shift: float,
+        misfit: float = 0.0,
     ) -> None: ...

@@ -76,11 +76,14 @@ def _groups(order: Array, split: tuple[Array, int] | None) -> list[Array]:
     return [order[domain == part] for part in range(split[1] + 1)]
 
 
-def randomized_factor(matrix: Symmetric, threads: int, seed: int = 0) -> IncompleteFactor:
+def randomized_factor(
+    matrix: Symmetric, threads: int, seed: int = 0, *, shift: float = 0.0
+) -> IncompleteFactor:
     hubs = _hubs(matrix)
     groups = _groups(np.arange(matrix.size, dtype=np.int32), _domains(matrix, hubs, threads))
-    segments = randomized.factor(matrix.full, matrix.diagonal, hubs, groups, seed)
-    return IncompleteFactor("randomized", 0.0, segments, matrix.size)
+    diagonal = (1 + shift) * matrix.diagonal if shift else matrix.diagonal
+    segments = randomized.factor(matrix.full, diagonal, hubs, groups, seed)
+    return IncompleteFactor("randomized", shift, segments, matrix.size)
 
 
 def default_fill(matrix: Symmetric) -> int:

@@ -26,6 +26,7 @@ from .._preconditioners.renumbered import Renumbered
 from .._types import EPS, Array, Vector
 from . import probing, transposes
 from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, take, vector_memory
+from .gauges import gauges
 from .sources import Gram, Source
 
 _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
@@ -231,6 +232,10 @@ class LeastSquaresProblem(Problem):
     @lazy
     def dual(self) -> "tuple[LeastSquaresProblem, Vector | None]":
         return transposes.dual(self)
+
+    @lazy
+    def gauges(self) -> list[Vector]:
+        return gauges(self)
 
     @lazy
     def of_rows(self) -> "LeastSquaresProblem | None":

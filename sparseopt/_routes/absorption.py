@@ -46,7 +46,8 @@ class Absorption:
         self._rows = LevelRows(problem.matrix.in_float64(), effect, dense, threads)
         self.matrix = self._sparse = Absorbed(self._rows, self._level_weights, threads)
         squares = self._others(problem.squared_scale)
-        squares[places] = 1.0
+        self._is_free = squares > 0  # and not dense
+        squares[places], self._is_free[places] = 1.0, False
         left = squares - self._sparse.explained()
         self.diagonal = np.where(left > CERTAIN * squares, left, squares + (squares == 0))
         self.weights = Diagonal(reciprocals(squares), threads)
@@ -63,6 +64,12 @@ class Absorption:
     def place(self, column: int) -> int:
         """Of one of the problem's columns, among those that are left."""
         return column - len(self._level_weights) * (column >= self.levels.stop)
+
+    def constant_on(self, columns: range) -> Vector:
+        """1 for those of the problem's columns that are left as they were."""
+        whole = np.zeros(len(self.diagonal) + len(self._level_weights))
+        whole[columns.start : columns.stop] = 1.0
+        return self._others(whole) * self._is_free
 
     def _others(self, array: Array) -> Array:
         return np.concatenate([array[: self.levels.start], array[self.levels.stop :]])

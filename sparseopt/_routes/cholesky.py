@@ -14,6 +14,7 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._types import Vector, VectorMap
 from .base import Refined, as_operator
+from .dual import refine_by_rows, solves_by_rows
 
 # Shifts of the unit diagonal, tried in turn until a factor exists. The normal equations are often
 # singular, so theirs start just above rounding error. Applying the inverse twice, as a minimum norm
@@ -47,7 +48,7 @@ class NormalCholesky(Refined):
             formed, even_shift = self._gram.form(), _EVEN_SHIFT * tall.largest_column**2
             problem.cholesky.renew(formed.with_diagonal(formed.diagonal + even_shift))
             shifts = (0.0, *shifts)
-        inverse = self._factorize(shifts)
+        self._tall_inverse = inverse = self._factorize(shifts)
         self.backend = cholesky.backend_name
         self.description = f"Cholesky of the normal equations by {self.backend}"
         self._conditioning = Conditioning(
@@ -81,9 +82,24 @@ class NormalCholesky(Refined):
     def least_steps(self, aim: float) -> int:
         return self._conditioning.steps_for(max(aim, 1e-12))
 
+    def _may_refine_by_rows(self, run: Run) -> bool:
+        """That takes half the solves and no projection, if A x = b has solutions."""
+        problem = self._problem
+        return (
+            self._conditioning.resolved
+            and self._tall is not problem
+            and solves_by_rows(problem)
+            and not (problem.damp and run.best.size)
+        )
+
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         if self._tall is not self._problem and self._problem.damp:
             run.prefer_zero()  # corrections stay in the range of A', so x must start there
+        if self._may_refine_by_rows(run):
+            steps, full_rank = self.least_steps(run.aim), self._conditioning.full_rank
+            status = refine_by_rows(run, self._tall, self._tall_inverse, steps, full_rank)
+            if status is not Status.STALLED or run.converged:
+                return status
         run.in_row_space = False
         if self._conditioning.resolved:
             steps = self.least_steps(run.aim)

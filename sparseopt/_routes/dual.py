@@ -4,17 +4,22 @@ Rows in mixed units are scaled to one length. With damping, or if A x = b has so
 not change the answer. Otherwise the route stalls, and leaves a warm start.
 """
 
+import math
+
 import numpy as np
 
 from .._driver.krylov import Krylov, Watch
+from .._driver.refine import refine
 from .._driver.run import Run
 from .._ext.dual_cgls import DualCGLS
 from .._ext.iteration import Iteration
-from .._ext.operators import Diagonal, Normal
+from .._ext.operators import Diagonal, Normal, Operator
 from .._ext.vectors import inner
 from .._problems.base import Check, held
+from .._problems.gauges import remove
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
+from .._types import EPS, Vector, VectorMap
 from .iterative import Iterative
 
 # The standard deviation of the rows' log lengths from which scaling is worth the risk of a stall.
@@ -26,53 +31,83 @@ _WORTH_KEEPING = 1e-4
 # A scaled residual this far above the true one lies along a direction that was not resolved.
 _LAGGING = 10.0
 
+_LARGEST_STRAY = 1e-10  # of x, from the range of A'
+
 
 class _DualKrylov(Krylov):
     """Normal CG on the problem of the rows."""
 
     _keeps_last_iterate = False  # its measure of the error may weight the rows
+    _last: DualCGLS | None
 
-    def __init__(
-        self, run: Run, rows: LeastSquaresProblem, weights: Diagonal, watch: Watch | None
-    ) -> None:
-        self._rows, self._weights = rows, weights
-        super().__init__(run, "normal_cg", weights, watch, rows)
+    def __init__(self, run: Run, route: "DualIterative", watch: Watch | None) -> None:
+        self._route, self._last = route, None
+        # x = A'y, if it is known where x has come from.
+        self._y = None if run.best.size else np.zeros(route.rows.shape[1])
+        super().__init__(run, "normal_cg", route.M, watch, route.rows)
+
+    @property
+    def y(self) -> Vector | None:
+        return self._y if self._y is None or self._last is None else self._y + self._last.x
 
     def _start(self, origin: Check, unit: float) -> Iteration:
-        rows, weights = self._rows, self._weights
-        if rows.damp and origin.size:  # the y behind this x is not known
-            return self._run.problem.start("normal_cg", None, origin, unit, False)
-        r, transpose = held(origin.residual)[: rows.shape[1]], rows.undamped
-        if weights is rows.weights:
-            return DualCGLS(Normal(rows.operator), transpose, weights, r, rows.damp, 0.0)
-        return DualCGLS(Normal(transpose), transpose, weights, r, rows.damp, rows.damp**2)
+        rows, M, weights = self._route.rows, self._route.M, self._route.weights
+        r, damp, self._y = held(origin.residual)[: rows.shape[1]], rows.damp, self.y
+        is_restart = damp and origin.size
+        if is_restart:
+            if self._y is None:
+                return self._run.problem.start("normal_cg", None, origin, unit, False)
+            r -= damp**2 * self._y
+        misfit = 0.0 if M is weights else remove(rows.gauges, r)
+        if is_restart:  # the damping's part of the residual will hardly change any more
+            misfit, damp = math.sqrt(max(origin.residual_norm**2 - inner(r, r), 0.0)), 0.0
+        is_scaled = weights is rows.weights
+        normal, shift = (rows.operator, 0.0) if is_scaled else (rows.undamped, rows.damp**2)
+        self._last = DualCGLS(Normal(normal), rows.undamped, M, weights, r, damp, shift, misfit)
+        return self._last
+
+
+def _keeps_to_row_space(rows: LeastSquaresProblem, y: Vector, x: Vector) -> bool:
+    """Whether rounding has left x = A'y there. A factor can make y long along null directions."""
+    return EPS * rows.norm(y, rows.squared_scale) <= _LARGEST_STRAY * rows.norm(x)
 
 
 class DualIterative(Iterative):
-    M: Diagonal
+    """`weights` are those of the rows. M is the same, or an incomplete factor."""
 
-    def __init__(self, rows: LeastSquaresProblem, weights: Diagonal, is_scaled: bool) -> None:
-        detail = "vectors as short as b" + ", and rows scaled to one length" * is_scaled
-        super().__init__("normal_cg", weights, "jacobi" if is_scaled else None, detail)
-        self._rows, self.can_batch = rows, False
+    M: Operator
+
+    def __init__(
+        self,
+        rows: LeastSquaresProblem,
+        M: Operator,
+        weights: Diagonal,
+        label: str | None,
+        detail: str,
+    ) -> None:
+        super().__init__("normal_cg", M, label, "vectors as short as b" + detail)
+        self.rows, self.weights, self.can_batch = rows, weights, False
 
     def _stretch(self, run: Run) -> float:
         """With unit rows: small singular values that come from their units do no harm here."""
-        return run.problem.norm(run.b, self.M.entries) / run.problem.norm(run.best.x)
+        return run.problem.norm(run.b, self.weights.entries) / run.problem.norm(run.best.x)
 
     def singular_value_seen(self, run: Run) -> float:
         bound, problem = super().singular_value_seen(run), run.problem
         if self.preconditioner and run.best.residual_norm <= run.rtol * run.b_norm:
-            r, weights = held(run.resume().residual)[: len(run.b)], self.M.entries
+            r, weights = held(run.resume().residual)[: len(run.b)], self.weights.entries
             scaled = problem.norm(r, weights) / problem.norm(run.b, weights)
             if scaled > _LAGGING * max(run.aim, run.best.residual_norm / run.b_norm):
                 return min(bound, self.blind_below / 10)
         return bound
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
-        if self._rows.damp and run.best.optimality > _WORTH_KEEPING:
+        if self.rows.damp and run.best.optimality > _WORTH_KEEPING:
             run.prefer_zero()
-        return _DualKrylov(run, self._rows, self.M, watch).solve()
+        status = (krylov := _DualKrylov(run, self, watch)).solve()
+        if self.M is not self.weights and (y := krylov.y) is not None:
+            run.in_row_space &= _keeps_to_row_space(self.rows, y, run.current.x)
+        return status
 
 
 def _has_dominant_columns(rows: LeastSquaresProblem, weights: Diagonal) -> bool:
@@ -99,4 +134,36 @@ def dual_route(problem: LeastSquaresProblem, min_norm: bool) -> DualIterative | 
         is_wanted = keeps_units and problem.expected_solves <= 2  # more share their passes over A
     if not is_wanted or _has_dominant_columns(rows, weights):
         return None
-    return DualIterative(rows, weights, is_scaled)
+    if is_scaled:
+        return DualIterative(rows, weights, weights, "jacobi", ", and rows scaled to one length")
+    return DualIterative(rows, weights, weights, None, "")
+
+
+def solves_by_rows(problem: LeastSquaresProblem) -> bool:
+    """Whether x = A'y can be hoped for from a factor of A A', applied once a step."""
+    if problem.matrix is None or problem.single or problem.expects_misfit:
+        return False
+    rows, column_scale = problem.dual
+    return column_scale is None and not (np.ndim(problem.exponents) or np.any(rows.exponents))
+
+
+def dual_incomplete_route(problem: LeastSquaresProblem, M: Operator, detail: str) -> DualIterative:
+    rows = problem.dual[0]
+    return DualIterative(rows, M, rows.weights, "ichol", f", and {detail}")
+
+
+def refine_by_rows(
+    run: Run, rows: LeastSquaresProblem, inverse: VectorMap, least_steps: int, has_full_rank: bool
+) -> Status:
+    """With a complete factor of A A' + damp^2 I. With damping, the run must be at zero."""
+    y, gauges = np.zeros(rows.shape[1]), [] if has_full_rank else rows.gauges
+
+    def correction(check: Check) -> Vector:
+        r = held(check.residual)[: len(y)] - rows.damp**2 * y
+        remove(gauges, r)
+        np.add(y, step := inverse(r), out=y)
+        return rows.undamped.multiply(step)
+
+    status = refine(run, correction, least_steps)
+    run.in_row_space &= _keeps_to_row_space(rows, y, run.best.x)
+    return status

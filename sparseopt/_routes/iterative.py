@@ -36,9 +36,13 @@ class Iterative(Route):
         return Krylov(run, self.recurrence, self.M, watch)
 
 
-def incomplete_route(
-    problem: Problem, recurrence: str, *, laplacian_like: bool, memory_to_renumber: float
-) -> Iterative:
+def incomplete_inverse(
+    problem: Problem, *, laplacian_like: bool, memory_to_renumber: float, shift: float
+) -> tuple[Operator, str]:
+    """Of the problem's symmetric matrix, with its description.
+
+    `shift` is for a randomized factor; a threshold factor always has one.
+    """
     source = problem.source
     assert source is not None
     matrix = source.form()
@@ -47,17 +51,17 @@ def incomplete_route(
     if order is not None:
         matrix = matrix.renumbered(order, problem.threads)
     if laplacian_like:
-        factor = incomplete.randomized_factor(matrix, problem.threads)
+        factor = incomplete.randomized_factor(matrix, problem.threads, shift=shift)
     else:
         fill = incomplete.default_fill(matrix)
         factor = incomplete.threshold_factor(matrix, problem.threads, fill=fill, shift=ICHOL_SHIFT)
     solver = factor.operator(problem.threads)
     M: Operator = solver if order is None else Renumbered(solver, matrix, order)
     if source.dense_rows is not None:
-        M = as_operator(problem.shape[1], source.whole_inverse(M.multiply, batched=False))
+        M = as_operator(source.size, source.whole_inverse(M.multiply, batched=False))
     detail = f"{factor.variant} incomplete Cholesky of {factor.entries:,} entries"
     if factor.shift > ICHOL_SHIFT:
         detail += f" and a shift of {factor.shift:.2g}"
     if order is not None:
         detail += ", renumbered for the cache"
-    return Iterative(recurrence, M, "ichol", detail)
+    return M, detail

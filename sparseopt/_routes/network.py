@@ -58,8 +58,7 @@ class Network:
         if not incomplete.is_laplacian_like(self.matrix):
             return None
         # Rounding errors in the diagonal would otherwise pass for a last pivot.
-        shifted = self.matrix.with_diagonal((1 + ICHOL_SHIFT) * self.matrix.diagonal)
-        factor = incomplete.randomized_factor(shifted, self._threads)
+        factor = incomplete.randomized_factor(self.matrix, self._threads, shift=ICHOL_SHIFT)
         solve = factor.operator(self._threads).multiply
         return self._beside_jacobi(solve, "randomized Cholesky", factor.entries)
 

@@ -3,7 +3,7 @@
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
 from .._ext import dense_columns
-from .._ext.effects import largest_two
+from .._ext.effects import Effects
 from .._ext.operators import Operator
 from .._lazy import lazy
 from .._matrix import LARGEST_INT32
@@ -11,6 +11,7 @@ from .._problems.base import vector_memory
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .absorption import AbsorbedKrylov, Absorption
+from .common_shifts import CommonShifts
 from .dense_block import DenseBlock
 from .iterative import Iterative
 from .network import Network, NetworkFactor
@@ -44,43 +45,49 @@ class Regression(Iterative):
 
 
 class Absorbing(Regression):
-    """With the first of two effects eliminated. `factor` serves the second."""
+    """With the largest effect eliminated. `factor` serves the next."""
 
     def __init__(
         self,
         problem: LeastSquaresProblem,
-        effects: tuple[range, range],
+        effects: Effects,
         block: DenseBlock | None,
         factor: NetworkFactor | None = None,
     ) -> None:
         self._problem, self._effects = problem, effects
+        self._largest, self._second = largest, second = effects.largest_two()
         self.factor_entries = factor.entries if factor else 0.0
         if factor is None:
             super().__init__(None, block, "jacobi", "Jacobi")
         else:
             super().__init__(factor.M, block, "ichol", factor.detail)
         dense = [] if block is None else block.dense.tolist()
-        has_network = len(effects[1]) > 1 and not any(column in effects[1] for column in dense)
+        has_network = len(second) > 1 and not any(column in second for column in dense)
         self.may_factor = has_network and factor is None
-        self.description += f", once an effect of {len(effects[0]):,} levels is eliminated"
+        self.description += f", once an effect of {len(largest):,} levels is eliminated"
         self.can_batch = False
 
     @lazy
     def _absorption(self) -> Absorption:
-        return Absorption(self._problem, self._effects[0], self.block)
+        return Absorption(self._problem, self._largest, self.block)
+
+    @lazy
+    def _shifts(self) -> CommonShifts:
+        return CommonShifts(self._problem, self._absorption, self._effects)
 
     @lazy
     def network(self) -> Network:
-        return Network(self._absorption, self._effects[1], self._problem.resources)
+        return Network(self._absorption, self._second, self._problem.resources)
 
     def with_factor(self, factor: NetworkFactor) -> "Absorbing":
         route = Absorbing(self._problem, self._effects, self.block, factor)
-        route._absorption = self._absorption
+        route._absorption, route._shifts = self._absorption, self._shifts
         return route
 
     def _krylov(self, run: Run, watch: Watch | None) -> Krylov:
         run.in_row_space = False
-        return AbsorbedKrylov(run, self._absorption, self.M or self._absorption.jacobi, watch)
+        M = self._shifts.added_to(self.M or self._absorption.jacobi)
+        return AbsorbedKrylov(run, self._absorption, M, watch)
 
 
 def _is_worth_absorbing(problem: LeastSquaresProblem, effect: range, dense: list[int]) -> bool:
@@ -104,15 +111,16 @@ def regression_route(problem: LeastSquaresProblem) -> Regression | None:
     if not (threads and len(dense) <= min(dense_columns.MOST_COLUMNS, cols // 2) and fits(memory)):
         dense = []
     if not dense:  # a sample rules most matrices out
-        sampled = largest_two(matrix, 1, rows // _SAMPLED_ROWS | 1)[0]
+        sampled = Effects(matrix, 1, rows // _SAMPLED_ROWS | 1).largest_two()[0]
         if not _is_worth_absorbing(problem, sampled, dense):
             return None
-    effects = largest_two(matrix, problem.threads)
+    effects = Effects(matrix, problem.threads)
+    largest = effects.largest_two()[0]
     table = 12 * rows * problem.longest_row  # unlike a repacked copy, it is padded
-    if _is_worth_absorbing(problem, effects[0], dense) and fits(memory + table):
-        block = DenseBlock(problem, dense, effects[0], range(cols), threads) if dense else None
+    if _is_worth_absorbing(problem, largest, dense) and fits(memory + table):
+        block = DenseBlock(problem, dense, largest, range(cols), threads) if dense else None
         return Absorbing(problem, effects, block)
     if not dense:
         return None
-    block = DenseBlock(problem, dense, effects[0], effects[0], threads)
+    block = DenseBlock(problem, dense, largest, largest, threads)
     return Regression(block.inverse(), block, "jacobi", "Jacobi")

@@ -1,0 +1,54 @@
+"""An exact block for adding one constant to all the levels of an effect.
+
+The eliminated effect makes up for such a shift, but for a reference level that was dropped, a
+ridge or a constraint. Each shift is then nearly a null vector, and stalls CG for a while.
+"""
+
+import numpy as np
+
+from .._blas import blas_threads
+from .._ext.dense_columns import MOST_COLUMNS
+from .._ext.effects import Effects
+from .._ext.operators import Operator
+from .._problems.least_squares import LeastSquaresProblem
+from .._types import Vector
+from .absorption import Absorption
+from .base import as_operator
+
+_MOST_SHIFTS = 8
+_FEWEST_LEVELS = 2
+
+# Of the eigenvalues after Jacobi's scaling. Below is rounding error; above, CG needs no help.
+_HELPED = 1e-12, 0.05
+
+
+class CommonShifts:
+    def __init__(
+        self, problem: LeastSquaresProblem, absorption: Absorption, effects: Effects
+    ) -> None:
+        self._vectors = np.empty((0, len(absorption.diagonal)))
+        # Where every row has a level of every effect, the shifts are null vectors and do no harm.
+        if not problem.damp and problem.nonzeros == problem.shape[0] * problem.longest_row:
+            return
+        shifts: list[Vector] = []
+        for effect in effects.in_turn(MOST_COLUMNS + _MOST_SHIFTS):
+            if len(effect) >= _FEWEST_LEVELS and len(shifts) < _MOST_SHIFTS:
+                shift = absorption.constant_on(effect)
+                if length := problem.norm(shift, absorption.diagonal):
+                    shifts.append(shift / length)
+        if shifts:
+            images = np.array([absorption.matrix.multiply(shift) for shift in shifts])
+            with blas_threads(1):
+                values, vectors = np.linalg.eigh(images @ np.transpose(shifts))
+                helped = (_HELPED[0] < values) & (values < _HELPED[1])
+                self._vectors = (vectors[:, helped] / np.sqrt(values[helped])).T @ shifts
+
+    def added_to(self, M: Operator) -> Operator:
+        V = self._vectors
+
+        def inverse(r: Vector) -> Vector:
+            z = M.multiply(r)
+            z += np.einsum("i,ij", np.einsum("ij,j", V, r), V)
+            return z
+
+        return as_operator(M.cols, inverse) if len(V) else M
