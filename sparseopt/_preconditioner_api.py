@@ -10,7 +10,7 @@ from ._ext.csr import CsrOperator
 from ._ext.operators import Diagonal, Operator, PythonOperator
 from ._input import arguments, matrices
 from ._matrix import Compressed
-from ._preconditioners import incomplete, normal_inverse
+from ._preconditioners import incomplete
 from ._problems.base import Problem
 from ._problems.least_squares import LeastSquaresProblem
 from ._problems.square import SquareProblem
@@ -173,8 +173,7 @@ def ichol(
     inverse: VectorMap | None = None
     if source.dense_rows is not None or np.any(problem.exponents):
         inverse = lambda v: factor.operator(count).multiply(v)  # noqa: E731
-        if source.dense_rows is not None:
-            inverse = normal_inverse.with_dense_rows(inverse, source.dense_rows, batched=False)
+        inverse = source.whole_inverse(inverse, batched=False)
         inverse = _rescaled(inverse, problem, -1)
 
     def build() -> Operator:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import lsqr
 from truth import dense, relative_error, ridge, rng
 
@@ -46,3 +46,30 @@ def test_the_rounding_of_one_heavy_row_is_not_taken_for_a_stall(seed):
     result = so.lstsq(heavy, np.append(b, 0), threads=1, memory_limit=1e8)  # too little for QR
     assert result.converged and abs(result.x.sum()) < 1e-9
     assert relative_error(A @ result.x, A @ lsqr(A, b, atol=1e-14, btol=0)[0]) < 1e-9
+
+
+def test_columns_far_lighter_than_a_constraint_keep_their_scaling():
+    A, b = constrained(1, 1e3)
+    result = so.lstsq(A, b)
+    assert result.converged and result.method == "cgls" and result.iterations < 60
+    assert (
+        relative_error(A[:-1] @ result.x, A[:-1] @ constrained_fit(A[:-1], b[:-1], A[-1:])) < 1e-7
+    )
+
+
+def constrained_fit(A, b, C):
+    """The least-squares solution with C x = 0."""
+    scale = 1 / np.linalg.norm(dense(A), axis=0)
+    basis = scale[:, None] * linalg.null_space(dense(C) * scale)
+    return basis @ np.linalg.lstsq(A @ basis, b)[0]
+
+
+@pytest.mark.parametrize("method", ["auto", "cholesky"])
+@pytest.mark.parametrize(("count", "weight"), [(1, 1e6), (1, 1e8), (3, 1e5), (3, 1e6)])
+def test_heavy_constraints_leave_the_factor_exact(count, weight, method):
+    """The first fixes the free constant; the others bind."""
+    A, b = gallery.gradient_2d(30)
+    C = np.vstack([np.ones(900), rng().random((count - 1, 900))])
+    result = so.lstsq(sparse.vstack([A, weight * C], "csr"), np.r_[b, [0] * count], method=method)
+    assert result.converged and result.method == "cholesky" and result.iterations < 40
+    assert relative_error(result.x, constrained_fit(A, b, C)) < 1e-9

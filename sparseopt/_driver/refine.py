@@ -11,10 +11,17 @@ from .postmortem import proves_inconsistent
 from .run import Run
 
 
-def refine(run: Run, correction: Callable[[Check], Vector], least_steps: int = 1) -> Status:
+def refine(
+    run: Run,
+    correction: Callable[[Check], Vector],
+    least_steps: int = 1,
+    *,
+    ranks_iterates: bool = True,
+) -> Status:
     """Correct x until it is accurate or stops improving. The route must resolve every direction.
 
-    A small residual is not yet a small error, so at least `least_steps` are taken.
+    A small residual is not yet a small error, so at least `least_steps` are taken. Unless the check
+    `ranks_iterates` well, none before those is kept for its optimality alone.
     """
     problem, step = run.problem, 0
     before = run.resume()
@@ -27,6 +34,8 @@ def refine(run: Run, correction: Callable[[Check], Vector], least_steps: int = 1
         after = run.move_to(x)
         if not run.is_sound(after):
             break
+        if not ranks_iterates and step == least_steps:
+            run.best = after
         if step >= least_steps:
             if run.meets(after, run.aim):
                 return Status.CONVERGED

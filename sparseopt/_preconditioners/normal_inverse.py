@@ -24,20 +24,37 @@ def schur_factor(coupling: Array) -> tuple[Array, Array]:
         return lapack.dgetrf((schur + schur.T) / 2, overwrite_a=1)[:2]
 
 
-def with_dense_rows(inverse: VectorMap, C: sparse.csr_array, *, batched: bool) -> VectorMap:
+def with_dense_rows(
+    inverse: VectorMap, C: sparse.csr_array, *, batched: bool, heavy: bool
+) -> VectorMap:
     """(N + C'C)^-1 from N^-1, through the Schur complement I + C N^-1 C' (Scott and Tůma, 2017).
 
-    A `batched` inverse takes all the rows of a matrix at once.
+    With the gain K, it is N^-1 - K C N^-1, which cancels if the rows are `heavy`. A `batched`
+    inverse takes all the rows of a matrix at once.
     """
     dense = C.toarray()
     W = inverse(dense) if batched else np.array([inverse(row) for row in dense])
     with blas_threads(1, len(W) * W.size):
         factor, pivots = schur_factor(dense @ W.T)
+        if heavy:
+            return _josephs_form(inverse, C, lapack.dgetrs(factor, pivots, W)[0])
 
     def apply(g: Array) -> Array:
         y = inverse(g)
         with blas_threads(1, 10 * W.size):
             return y - lapack.dgetrs(factor, pivots, C @ y)[0] @ W
+
+    return apply
+
+
+def _josephs_form(inverse: VectorMap, C: sparse.csr_array, gains: Array) -> VectorMap:
+    """(I - K C) N^-1 (I - K C)' + K K', where `gains` is K'."""
+    transposed = C.T
+
+    def apply(g: Array) -> Array:
+        pull = np.einsum("ij,j", gains, g)
+        y = inverse(g - transposed @ pull)
+        return y + np.einsum("i,ij", pull - C @ y, gains)
 
     return apply
 

@@ -1,6 +1,7 @@
 """The symmetric matrix behind a problem, formed only when a factorization is chosen."""
 
 import abc
+import itertools
 import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -31,6 +32,8 @@ BYTES_PER_FORMED_ENTRY = 36
 
 # Without its dense rows a matrix may be singular. Woodbury's formula loses eps / shift.
 DENSE_ROW_SHIFT = 1e-9
+_HEAVY_FROM = 1e3  # times the squares of the other rows
+_WEIGHED_ENTRIES = 15  # of each dense row
 
 # The BLAS forms a product this many times faster than the sparse kernel does.
 _BLAS_ADVANTAGE = 12
@@ -53,6 +56,7 @@ class Source(abc.ABC):
     nonzeros: int = 0  # read to form it
     dense_rows: sparse.csr_array | None = None  # C, where the whole matrix is this one + C'C
     dense_row_count = 0
+    has_heavy_rows = False  # among those
     formed: Symmetric | None = None
     cholesky: "Cholesky | None" = None  # kept here for problems that share a source
 
@@ -79,7 +83,9 @@ class Source(abc.ABC):
         """From the inverse of this matrix, that of the one with its dense rows brought back."""
         if self.dense_rows is None:
             return inverse
-        return normal_inverse.with_dense_rows(inverse, self.dense_rows, batched=batched)
+        return normal_inverse.with_dense_rows(
+            inverse, self.dense_rows, batched=batched, heavy=self.has_heavy_rows
+        )
 
     def inherit(self, earlier: "Source") -> None:
         """Take over the ordering and the symbolic analysis, if the pattern is the same."""
@@ -123,7 +129,6 @@ class Given(Source):
 class Gram(Source):
     """A'A + diag(damp^2), less the dense rows of A."""
 
-    _undamped: Vector  # the diagonal
     _places: Array | None = None
 
     def __init__(
@@ -155,12 +160,42 @@ class Gram(Source):
             self.pairs, self.bandwidth = pairs, bandwidth
 
     @lazy
+    def _dense_places(self) -> Array:
+        return np.flatnonzero(np.diff(self._matrix.offsets) > self._longest_row)
+
+    @lazy
+    def sparse_squares(self) -> Vector:
+        """The undamped diagonal. Forming the matrix gives it too."""
+        edges = [-1, *self._dense_places.tolist(), self._matrix.shape[0]]
+        squares = np.zeros(self.size)
+        for before, end in itertools.pairwise(edges):
+            if end > before + 1:
+                rows = self._matrix.rows_between(before + 1, end)
+                squares += Scan(rows, False, self._resources.threads).diagonal
+        return squares
+
+    @lazy
+    def _heaviness(self) -> Vector:
+        """How far each dense row outweighs the others in a typical one of its columns, or 1."""
+        C = self.dense_rows
+        assert C is not None
+        steps = np.diff(C.indptr)[:, None] * np.arange(_WEIGHED_ENTRIES) // _WEIGHED_ENTRIES
+        places = C.indptr[:-1, None] + steps
+        others = self.sparse_squares[C.indices[places]]
+        ratios = C.data[places] ** 2 / np.where(others > 0, others, np.inf)
+        return np.sort(ratios)[:, _WEIGHED_ENTRIES // 2].clip(1.0)
+
+    @property
+    def has_heavy_rows(self) -> bool:  # type: ignore[override]
+        return self.dense_rows is not None and self._heaviness.max() > _HEAVY_FROM
+
+    @lazy
     def dense_rows(self) -> sparse.csr_array | None:  # type: ignore[override]
         if not self.dense_row_count:
             return None
         A = self._matrix
         starts, ends = A.offsets[:-1], A.offsets[1:]
-        dense = np.flatnonzero(ends - starts > self._longest_row)
+        dense = self._dense_places
         offsets = np.concatenate([[0], np.cumsum(lengths := ends[dense] - starts[dense])])
         places = np.arange(offsets[-1]) + np.repeat(starts[dense] - offsets[:-1], lengths)
         values = A.values[places].astype(np.float64, copy=False)
@@ -169,7 +204,7 @@ class Gram(Source):
     def inherit(self, earlier: Source) -> None:
         assert isinstance(earlier, Gram)
         if earlier._matrix is self._matrix and earlier.formed is not None:  # only damping differs
-            self._undamped, self._places = earlier._undamped, earlier._diagonal_places()
+            self.sparse_squares, self._places = earlier.sparse_squares, earlier._diagonal_places()
             full = earlier.formed.full
             values = full.values.copy()
             values[self._places] = diagonal = self._diagonal()
@@ -187,10 +222,17 @@ class Gram(Source):
     @property
     def unshifted_diagonal(self) -> Vector:
         """Once formed."""
-        return self._undamped if self._damp is None else self._undamped + self._damp**2
+        return self.sparse_squares if self._damp is None else self.sparse_squares + self._damp**2
 
     def _diagonal(self) -> Vector:
-        return self._pivot_diagonal(self.unshifted_diagonal, self._column_squares)
+        squares, C = self._column_squares, self.dense_rows
+        if (
+            C is not None and self.has_heavy_rows
+        ):  # a shift in their proportion would drown the rest
+            tempered = C.data**2 / np.repeat(self._heaviness, np.diff(C.indptr))
+            squares = self.sparse_squares + np.bincount(C.indices, tempered, self.size)
+            squares = np.where(self.sparse_squares > 0, squares, self._column_squares)
+        return self._pivot_diagonal(self.unshifted_diagonal, squares)
 
     def sampled_entries(self) -> float:
         return sampled_entries(self._matrix.standard(), self._longest_row)
@@ -217,8 +259,8 @@ class Gram(Source):
 
     def _form(self) -> Symmetric:
         upper = self.triangle()
-        self._undamped = upper.values[places := upper.offsets[:-1]]
-        if (diagonal := self._diagonal()) is not self._undamped:
+        self.sparse_squares = upper.values[places := upper.offsets[:-1]]
+        if (diagonal := self._diagonal()) is not self.sparse_squares:
             upper.values[places] = diagonal
         return Symmetric(upper, diagonal, upper_only=True, threads=self._resources.threads)
 

@@ -105,7 +105,14 @@ class NormalCholesky(Refined):
             steps = self.least_steps(run.aim)
             # Polishing an iterate that was projected must not add noise along null directions.
             clean = self.projection if run.keeps_iterate and self.projection else np.asarray
-            status = refine(run, lambda check: clean(self.correction(check)), steps)
+            # The rounding in a heavy row hides the errors in all others.
+            is_even = not self._gram.has_heavy_rows
+            status = refine(
+                run,
+                lambda check: clean(self.correction(check)),
+                steps + (not is_even),
+                ranks_iterates=is_even,
+            )
             if status is not Status.STALLED or run.converged:
                 return status
         else:

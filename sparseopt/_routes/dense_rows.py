@@ -11,11 +11,11 @@ from .._preconditioners.normal_inverse import dense_row_memory
 from .._problems.base import vector_memory
 from .._problems.least_squares import LeastSquaresProblem
 from .base import as_operator
-from .dense_block import CERTAIN
 from .iterative import Iterative
 
 # A column is swamped if the sparse rows have less than this share of its square.
 _SWAMPED_BELOW = 0.05
+_NEGLIGIBLE = 1e-24  # a share below which they count as absent
 _FEW_SWAMPED = 20  # each costs plain Jacobi about a step
 
 
@@ -29,9 +29,10 @@ def dense_row_route(problem: LeastSquaresProblem) -> Iterative | None:
     if not problem.resources.memory.fits(memory) or (C := gram.dense_rows) is None:
         return None
     left = squares - np.bincount(C.indices, C.data**2, cols)
-    left = np.where(left > CERTAIN * squares, left, squares)
     if np.count_nonzero(left < _SWAMPED_BELOW * squares) <= _FEW_SWAMPED:
         return None
+    left = gram.sparse_squares + (0.0 if problem.damping is None else problem.damping**2)
+    left = np.where(left > _NEGLIGIBLE * squares, left, squares)
     inverse = gram.whole_inverse(Diagonal(reciprocals(left), 1).multiply, batched=False)
     detail = f"Jacobi, and {count} dense row{'s' * (count > 1)} set apart"
     return Iterative("normal_cg", as_operator(cols, inverse), "jacobi", detail)
