@@ -1,5 +1,6 @@
 """LU with pivoting of the equilibrated matrix: LAPACK's for a dense or banded one, else SuperLU."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -32,16 +33,21 @@ def _reciprocal_powers(sizes: Vector) -> Vector:
 
 
 class LU:
-    """Rows, then columns, are scaled by powers of two to a largest entry near 1."""
+    """Rows, then columns, are scaled by powers of two to a largest entry near 1.
+
+    A row longer than `dense_from` is scaled down further: as an early pivot it would fill the rest.
+    """
 
     name: str
 
-    def __init__(self, A: Compressed) -> None:
+    def __init__(self, A: Compressed, dense_from: float = math.inf) -> None:
         self._size = n = A.shape[0]
-        self._rows: Array = np.repeat(np.arange(n), np.diff(A.offsets))
+        self._rows: Array = np.repeat(np.arange(n), lengths := np.diff(A.offsets))
         values, largest = A.values.astype(np.float64), np.zeros((2, n))
         np.maximum.at(largest[0], self._rows, np.abs(values))
-        self._row_scale = _reciprocal_powers(largest[0])
+        self._row_scale = _reciprocal_powers(
+            largest[0] * np.where(lengths > dense_from, lengths, 1)
+        )
         values *= self._row_scale[self._rows]
         np.maximum.at(largest[1], A.columns, np.abs(values))
         self._column_scale = _reciprocal_powers(largest[1])
@@ -88,7 +94,7 @@ class SparseLU(LU):
     name = "SuperLU"
 
     def __init__(self, A: Compressed, order: Array | None) -> None:
-        super().__init__(A)
+        super().__init__(A, 10 * max(math.sqrt(A.shape[0]), A.nnz / A.shape[0]))
         self._order, rows, columns = order, self._rows, A.columns
         options: dict[str, Any] = {"permc_spec": "COLAMD"}
         if order is not None:

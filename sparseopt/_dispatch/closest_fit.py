@@ -23,15 +23,7 @@ class ClosestFit(Route):
         single = problem.single and problem.matrix is None
         fit = LeastSquaresProblem(A, 0.0, problem.resources, single=single)
         self._dispatcher = LeastSquaresDispatcher(fit, "auto", "auto", min_norm=False)
-        self._adopt_labels()
-
-    def _adopt_labels(self) -> None:
-        route = self._dispatcher.route
-        self.method, self.preconditioner, self.backend = (
-            route.method,
-            route.preconditioner,
-            route.backend,
-        )
+        self._adopt_labels(self._dispatcher.route)
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         fit = self._dispatcher.problem
@@ -41,7 +33,7 @@ class ClosestFit(Route):
         inner.start_from(None)
         status = self._dispatcher.solve(inner) if inner.best.optimality else Status.CONVERGED
         run.monitor.standing = None
-        self._adopt_labels()
+        self._adopt_labels(self._dispatcher.route)
         check = run.move_to(np.ldexp(inner.best.x, -fit.exponents))
         if run.converged or status is not Status.CONVERGED:
             return status

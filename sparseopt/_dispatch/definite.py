@@ -11,6 +11,7 @@ from .._direct import cholmod
 from .._input import arguments, matrices
 from .._matrix import Compressed
 from .._problems.base import SAFE_RANGE, Problem, largest_magnitude
+from .._problems.fixed_unknowns import WORTH_IT_FROM, symmetric_part
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from .._routes.base import Route
@@ -71,8 +72,31 @@ def definite_factor(A: MatrixLike, *, copy: bool = False) -> VectorMap | None:
         and scan.diagonal.min() > 0
     ):
         return None
-    problem = SquareProblem(stored, resources)
-    if not (scan.exactly_symmetric or _is_only_rounded(problem)):
+    return _safe_factor(SquareProblem(stored, resources))
+
+
+def factor_with_fixed_unknowns(A: MatrixLike) -> VectorMap | None:
+    """The same where A is definite but for rows that fix an unknown."""
+    if A.nnz < WORTH_IT_FROM or A.format not in ("csr", "csc"):
+        return None
+    if A.format == "csc":  # to save its transposition
+        lengths = np.bincount(A.indices, A.data != 0)
+        if not np.any(lengths == 1):
+            return None
+    resources = arguments.resources(None, None)
+    stored = matrices.read("A", A, threads=resources.threads).content
+    assert isinstance(stored, Compressed)
+    if not 1 / SAFE_RANGE < largest_magnitude(stored.values) < SAFE_RANGE:
+        return None
+    whole = SquareProblem(stored, resources)
+    part = None if whole.exponents else symmetric_part(whole)
+    if part is None or part.problem.not_definite or not (solve := _safe_factor(part.problem)):
+        return None
+    return lambda b: solve(np.apply_along_axis(part.right_side, -1, b))
+
+
+def _safe_factor(problem: SquareProblem) -> VectorMap | None:
+    if not (problem.is_exactly_symmetric or _is_only_rounded(problem)):
         return None
     try:
         planner = Planner(problem, library_only=cholmod.library() is not None)

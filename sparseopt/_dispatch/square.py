@@ -11,6 +11,7 @@ from .._driver.batch import StepCallback
 from .._driver.run import Run
 from .._ext.operators import Operator
 from .._ext.vectors import inner
+from .._problems.fixed_unknowns import symmetric_part
 from .._problems.probing import MissingAdjoint
 from .._problems.square import NotPositiveDefinite, SquareProblem
 from .._result import Status
@@ -20,6 +21,7 @@ from .._routes.square import cholesky_route, lu_route
 from .closest_fit import ClosestFit
 from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
+from .fixed_unknowns import FixedUnknowns
 from .policy import CHOLESKY, FASTER_ROUTES, LU
 from .survey import Survey
 
@@ -88,10 +90,21 @@ class SquareDispatcher(Dispatcher):
         )
 
     def _first_route(self, preconditioner: Preconditioner) -> Route:
+        is_free = self.method == "auto" and preconditioner == "auto"
+        if is_free and (part := symmetric_part(self.problem)):
+            part.problem.expected_solves = self.problem.expected_solves
+            inner = SquareDispatcher(part.problem, "auto", "auto")
+            route = FixedUnknowns(part, inner, self.planner.note)
+            return self.planner.announce(route, "their rows have no other entries")
         try:
             return super()._first_route(preconditioner)
         except NotPositiveDefinite as error:
             return self._as_indefinite(error)
+
+    def expect(self, solves: float) -> None:
+        super().expect(solves)
+        if isinstance(self.route, FixedUnknowns):
+            self.route.inner.expect(solves)
 
     def solve(self, run: Run) -> Status:
         try:
@@ -117,6 +130,8 @@ class SquareDispatcher(Dispatcher):
         )
 
     def _after_failure(self, reason: str) -> Route | None:
+        if isinstance(self.route, FixedUnknowns):
+            return super()._first_route("auto")
         route = self._choose(self._factorizations, reason)
         if route is not None or isinstance(self.route, ClosestFit):
             return route

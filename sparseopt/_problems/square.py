@@ -29,6 +29,7 @@ _FULL_GMRES_UP_TO = 300  # unknowns
 
 # A diagonal entry this far below the norm of its column is no guide to that column's scale.
 _WEAK_DIAGONAL = 1e-2
+_FEW_WEAK = 8
 
 
 class NotPositiveDefinite(LinAlgError):
@@ -115,7 +116,9 @@ class SquareProblem(Problem):
 
     @lazy
     def has_strong_diagonal(self) -> bool:
-        return bool(np.array_equal(self._pivots, self._scan.diagonal))
+        """But for a few entries, such as those of Lagrange multipliers."""
+        weak = np.count_nonzero(self._pivots != self._scan.diagonal)
+        return bool(weak <= min(_FEW_WEAK, self.shape[0] // 1000))
 
     def _set_scale(self, scale: Vector) -> None:
         self.scale, self.squared_scale = scale, scale * scale
@@ -181,6 +184,10 @@ class SquareProblem(Problem):
         curvatures = plane @ np.array([self.operator.multiply(v.copy()) for v in plane]).T
         best = np.linalg.eigh(curvatures)[1][:, 0] @ plane
         return best / self.norm(best)
+
+    @property
+    def is_exactly_symmetric(self) -> bool:
+        return self._scan.exactly_symmetric
 
     @property
     def diagonal(self) -> Vector:

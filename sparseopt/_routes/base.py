@@ -26,6 +26,11 @@ class Route(abc.ABC):
     def label(self) -> str:
         return self.method + (f" with {self.preconditioner}" if self.preconditioner else "")
 
+    def _adopt_labels(self, inner: "Route") -> None:
+        """For a route that has another problem solved."""
+        self.method, self.backend = inner.method, inner.backend
+        self.preconditioner = inner.preconditioner
+
     def singular_value_seen(self, run: Run) -> float:
         """An upper bound on the least one of A with unit columns, from how a converged run went."""
         best = run.best

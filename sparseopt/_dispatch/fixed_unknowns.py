@@ -1,0 +1,37 @@
+"""Hands the symmetric part of a system with fixed unknowns to a dispatcher of its own."""
+
+from collections.abc import Callable
+
+from .._driver.krylov import Watch
+from .._driver.run import Run
+from .._problems.fixed_unknowns import SymmetricPart
+from .._result import Status
+from .._routes.base import Route
+from .dispatcher import Dispatcher
+
+
+class FixedUnknowns(Route):
+    """`note` takes the lines of the inner plan. Any failure there counts as a stall."""
+
+    def __init__(self, part: SymmetricPart, inner: Dispatcher, note: Callable[[str], None]) -> None:
+        self._part, self.inner, self._note = part, inner, note
+        self.description = f"the symmetric system that {len(part.fixed):,} fixed unknowns leave"
+        self._adopt_labels(inner.route)
+
+    def attempt(self, run: Run, watch: Watch | None) -> Status | None:
+        if run.converged or run.monitor.interruption():
+            return run.monitor.interruption() or Status.CONVERGED
+        part = self._part
+        inner = Run(part.problem, part.right_side(run.b), run.rtol, run.monitor, run.representable)
+        inner.b_norm, inner.aim = run.b_norm, run.aim
+        inner.start_from(part.fix(run.best.x.copy(), run.b))
+        self.inner.solve(inner)
+        self._adopt_labels(self.inner.route)
+        for line in self.inner.plan.steps[1:]:
+            self._note(line)
+        check = run.move_to(inner.best.x)
+        if run.converged:
+            return Status.CONVERGED
+        if inner.converged and run.problem.at_rounding_level(check, run.b_norm, trusted=True):
+            return run.accept_at_rounding_level(check)
+        return run.monitor.interruption() or Status.STALLED
