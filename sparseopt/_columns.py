@@ -1,4 +1,4 @@
-"""A matrix of right-hand sides: advanced in batches, then finished and reported one by one."""
+"""A matrix of right-hand sides: batched where that pays, then finished and reported one by one."""
 
 import functools
 import math
@@ -69,15 +69,26 @@ class Columns:
             self._shown[:] = 0 if X0 is None else X0
         threads, memory = self._solver.resources
         widths = [w for w in WIDTHS if memory.fits(16.0 * w * (2 * rows + (8 + threads) * cols))]
-        size = math.ceil(count / math.ceil(count / max(widths, default=1)))
+        widest = max(widths, default=1)
         results: list[Result] = []
-        for first in range(0, count, size):
-            group = slice(first, first + size)
-            starts = None if X0 is None else transposed(X0[:, group])
-            results += self._solve_group(first, transposed(B[:, group]), starts)
+        for first in range(0, count, widest):
+            group = slice(first, first + widest)
+            sides, starts = (
+                transposed(B[:, group]),
+                None if X0 is None else transposed(X0[:, group]),
+            )
+            while (done := len(results) - first) < len(sides):
+                # Asked anew each time, as a column on its own may have changed the route.
+                batch = slice(done, done + self._batch_size(len(sides) - done))
+                x0 = None if starts is None else starts[batch]
+                results += self._solve_batch(len(results), sides[batch], x0)
         return combined(results)
 
-    def _solve_group(self, first: int, sides: Array, starts: Array | None) -> list[Result]:
+    def _batch_size(self, columns: int) -> int:
+        is_free = self._solver.bounds is None and not self._stopped
+        return self._dispatcher.batch_size(columns) if is_free else 1
+
+    def _solve_batch(self, first: int, sides: Array, starts: Array | None) -> list[Result]:
         tasks: dict[int, Task] = {}
         for j, b in enumerate(sides, first):
             stop = self._stop
@@ -86,7 +97,7 @@ class Columns:
             x0 = None if starts is None else starts[j - first]
             observer = self._progress.observer(j)
             tasks[j] = self._solver.task(self._dispatcher, self._dtype, b, x0, stop, observer)
-        if self._solver.bounds is None and not self._stopped and self._dispatcher.can_batch:
+        if len(tasks) > 1:
             self._advance_together(tasks)
         results = []
         for j in list(tasks):

@@ -8,6 +8,7 @@ from scipy import sparse
 from truth import rng
 
 import sparseopt as so
+from sparseopt._ext.complex_form import doubled
 from sparseopt._ext.staged_transpose import transposed_in_stages
 from sparseopt._input import matrices, sparse_formats
 from sparseopt._matrix import Compressed
@@ -106,3 +107,13 @@ def test_entries_that_crowd_into_few_columns_are_transposed_in_one_pass():
     matrix = Compressed.from_scipy(A := A.tocsr())
     assert transposed_in_stages(matrix, 2, None) is None
     assert_same(matrix.transposed(2), A.T.tocsr())
+
+
+@given(st.integers(0, 999), st.sampled_from("fdFD"), st.sampled_from([np.int32, np.int64]))
+def test_the_real_form_of_a_complex_matrix(seed, kind, index):
+    real, imaginary = rng(seed).integers(-1, 2, (2, seed % 7, 5)) * [[[1]], [[kind in "FD"]]]
+    A = sparse.csr_array((real + 1j * imaginary if kind in "FD" else real).astype(kind))
+    found = doubled(Compressed(A.shape, A.indptr.astype(np.int64), A.indices.astype(index), A.data))
+    expected = np.kron(real, np.eye(2)) + np.kron(imaginary, [[0, -1], [1, 0]])
+    assert np.array_equal(found.to_scipy().toarray(), expected) and found.values.all()
+    assert found.values.dtype == kind.lower() and found.to_scipy().has_sorted_indices

@@ -19,6 +19,7 @@ from truth import (
 
 import sparseopt as so
 from sparseopt import gallery
+from sparseopt._driver.batch import BatchCG
 from sparseopt._driver.krylov import Krylov
 from sparseopt._ext.batch import WIDTHS, BatchHessian
 from sparseopt._matrix import Compressed
@@ -28,6 +29,11 @@ A = random_sparse(400, 80)
 
 def sides(rows, count):
     return rng(count).standard_normal((rows, count))
+
+
+def shuffled(matrix):
+    """Its entries then lie on no diagonals."""
+    return matrix[rng().permutation(matrix.shape[0])]
 
 
 @pytest.mark.parametrize("width", WIDTHS)
@@ -63,9 +69,9 @@ def test_each_column_is_solved_and_reported(method, count, matrix):
 
 @pytest.mark.parametrize("preconditioner", ["jacobi", "ichol", "given"])
 def test_the_batch_does_the_work(preconditioner, monkeypatch):
-    A, _ = gallery.gradient_2d(120)
+    A = shuffled(gallery.gradient_2d(120)[0])
     M = so.ichol(A, damp=0.3) if preconditioner == "given" else preconditioner
-    options, B = {"damp": 0.3, "preconditioner": M}, sides(A.shape[0], 5)
+    options, B = {"damp": 0.3, "preconditioner": M}, sides(A.shape[0], 6)
     alone = so.lstsq(A, B[:, 0], **options)
     monkeypatch.delattr(Krylov, "_cycle")
     result = so.lstsq(A, B, **options)
@@ -74,11 +80,33 @@ def test_the_batch_does_the_work(preconditioner, monkeypatch):
 
 
 def test_a_slow_batch_changes_route():
-    A, _ = gallery.gradient_3d(30)
-    B = sides(A.shape[0], 3)
+    A = shuffled(gallery.gradient_3d(30)[0])
+    B = sides(A.shape[0], 4)
     result = so.lstsq(A, B)
     assert len(result.routes) == 2 and result.iterations < 100
     assert all(optimality(A, b, x) <= 1e-10 for b, x in zip(B.T, result.x.T, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("count", "preconditioner", "on_diagonals", "batches"),
+    [
+        (3, "jacobi", False, []),
+        (5, "jacobi", False, [4]),
+        (27, "jacobi", False, [16, 8]),
+        (16, "jacobi", True, []),
+        (7, "ichol", True, []),
+        (13, "ichol", True, [13]),
+    ],
+)
+def test_columns_go_in_turn_where_that_is_faster(
+    count, preconditioner, on_diagonals, batches, monkeypatch
+):
+    A, seen, solve = gallery.gradient_2d(170)[0], [], BatchCG.solve
+    A, B = A if on_diagonals else shuffled(A), sides(A.shape[0], count)
+    monkeypatch.setattr(BatchCG, "solve", lambda s, *a: seen.append(len(s._runs)) or solve(s, *a))
+    result = so.lstsq(A, B, damp=3.0, preconditioner=preconditioner)
+    assert all(optimality(A, b, x, 3.0) <= 1e-10 for b, x in zip(B.T, result.x.T, strict=True))
+    assert seen == batches
 
 
 @pytest.mark.parametrize("route", [*SPD_ROUTES, {"method": "gmres"}], ids=str)
@@ -89,16 +117,16 @@ def test_square_systems(route):
 
 
 def test_one_inconsistent_column_spoils_no_other():
-    L, B = grid_laplacian(20), sides(400, 3)
-    B[:, :2] -= B[:, :2].mean(axis=0)
-    with pytest.warns(so.ConvergenceWarning, match="1 of 3 columns.*Column 2"):
+    L, B = grid_laplacian(20), sides(400, 4)
+    B[:, :3] -= B[:, :3].mean(axis=0)
+    with pytest.warns(so.ConvergenceWarning, match="1 of 4 columns.*Column 3"):
         result = so.solve(L, B, method="cg", preconditioner="jacobi")
-    assert [column.converged for column in result.columns] == [True, True, False]
+    assert [column.converged for column in result.columns] == [True, True, True, False]
     assert result.status is so.Status.INCONSISTENT and residual(L, B[:, 0], result.x[:, 0]) <= 1e-10
 
 
 def test_an_indefinite_matrix_is_found_out():
-    K, B = gallery.poisson_3d(14) - 0.3 * sparse.eye_array(14**3), sides(14**3, 2)
+    K, B = gallery.poisson_3d(14) - 0.3 * sparse.eye_array(14**3), sides(14**3, 4)
     assert residual(K, B, so.solve(K, B).x) <= 1e-10
 
 

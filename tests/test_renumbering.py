@@ -32,7 +32,7 @@ def test_a_shuffled_system(is_dominant, threads):
     A = gallery.poisson_2d(SIDE) + 0.01 * sparse.eye_array(SIDE**2)
     A = A if is_dominant else A @ A + sparse.eye_array(SIDE**2)
     options = {"method": "cg", "preconditioner": "ichol", "threads": threads}
-    X = rng(1).standard_normal((SIDE**2, 3))
+    X = rng(1).standard_normal((SIDE**2, 4))
     in_order = so.solve(A, A @ X[:, 0], **options)
     A, seen = A[ORDER][:, ORDER], []
     result = so.solve(A, A @ X[:, 0], callback=seen.append, **options)

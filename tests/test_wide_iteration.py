@@ -118,7 +118,7 @@ def test_long_rows_do_not_hide_two_short_ones_that_are_nearly_alike(gap, unit, m
 def test_many_right_hand_sides_still_advance_together():
     A, B = even_matrix(), rng(2).standard_normal((ROWS, 4))
     result = so.lstsq(A, B, memory_limit=8e6)
-    assert "all the columns at once" in str(result.plan)
+    assert "several columns at once" in str(result.plan)
     assert relative_error(result.x, least_norm(A, B)) < 1e-9
 
 

@@ -140,14 +140,20 @@ class Dispatcher(abc.ABC):
             self._factorizations, "it costs less than a short iteration would", budget
         )
 
-    @property
-    def can_batch(self) -> bool:
-        return self.route.can_batch and self.problem.matrix is not None
+    def batch_size(self, columns: int) -> int:
+        """On the current route."""
+        if not self.route.can_batch or self.planner.survey is None:
+            return 1
+        return policy.batch_size(
+            columns,
+            on_diagonals=self.planner.survey.estimates.on_diagonals,
+            has_factor=self.route.preconditioner == "ichol",
+        )
 
     def advance_together(self, runs: Sequence[Run], callback: StepCallback | None) -> None:
         """Bring started runs close to their answers, for as long as the route is iterative."""
-        while self.can_batch and isinstance(route := self.route, Iterative):
-            self.planner.note("Ran CG for all the columns at once, with one pass over A a step.")
+        while self.route.can_batch and isinstance(route := self.route, Iterative):
+            self.planner.note("Ran CG for several columns at once, with one pass over A a step.")
             for run in runs:
                 run.monitor.take(route.label)
                 run.in_row_space &= route.M is None

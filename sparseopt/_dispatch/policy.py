@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from .._driver.krylov import LOOK_SPACING
+from .._ext.batch import WIDTHS
 from . import costs
 from .costs import Estimates, Kind, Option
 
@@ -31,6 +32,8 @@ _DEAR_STEPS = 800.0
 _LONGEST_LATE_PLATEAU = 4.0
 _SLOWEST_JACOBI = 3000.0  # steps; a longer forecast says nothing of an incomplete factor
 _STEPS_PER_LAYER = 4.0  # for Poisson's equation
+
+_BATCHED_SHARE = 0.75  # of a step's cost, for each lane of a batch
 
 
 class Action(enum.Enum):
@@ -120,8 +123,18 @@ def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
 
 
 def solves_in_batch(columns: int) -> float:
-    """The solves that a matrix of right-hand sides counts as: sharing passes over A halves them."""
-    return (1 + columns) / 2
+    """The solves that a matrix of right-hand sides counts as."""
+    return columns if columns < WIDTHS[0] else _BATCHED_SHARE * columns
+
+
+def batch_size(columns: int, *, on_diagonals: bool, has_factor: bool) -> int:
+    """How many of these right-hand sides should now advance together; 1 for none.
+
+    A batch pays for its idle lanes too, and reads plain rows where one vector reads diagonals.
+    """
+    fewest = WIDTHS[0] if not on_diagonals else WIDTHS[1] if has_factor else math.inf
+    sizes = [min(columns, w) for w in WIDTHS if _BATCHED_SHARE * w <= columns]
+    return max([size for size in sizes if size >= fewest], default=1)
 
 
 def opening_budget(step_work: float, solves: float = 1.0) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from .._ext.complex_form import doubled
 from .._ext.scan import Scan, inspect_columns
 from .._matrix import LARGEST_INT32, Compressed
 from .._types import Array, MatrixLike, VectorMap
@@ -92,13 +93,7 @@ def real_form(name: str, given: Input, *, as_complex: bool) -> Compressed | Func
         return matrix
     sparse_formats.require_in_range(f"{name}.indices", matrix.columns, matrix.shape[1])
     require_finite(name, matrix)
-    whole = matrix.to_scipy()
-    a, b = whole.data.real, whole.data.imag
-    blocks = np.stack([a, -b, b, a], axis=1).reshape(-1, 2, 2)
-    shape = (2 * matrix.shape[0], 2 * matrix.shape[1])
-    doubled = sparse.bsr_array((blocks, whole.indices, whole.indptr), shape=shape).tocsr()
-    doubled.eliminate_zeros()
-    return Compressed.from_scipy(doubled)
+    return doubled(matrix)
 
 
 def _real_function(name: str, product: Any, dtype: np.dtype[Any], as_complex: bool) -> VectorMap:

@@ -1,0 +1,3 @@
+from .._matrix import Compressed
+
+def doubled(matrix: Compressed) -> Compressed: ...
