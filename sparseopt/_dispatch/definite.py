@@ -77,12 +77,8 @@ def definite_factor(A: MatrixLike, *, copy: bool = False) -> VectorMap | None:
 
 def factor_with_fixed_unknowns(A: MatrixLike) -> VectorMap | None:
     """The same where A is definite but for rows that fix an unknown."""
-    if A.nnz < WORTH_IT_FROM or A.format not in ("csr", "csc"):
+    if A.nnz < WORTH_IT_FROM or A.format not in ("csr", "csc") or not _may_fix_unknowns(A):
         return None
-    if A.format == "csc":  # to save its transposition
-        lengths = np.bincount(A.indices, A.data != 0)
-        if not np.any(lengths == 1):
-            return None
     resources = arguments.resources(None, None)
     stored = matrices.read("A", A, threads=resources.threads).content
     assert isinstance(stored, Compressed)
@@ -93,6 +89,13 @@ def factor_with_fixed_unknowns(A: MatrixLike) -> VectorMap | None:
     if part is None or part.problem.not_definite or not (solve := _safe_factor(part.problem)):
         return None
     return lambda b: solve(np.apply_along_axis(part.right_side, -1, b))
+
+
+def _may_fix_unknowns(A: MatrixLike) -> bool:
+    """A cheap look, for the sake of a quick LU: whether some row may have only one entry."""
+    if not A.data.all():
+        return True
+    return bool(np.any((np.diff(A.indptr) if A.format == "csr" else np.bincount(A.indices)) == 1))
 
 
 def _safe_factor(problem: SquareProblem) -> VectorMap | None:
