@@ -8,7 +8,7 @@ from libc.string cimport memcpy, memset
 
 from .arrays cimport address, doubles, keep
 from .kernel_calls cimport Sums
-from .level_rows cimport LevelRows, Table
+from .level_rows cimport LevelRows, Table, first_column
 from .operators cimport Operator
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 from .scatter cimport finish_loads
@@ -43,14 +43,14 @@ cdef struct Job:
 
 
 cdef inline double gather(
-    const int32_t* j, const value_t* v, Py_ssize_t width, Py_ssize_t rows, const double* x,
-    double* t,
+    const int32_t* j, const value_t* v, Py_ssize_t width, const int32_t* widths, Py_ssize_t rows,
+    const double* x, double* t,
 ) noexcept nogil:
     """t = B x for one level. Returns E't."""
     cdef Py_ssize_t i, k
     cdef double total, along = 0.0
     for i in range(rows):
-        total = times(v, 0, x[j[0]])
+        total, width = times(v, 0, x[j[0]]), widths[i] if widths else width
         for k in range(1, width):
             total += times(v, k, x[j[k]])
         t[i], along = total, along + times(v, width, total)
@@ -59,14 +59,15 @@ cdef inline double gather(
 
 
 cdef inline void scatter(
-    const int32_t* j, const value_t* v, Py_ssize_t width, Py_ssize_t rows, const double* t,
-    double e, double* z,
+    const int32_t* j, const value_t* v, Py_ssize_t width, const int32_t* widths, Py_ssize_t rows,
+    const double* t, double e, double* z,
 ) noexcept nogil:
     """z += B'(t + E e) for one level; t may be NULL."""
     cdef Py_ssize_t[WIDEST_UNROLLED] columns
-    cdef Py_ssize_t i, k, held = min(width, <Py_ssize_t> WIDEST_UNROLLED)
+    cdef Py_ssize_t i, k, held = 0 if widths else min(width, <Py_ssize_t> WIDEST_UNROLLED)
     cdef double total
     for i in range(rows):
+        width = widths[i] if widths else width
         total = times(v, width, e) if t == NULL else times(v, width, e) + t[i]
         for k in range(held):  # places are read in groups; scatter.pxd says why
             columns[k] = j[k]
@@ -79,44 +80,49 @@ cdef inline void scatter(
 
 
 cdef inline void run_levels(
-    const Job* job, int part, const value_t* values, Py_ssize_t width
+    const Job* job, int part, const value_t* values, Py_ssize_t width, const int32_t* all_widths
 ) noexcept nogil:
     cdef double* z = job.z + part * (job.table.cols + MARGIN)
     cdef double* t = job.scratch + part * job.scratch_size
     cdef const double* x = job.x
     cdef const int32_t* j
     cdef const value_t* v
-    cdef Py_ssize_t level, first, rows, k
-    cdef double coupling, weight
+    cdef const int32_t* widths
+    cdef Py_ssize_t level, first, start, rows, k
+    cdef double along, coupling, weight
     for level in range(job.bounds[part], job.bounds[part + 1]):
         first, weight = job.table.starts[level], job.weights[level]
         rows = job.table.starts[level + 1] - first
-        j, v = job.table.columns + width * first, values + (width + 1) * first
+        start, widths = first_column(&job.table, level), all_widths + first if all_widths else NULL
+        j, v = job.table.columns + start, values + start + first
         if job.task == PRODUCT:
-            scatter(j, v, width, rows, t, -weight * gather(j, v, width, rows, x, t), z)
+            along = gather(j, v, width, widths, rows, x, t)
+            scatter(j, v, width, widths, rows, t, -weight * along, z)
         elif job.task == FIT:
-            job.e[level] = -weight * gather(j, v, width, rows, x, t)
+            job.e[level] = -weight * gather(j, v, width, widths, rows, x, t)
         elif job.task == COUPLE:
-            scatter(j, v, width, rows, NULL, job.e[level], z)
+            scatter(j, v, width, widths, rows, NULL, job.e[level], z)
         else:
-            scatter(j, v, width, rows, NULL, 1.0, t)
-            for k in range(width * rows):
+            scatter(j, v, width, widths, rows, NULL, 1.0, t)
+            for k in range(first_column(&job.table, level + 1) - start):
                 coupling = t[j[k]]
                 if coupling != 0:
                     t[j[k]], z[j[k]] = 0.0, z[j[k]] + weight * coupling * coupling
 
 
 cdef inline void choose_width(const Job* job, int part, const value_t* values) noexcept nogil:
-    if job.table.width == 1:
-        run_levels(job, part, values, 1)
+    if job.table.widths != NULL:
+        run_levels(job, part, values, 0, job.table.widths)
+    elif job.table.width == 1:
+        run_levels(job, part, values, 1, NULL)
     elif job.table.width == 2:
-        run_levels(job, part, values, 2)
+        run_levels(job, part, values, 2, NULL)
     elif job.table.width == 3:
-        run_levels(job, part, values, 3)
+        run_levels(job, part, values, 3, NULL)
     elif job.table.width == 4:
-        run_levels(job, part, values, 4)
+        run_levels(job, part, values, 4, NULL)
     else:
-        run_levels(job, part, values, job.table.width)
+        run_levels(job, part, values, job.table.width, NULL)
 
 
 cdef void run_part(void* context, int part) noexcept nogil:
@@ -143,7 +149,7 @@ cdef class Absorbed(Operator):
         cdef Job* job = &self.job
         job.table = rows.table
         cdef Py_ssize_t cols = job.table.cols, groups = job.table.groups
-        cdef Py_ssize_t size = job.table.starts[groups] * (job.table.width + 1)
+        cdef Py_ssize_t size = first_column(&job.table, groups) + job.table.starts[groups]
         super().__init__(cols, cols, threads, False)
         self.parts = max(1, min(parts_for(size, threads), size // (cols + 1)))
         padded, e = np.zeros(groups), np.zeros(groups)

@@ -5,6 +5,12 @@ cdef struct Table:
     int64_t* starts   # of each group's rows
     int32_t* columns  # `width` for each row, padded with `cols`
     double* values    # likewise, and then the effect's entry; NULL if all are ones
+    int32_t* widths         # of each row, at least 1; NULL if all have `width`
+    int64_t* column_starts  # of each group, beside `widths`
+
+cdef inline int64_t first_column(const Table* table, Py_ssize_t group) noexcept nogil:
+    """Its place in `columns`. That in `values` is further by the number of rows before it."""
+    return table.column_starts[group] if table.widths else table.width * table.starts[group]
 
 cdef class LevelRows:
     cdef Table table

@@ -1,4 +1,7 @@
-"""Sorts A's rows by their level of an effect, into a table whose rows all have one length."""
+"""Sorts A's rows by their level of an effect, into a table whose rows are padded to one length.
+
+Rows that differ too much for that keep their own.
+"""
 
 from .arrays cimport address, doubles, keep, longs, prefetch
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
@@ -24,6 +27,7 @@ cdef struct Job:
     Py_ssize_t rows, levels
     int32_t* group_of  # each row
     int64_t* positions
+    int64_t* column_positions  # NULL if the rows are padded
     Table* table
     bint[MAX_PARTS] all_ones
     Py_ssize_t[MAX_PARTS] widths
@@ -48,6 +52,8 @@ cdef void count_rows(Job* job, int part, const column_t* j) noexcept nogil:
                 all_ones = False
         job.group_of[i], width = group, max(width, length)
         counts[group] += 1
+        if job.column_positions != NULL:
+            counts_of(job.column_positions, job.table.groups, part)[group] += max(length, 1)
     job.all_ones[part], job.widths[part] = all_ones, width
 
 
@@ -83,9 +89,36 @@ cdef inline void place_rows(
             columns[k] = table.cols
 
 
+cdef void place_uneven_rows(const Job* job, int part, const column_t* j) noexcept nogil:
+    cdef Table table = job.table[0]
+    cdef int64_t* positions = counts_of(job.positions, table.groups, part)
+    cdef int64_t* column_positions = counts_of(job.column_positions, table.groups, part)
+    cdef Py_ssize_t i, k, group, place, number, start, end
+    cdef double level_value
+    for i in range(job.bounds[part], job.bounds[part + 1]):
+        group, level_value = job.group_of[i], 0.0
+        place, start = positions[group], column_positions[group]
+        end, table.columns[start] = start, table.cols
+        for k in range(job.offsets[i], job.offsets[i + 1]):
+            number = job.numbers[j[k]]
+            if number > LEFT_OUT:
+                table.columns[end] = number
+                if table.values != NULL:
+                    table.values[end + place] = job.values[k]
+                end += 1
+            elif number < LEFT_OUT:
+                level_value = job.values[k]
+        end = max(end, start + 1)
+        if table.values != NULL:
+            table.values[end + place] = level_value
+        table.widths[place], positions[group], column_positions[group] = end - start, place + 1, end
+
+
 cdef inline void treat_rows(Job* job, int part, const column_t* j) noexcept nogil:
     if job.table.columns == NULL:
         count_rows(job, part, j)
+    elif job.table.widths != NULL:
+        place_uneven_rows(job, part, j)
     elif job.table.values == NULL:
         place_rows(job, part, j, NULL)
     else:
@@ -106,7 +139,7 @@ cdef class LevelRows:
     For float64 values, and under 2^30 rows and columns.
     """
 
-    def __init__(self, matrix, effect, dense, int threads):
+    def __init__(self, matrix, effect, dense, int threads, bint pads):
         cdef Job job
         cdef Table* table = &self.table
         cdef Py_ssize_t k, rows = matrix.shape[0], cols = matrix.shape[1]
@@ -123,19 +156,30 @@ cdef class LevelRows:
         self.owned, scratch = [], []
         job.numbers = <int32_t*> address(numbers)
         job.group_of = <int32_t*> keep(scratch, 4 * rows)
-        job.positions = <int64_t*> keep(scratch, 8 * parts * (table.groups + MARGIN), True)
+        cdef Py_ssize_t tally_bytes = 8 * parts * (table.groups + MARGIN)
+        job.positions = <int64_t*> keep(scratch, tally_bytes, True)
         table.starts = <int64_t*> keep(self.owned, 8 * (table.groups + 1))
+        job.column_positions = NULL
+        if not pads:
+            job.column_positions = <int64_t*> keep(scratch, tally_bytes, True)
+            table.column_starts = <int64_t*> keep(self.owned, 8 * (table.groups + 1))
+            table.widths = <int32_t*> keep(self.owned, 4 * rows)
         with nogil:
             split_rows(job.offsets, rows, parts, job.bounds)
             run_parts(run_part, &job, parts)
             counts_to_positions(job.positions, table.groups, parts, table.starts, NULL)
+            if not pads:
+                counts_to_positions(
+                    job.column_positions, table.groups, parts, table.column_starts, NULL
+                )
         for k in range(table.groups):
             self.largest_group = max(self.largest_group, table.starts[k + 1] - table.starts[k])
         table.width = 1
         for k in range(parts):
             table.width, all_ones = max(table.width, job.widths[k]), all_ones and job.all_ones[k]
-        table.columns = <int32_t*> keep(self.owned, 4 * rows * table.width)
+        cdef int64_t entries = first_column(table, table.groups)
+        table.columns = <int32_t*> keep(self.owned, 4 * entries)
         if not all_ones:
-            table.values = <double*> keep(self.owned, 8 * rows * (table.width + 1), True)
+            table.values = <double*> keep(self.owned, 8 * (entries + rows), True)
         with nogil:
             run_parts(run_part, &job, parts)

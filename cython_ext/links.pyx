@@ -4,7 +4,7 @@ from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
 
 from .arrays cimport doubles, ints, keep, longs, new_doubles, new_ints, new_longs
-from .level_rows cimport LevelRows, Table
+from .level_rows cimport LevelRows, Table, first_column
 
 
 def movers(LevelRows rows not None, weights, effect):
@@ -23,21 +23,22 @@ def movers(LevelRows rows not None, weights, effect):
     owned = []
     cdef int64_t* places = <int64_t*> keep(owned, 8 * size, True)  # the latest, counted from 1
     cdef const double* row
-    cdef int64_t level, i, k, column, start, used = 0, count = 0
+    cdef int64_t level, i, k, column, start, at, width, used = 0, count = 0
     offsets[0] = 0
     with nogil:
         for level in range(levels):
-            start = used
+            start, at = used, first_column(&table, level)
             for i in range(table.starts[level], table.starts[level + 1]):
-                for k in range(table.width):
-                    column = table.columns[table.width * i + k] - first
+                width = table.widths[i] if table.widths else table.width
+                row, at = table.values + at + i, at + width
+                for k in range(width):
+                    column = table.columns[at - width + k] - first
                     if not 0 <= column < size:
                         continue
                     if places[column] <= start:
                         columns[used], values[used], places[column] = column, 0.0, used + 1
                         used += 1
-                    row = table.values + (table.width + 1) * i
-                    values[places[column] - 1] += row[k] * row[table.width] if table.values else 1.0
+                    values[places[column] - 1] += row[k] * row[width] if table.values else 1.0
             if used == start + 1:
                 places[columns[start]], used = 0, start
             elif used > start:

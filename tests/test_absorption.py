@@ -49,13 +49,16 @@ def test_the_widest_range_of_disjoint_columns_is_found(seed, index):
     st.sampled_from(["ones", "weighted", "any"]),
     st.sampled_from([0.0, 0.5]),
     st.sampled_from([np.int32, np.int64]),
+    st.booleans(),
     st.integers(0, 999),
 )
-def test_the_schur_complement_is_exact(rows, others, covariates, values, damp, index, seed):
+def test_the_schur_complement_is_exact(rows, others, covariates, values, damp, index, uneven, seed):
     random = rng(seed)
     blocks = [dummies(random.permutation(rows) % 8)[:, 1:] for _ in range(others)]
     place = random.integers(others + 1)
     blocks.insert(place, dummies(random.permutation(rows) % 41)[:, 1:])  # some rows have no level
+    if uneven:
+        blocks.append(sparse.csr_array(1.0 * (random.random((rows, 30)) < 0.05)))
     A = sparse.hstack([sparse.csr_array(random.random((rows, covariates))), *blocks], "csr")
     if values == "weighted":
         A = A.multiply(random.random((rows, 1)) + 0.5).tocsr()
@@ -246,3 +249,13 @@ def test_the_columns_are_cut_into_the_fewest_effects(seed, most):
     assert len(effects) == (fewest[-1] if fewest[-1] <= most else 0)
     assert not effects or [column for each in effects for column in each] == list(range(14))
     assert all(pattern[:, list(each)].sum(axis=1).max() <= 1 for each in effects)
+
+
+@pytest.mark.parametrize("mobility", ["global", "local"])
+@pytest.mark.parametrize("options", [{}, {"weights": 0.1 + rng().random(64_000)}])
+def test_rare_indicators_make_rows_uneven_but_the_effect_is_still_eliminated(mobility, options):
+    A, b = panel(mobility)
+    A = sparse.hstack([A, sparse.csr_array(1.0 * (rng(1).random((len(b), 20)) < 0.1))], "csr")
+    result = so.lstsq(A, b, **options)
+    assert_same_fit(A, b, result, **options)
+    assert result.method == "cgls" and result.iterations < 30

@@ -3,4 +3,6 @@ from .._types import Array
 
 class LevelRows:
     largest_group: int
-    def __init__(self, matrix: Compressed, effect: range, dense: Array, threads: int) -> None: ...
+    def __init__(
+        self, matrix: Compressed, effect: range, dense: Array, threads: int, pads: bool
+    ) -> None: ...

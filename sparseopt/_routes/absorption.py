@@ -26,6 +26,15 @@ from .dense_block import CERTAIN, DenseBlock
 # An eigenvalue of the dense block below this has lost too many digits to the forming of it.
 _MEASURED_BELOW = 1e-5
 
+_MOST_EFFECTS = 8
+_MOST_PADDING = 2  # of a row, on average
+
+
+def has_even_rows(problem: LeastSquaresProblem, dense_columns: int) -> bool:
+    """Whether they are short, and may be padded to one length."""
+    mean = problem.nonzeros / problem.shape[0]
+    return problem.longest_row <= min(_MOST_EFFECTS + dense_columns, mean + _MOST_PADDING)
+
 
 class Absorption:
     """The Schur complement `matrix`, whose dense rows and columns alone are formed.
@@ -43,7 +52,8 @@ class Absorption:
         self._level_weights = problem.weights.entries[self.levels]
         dense = np.empty(0, np.intp) if block is None else block.dense
         self._places = places = np.array([*map(self.place, dense.tolist())], np.intp)
-        self._rows = LevelRows(problem.matrix.in_float64(), effect, dense, threads)
+        pads = has_even_rows(problem, len(dense))
+        self._rows = LevelRows(problem.matrix.in_float64(), effect, dense, threads, pads)
         self.matrix = self._sparse = Absorbed(self._rows, self._level_weights, threads)
         squares = self._others(problem.squared_scale)
         self._is_free = squares > 0  # and not dense

@@ -10,7 +10,7 @@ from .._matrix import LARGEST_INT32
 from .._problems.base import vector_memory
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
-from .absorption import AbsorbedKrylov, Absorption
+from .absorption import AbsorbedKrylov, Absorption, has_even_rows
 from .common_shifts import CommonShifts
 from .dense_block import DenseBlock
 from .iterative import Iterative
@@ -19,8 +19,9 @@ from .network import Network, NetworkFactor
 _SAMPLED_ROWS = 200
 # An effect is eliminated if it has this share of the columns, and rows have few others.
 _ABSORBED_SHARE = 1 / 3
-_MOST_EFFECTS = 8
-_MOST_PADDING = 2  # of a row, on average
+# Uneven rows gain less: there must be this many for each column, and they must be this short.
+_ROWS_PER_COLUMN = 3
+_LONGEST_MEAN_ROW = 16
 # With no more other columns than this, Jacobi is quick or else the complete factor hardly fills.
 _FEW_COLUMNS = 200
 
@@ -91,10 +92,14 @@ class Absorbing(Regression):
 
 
 def _is_worth_absorbing(problem: LeastSquaresProblem, effect: range, dense: list[int]) -> bool:
-    (rows, cols), longest = problem.shape, problem.longest_row
+    rows, cols = problem.shape
+    is_a_panel = (
+        rows >= _ROWS_PER_COLUMN * cols
+        and problem.nonzeros <= (_LONGEST_MEAN_ROW + len(dense)) * rows
+    )
     return (
         _ABSORBED_SHARE * cols <= len(effect) < cols - len(dense) - _FEW_COLUMNS
-        and longest <= min(_MOST_EFFECTS + len(dense), problem.nonzeros / rows + _MOST_PADDING)
+        and (is_a_panel or has_even_rows(problem, len(dense)))
         and not any(column in effect for column in dense)
     )
 
@@ -116,7 +121,7 @@ def regression_route(problem: LeastSquaresProblem) -> Regression | None:
             return None
     effects = Effects(matrix, problem.threads)
     largest = effects.largest_two()[0]
-    table = 12 * rows * problem.longest_row  # unlike a repacked copy, it is padded
+    table = 12 * min(rows * problem.longest_row, matrix.nnz + 2 * rows)  # with its padding
     if _is_worth_absorbing(problem, largest, dense) and fits(memory + table):
         block = DenseBlock(problem, dense, largest, range(cols), threads) if dense else None
         return Absorbing(problem, effects, block)
