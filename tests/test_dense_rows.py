@@ -73,3 +73,23 @@ def test_heavy_constraints_leave_the_factor_exact(count, weight, method):
     result = so.lstsq(sparse.vstack([A, weight * C], "csr"), np.r_[b, [0] * count], method=method)
     assert result.converged and result.method == "cholesky" and result.iterations < 40
     assert relative_error(result.x, constrained_fit(A, b, C)) < 1e-9
+
+
+@pytest.mark.parametrize("gap", [0.0, 1e-10])
+def test_a_constraint_that_is_given_twice(gap):
+    A, b = gallery.gradient_2d(30)
+    C = np.vstack([np.ones(900), 0.5 + gap * rng().random(900)])
+    result = so.lstsq(sparse.vstack([1e4 * C, A], "csr"), np.r_[0, 0, b])
+    assert result.converged and result.method == "cholesky" and result.iterations < 20
+    assert relative_error(result.x, constrained_fit(A, b, C[:1])) < 1e-8
+
+
+@pytest.mark.parametrize("weight", [1e3, 1e4, 1e5, 1e6])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_incomplete_factor_beside_heavy_rows_is_accurate_or_says_so(seed, weight):
+    A, b = gallery.gradient_2d(30)
+    A = sparse.vstack([weight * rng(seed).standard_normal((3, 900)), A], "csr")
+    b = np.r_[weight, 0, -weight, b]
+    result, (Q, R) = so.lstsq(A, b, preconditioner="ichol"), np.linalg.qr(dense(A))
+    is_flagged = weight > 1e4 and "ill-conditioned" in result.message
+    assert is_flagged or relative_error(result.x, np.linalg.solve(R, b @ Q)) < 1e-6

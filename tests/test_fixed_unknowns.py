@@ -90,3 +90,19 @@ def test_a_multiplier_for_the_mean_does_not_fill_the_factor(monkeypatch):
     )
     assert relative_error(so.solve(K, K @ x, method="lu").x, x) < 1e-9
     assert factors[0].nnz < splu(gallery.poisson_2d(SIDE).tocsc()).nnz
+
+
+def test_large_fixed_rows_do_not_hide_the_others():
+    A, b = with_fixed_rows(gallery.poisson_2d(SIDE))
+    scale = np.where(np.diff(A.indptr) == 1, 1e12, 1.0)
+    result = so.solve(sparse.diags_array(scale) @ A, scale * b)
+    assert result.converged and relative_error(result.x, by_lu(A, b)) < 1e-8
+
+
+def test_an_update_keeps_the_ordering():
+    A, b = with_fixed_rows(gallery.poisson_2d(150))
+    system = so.LinearSystem(A, expected_solves=100)
+    assert "Chose Cholesky" in str(system.plan)
+    system.update(2 * A)
+    assert "Kept the ordering" in str(system.plan)
+    assert relative_error(system.solve(b).x, by_lu(2 * A, b)) < 1e-10

@@ -11,7 +11,7 @@ from .._direct import cholmod
 from .._input import arguments, matrices
 from .._matrix import Compressed
 from .._problems.base import SAFE_RANGE, Problem, largest_magnitude
-from .._problems.fixed_unknowns import WORTH_IT_FROM, symmetric_part
+from .._problems.fixed_unknowns import WORTH_IT_FROM
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from .._routes.base import Route
@@ -85,7 +85,7 @@ def factor_with_fixed_unknowns(A: MatrixLike) -> VectorMap | None:
     if not 1 / SAFE_RANGE < largest_magnitude(stored.values) < SAFE_RANGE:
         return None
     whole = SquareProblem(stored, resources)
-    part = None if whole.exponents else symmetric_part(whole)
+    part = None if whole.exponents else whole.symmetric_part
     if part is None or part.problem.not_definite or not (solve := _safe_factor(part.problem)):
         return None
     return lambda b: solve(np.apply_along_axis(part.right_side, -1, b))

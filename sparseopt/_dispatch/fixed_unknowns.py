@@ -16,19 +16,23 @@ class FixedUnknowns(Route):
     def __init__(self, part: SymmetricPart, inner: Dispatcher, note: Callable[[str], None]) -> None:
         self._part, self.inner, self._note = part, inner, note
         self.description = f"the symmetric system that {len(part.fixed):,} fixed unknowns leave"
-        self._adopt_labels(inner.route)
+
+    def report(self) -> None:
+        """Take over what the inner dispatcher has chosen so far."""
+        self._adopt_labels(self.inner.route)
+        for line in self.inner.plan.steps[1:]:
+            self._note(line)
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         if run.converged or run.monitor.interruption():
             return run.monitor.interruption() or Status.CONVERGED
         part = self._part
         inner = Run(part.problem, part.right_side(run.b), run.rtol, run.monitor, run.representable)
-        inner.b_norm, inner.aim = run.b_norm, run.aim
+        # Fixed rows with large entries would otherwise make up most of b, and hide all the others.
+        inner.aim, inner.b_norm = run.aim * min(inner.b_norm / run.b_norm, 1.0), run.b_norm
         inner.start_from(part.fix(run.best.x.copy(), run.b))
         self.inner.solve(inner)
-        self._adopt_labels(self.inner.route)
-        for line in self.inner.plan.steps[1:]:
-            self._note(line)
+        self.report()
         check = run.move_to(inner.best.x)
         if run.converged:
             return Status.CONVERGED

@@ -34,6 +34,7 @@ _SLOWEST_JACOBI = 3000.0  # steps; a longer forecast says nothing of an incomple
 _STEPS_PER_LAYER = 4.0  # for Poisson's equation
 
 _BATCHED_SHARE = 0.75  # of a step's cost, for each lane of a batch
+_LEAST_FILL = 0.75  # of its lanes
 
 
 class Action(enum.Enum):
@@ -133,7 +134,7 @@ def batch_size(columns: int, *, on_diagonals: bool, has_factor: bool) -> int:
     A batch pays for its idle lanes too, and reads plain rows where one vector reads diagonals.
     """
     fewest = WIDTHS[0] if not on_diagonals else WIDTHS[1] if has_factor else math.inf
-    sizes = [min(columns, w) for w in WIDTHS if _BATCHED_SHARE * w <= columns]
+    sizes = [min(columns, w) for w in WIDTHS if _LEAST_FILL * w <= columns]
     return max([size for size in sizes if size >= fewest], default=1)
 
 

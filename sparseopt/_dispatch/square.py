@@ -11,7 +11,7 @@ from .._driver.batch import StepCallback
 from .._driver.run import Run
 from .._ext.operators import Operator
 from .._ext.vectors import inner
-from .._problems.fixed_unknowns import symmetric_part
+from .._problems.base import Problem
 from .._problems.probing import MissingAdjoint
 from .._problems.square import NotPositiveDefinite, SquareProblem
 from .._result import Status
@@ -91,15 +91,23 @@ class SquareDispatcher(Dispatcher):
 
     def _first_route(self, preconditioner: Preconditioner) -> Route:
         is_free = self.method == "auto" and preconditioner == "auto"
-        if is_free and (part := symmetric_part(self.problem)):
+        if is_free and (part := self.problem.symmetric_part):
             part.problem.expected_solves = self.problem.expected_solves
             inner = SquareDispatcher(part.problem, "auto", "auto")
             route = FixedUnknowns(part, inner, self.planner.note)
-            return self.planner.announce(route, "their rows have no other entries")
+            self.planner.announce(route, "their rows have no other entries")
+            route.report()
+            return route
         try:
             return super()._first_route(preconditioner)
         except NotPositiveDefinite as error:
             return self._as_indefinite(error)
+
+    def hand_on(self, problem: Problem) -> None:
+        assert isinstance(problem, SquareProblem)
+        if isinstance(self.route, FixedUnknowns) and (part := problem.symmetric_part):
+            self.route.inner.hand_on(part.problem)
+        super().hand_on(problem)
 
     def expect(self, solves: float) -> None:
         super().expect(solves)

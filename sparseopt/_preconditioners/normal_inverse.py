@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from .._blas import blas_threads
@@ -32,12 +32,12 @@ def with_dense_rows(
     With the gain K, it is N^-1 - K C N^-1, which cancels if the rows are `heavy`. A `batched`
     inverse takes all the rows of a matrix at once.
     """
-    dense = C.toarray()
+    dense = _graded(C.toarray()) if heavy else C.toarray()
     W = inverse(dense) if batched else np.array([inverse(row) for row in dense])
     with blas_threads(1, len(W) * W.size):
         factor, pivots = schur_factor(dense @ W.T)
         if heavy:
-            return _josephs_form(inverse, C, lapack.dgetrs(factor, pivots, W)[0])
+            return _josephs_form(inverse, dense, lapack.dgetrs(factor, pivots, W)[0])
 
     def apply(g: Array) -> Array:
         y = inverse(g)
@@ -47,14 +47,20 @@ def with_dense_rows(
     return apply
 
 
-def _josephs_form(inverse: VectorMap, C: sparse.csr_array, gains: Array) -> VectorMap:
+def _graded(C: Array) -> Array:
+    """Rows with the same C'C, each lighter than the last. One that repeats others vanishes."""
+    with blas_threads(1, len(C) * C.size):
+        R, order = linalg.qr(C[np.argsort(-np.abs(C).max(axis=1))], mode="r", pivoting=True)
+    return np.ascontiguousarray(R[:, np.argsort(order)])
+
+
+def _josephs_form(inverse: VectorMap, C: Array, gains: Array) -> VectorMap:
     """(I - K C) N^-1 (I - K C)' + K K', where `gains` is K'."""
-    transposed = C.T
 
     def apply(g: Array) -> Array:
         pull = np.einsum("ij,j", gains, g)
-        y = inverse(g - transposed @ pull)
-        return y + np.einsum("i,ij", pull - C @ y, gains)
+        y = inverse(g - np.einsum("i,ij", pull, C))
+        return y + np.einsum("i,ij", pull - np.einsum("ij,j", C, y), gains)
 
     return apply
 

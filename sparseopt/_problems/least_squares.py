@@ -220,6 +220,10 @@ class LeastSquaresProblem(Problem):
         return self._scan.longest_row
 
     @property
+    def heaviness(self) -> float:
+        return 1.0 if self.is_wide or self.gram is None else self.gram.heaviness
+
+    @property
     def is_wide(self) -> bool:
         return self.shape[0] < self.shape[1]
 

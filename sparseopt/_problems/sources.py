@@ -56,7 +56,7 @@ class Source(abc.ABC):
     nonzeros: int = 0  # read to form it
     dense_rows: sparse.csr_array | None = None  # C, where the whole matrix is this one + C'C
     dense_row_count = 0
-    has_heavy_rows = False  # among those
+    heaviness = 1.0  # of the heaviest of those, where it is enough to matter
     formed: Symmetric | None = None
     cholesky: "Cholesky | None" = None  # kept here for problems that share a source
 
@@ -84,7 +84,7 @@ class Source(abc.ABC):
         if self.dense_rows is None:
             return inverse
         return normal_inverse.with_dense_rows(
-            inverse, self.dense_rows, batched=batched, heavy=self.has_heavy_rows
+            inverse, self.dense_rows, batched=batched, heavy=self.heaviness > 1
         )
 
     def inherit(self, earlier: "Source") -> None:
@@ -175,7 +175,7 @@ class Gram(Source):
         return squares
 
     @lazy
-    def _heaviness(self) -> Vector:
+    def _heaviness_of_rows(self) -> Vector:
         """How far each dense row outweighs the others in a typical one of its columns, or 1."""
         C = self.dense_rows
         assert C is not None
@@ -185,9 +185,10 @@ class Gram(Source):
         ratios = C.data[places] ** 2 / np.where(others > 0, others, np.inf)
         return np.sort(ratios)[:, _WEIGHED_ENTRIES // 2].clip(1.0)
 
-    @property
-    def has_heavy_rows(self) -> bool:  # type: ignore[override]
-        return self.dense_rows is not None and self._heaviness.max() > _HEAVY_FROM
+    @lazy
+    def heaviness(self) -> float:  # type: ignore[override]
+        largest = float(self._heaviness_of_rows.max()) if self.dense_row_count else 1.0
+        return largest if largest > _HEAVY_FROM else 1.0
 
     @lazy
     def dense_rows(self) -> sparse.csr_array | None:  # type: ignore[override]
@@ -221,15 +222,13 @@ class Gram(Source):
 
     @property
     def unshifted_diagonal(self) -> Vector:
-        """Once formed."""
         return self.sparse_squares if self._damp is None else self.sparse_squares + self._damp**2
 
     def _diagonal(self) -> Vector:
         squares, C = self._column_squares, self.dense_rows
-        if (
-            C is not None and self.has_heavy_rows
-        ):  # a shift in their proportion would drown the rest
-            tempered = C.data**2 / np.repeat(self._heaviness, np.diff(C.indptr))
+        # A shift in proportion to heavy rows would drown the others.
+        if C is not None and self.heaviness > 1:
+            tempered = C.data**2 / np.repeat(self._heaviness_of_rows, np.diff(C.indptr))
             squares = self.sparse_squares + np.bincount(C.indices, tempered, self.size)
             squares = np.where(self.sparse_squares > 0, squares, self._column_squares)
         return self._pivot_diagonal(self.unshifted_diagonal, squares)

@@ -20,7 +20,7 @@ from .._lazy import lazy
 from .._matrix import Compressed
 from .._preconditioners.renumbered import Renumbered
 from .._types import Array, Vector
-from . import probing
+from . import fixed_unknowns, probing
 from .base import SAFE_RANGE_SINGLE, Check, Problem, binary_exponent, largest_magnitude, take
 from .sources import Given
 
@@ -113,6 +113,10 @@ class SquareProblem(Problem):
         diagonal, norms = self._scan.diagonal, self._column_norms
         norms = np.where(norms > 0, norms, norms.max(initial=0.0) or 1.0)
         return np.where(np.abs(diagonal) >= _WEAK_DIAGONAL * norms, diagonal, norms)
+
+    @lazy
+    def symmetric_part(self) -> fixed_unknowns.SymmetricPart | None:
+        return fixed_unknowns.symmetric_part(self)
 
     @lazy
     def has_strong_diagonal(self) -> bool:

@@ -106,7 +106,7 @@ class NormalCholesky(Refined):
             # Polishing an iterate that was projected must not add noise along null directions.
             clean = self.projection if run.keeps_iterate and self.projection else np.asarray
             # The rounding in a heavy row hides the errors in all others.
-            is_even = not self._gram.has_heavy_rows
+            is_even = self._gram.heaviness == 1
             status = refine(
                 run,
                 lambda check: clean(self.correction(check)),

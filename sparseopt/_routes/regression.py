@@ -1,12 +1,14 @@
 """Jacobi for the matrices of regressions: with dense covariates, a large fixed effect, or both."""
 
+import numpy as np
+
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
 from .._ext import dense_columns
 from .._ext.effects import Effects
 from .._ext.operators import Operator
 from .._lazy import lazy
-from .._matrix import LARGEST_INT32
+from .._matrix import LARGEST_INT32, Compressed
 from .._problems.base import vector_memory
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
@@ -17,11 +19,14 @@ from .iterative import Iterative
 from .network import Network, NetworkFactor
 
 _SAMPLED_ROWS = 200
+_SAMPLED_ENTRIES = 4000
 # An effect is eliminated if it has this share of the columns, and rows have few others.
 _ABSORBED_SHARE = 1 / 3
+_NETWORK_SHARE = 0.1  # of the columns that are left; a factor for fewer would change little
 # Uneven rows gain less: there must be this many for each column, and they must be this short.
 _ROWS_PER_COLUMN = 3
 _LONGEST_MEAN_ROW = 16
+_ROWS_WITH_A_LEVEL = 0.8
 # With no more other columns than this, Jacobi is quick or else the complete factor hardly fills.
 _FEW_COLUMNS = 200
 
@@ -63,7 +68,10 @@ class Absorbing(Regression):
         else:
             super().__init__(factor.M, block, "ichol", factor.detail)
         dense = [] if block is None else block.dense.tolist()
-        has_network = len(second) > 1 and not any(column in second for column in dense)
+        others = problem.shape[1] - len(largest) - len(dense)
+        has_network = len(second) > max(1, _NETWORK_SHARE * others) and not any(
+            column in second for column in dense
+        )
         self.may_factor = has_network and factor is None
         self.description += f", once an effect of {len(largest):,} levels is eliminated"
         self.can_batch = False
@@ -91,16 +99,23 @@ class Absorbing(Regression):
         return AbsorbedKrylov(run, self._absorption, M, watch)
 
 
+def _is_an_uneven_panel(matrix: Compressed, effect: range, dense_count: int) -> bool:
+    """With many short rows, most of which have a level."""
+    rows, cols = matrix.shape
+    if rows < _ROWS_PER_COLUMN * cols or matrix.nnz > (_LONGEST_MEAN_ROW + dense_count) * rows:
+        return False
+    sample = matrix.columns[np.random.default_rng(0).integers(matrix.nnz, size=_SAMPLED_ENTRIES)]
+    share = np.mean((effect.start <= sample) & (sample < effect.stop))
+    return bool(share * matrix.nnz > _ROWS_WITH_A_LEVEL * rows)
+
+
 def _is_worth_absorbing(problem: LeastSquaresProblem, effect: range, dense: list[int]) -> bool:
-    rows, cols = problem.shape
-    is_a_panel = (
-        rows >= _ROWS_PER_COLUMN * cols
-        and problem.nonzeros <= (_LONGEST_MEAN_ROW + len(dense)) * rows
-    )
+    matrix, cols = problem.matrix, problem.shape[1]
+    assert matrix is not None
     return (
         _ABSORBED_SHARE * cols <= len(effect) < cols - len(dense) - _FEW_COLUMNS
-        and (is_a_panel or has_even_rows(problem, len(dense)))
         and not any(column in effect for column in dense)
+        and (has_even_rows(problem, len(dense)) or _is_an_uneven_panel(matrix, effect, len(dense)))
     )
 
 
