@@ -73,10 +73,8 @@ class Columns:
         results: list[Result] = []
         for first in range(0, count, widest):
             group = slice(first, first + widest)
-            sides, starts = (
-                transposed(B[:, group]),
-                None if X0 is None else transposed(X0[:, group]),
-            )
+            sides = transposed(B[:, group])
+            starts = None if X0 is None else transposed(X0[:, group])
             while (done := len(results) - first) < len(sides):
                 # Asked anew each time, as a column on its own may have changed the route.
                 batch = slice(done, done + self._batch_size(len(sides) - done))

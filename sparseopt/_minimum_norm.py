@@ -40,13 +40,10 @@ class MinimumNorm:
             return Status.CONVERGED
         to_caller = np.ldexp(1.0, np.minimum(np.max(problem.exponents) - problem.exponents, 900))
         # With columns of one size, the projection is no harder than the first solve was.
-        may_search = not (problem.is_wide or problem.single)
-        is_uneven = may_search and problem.spread > 10
-        if (
-            may_search
-            and not (problem.damp or self._has_searched)
-            and (is_uneven or problem.gauges)
-        ):
+        is_tall = not (problem.is_wide or problem.single)
+        is_uneven = is_tall and problem.spread > 10
+        may_search = is_tall and not (problem.damp or self._has_searched)
+        if may_search and (is_uneven or problem.gauges):
             self._search(run, to_caller)
         if run.monitor.stopped:
             return Status.STOPPED

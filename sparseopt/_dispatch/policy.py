@@ -33,8 +33,7 @@ _LONGEST_LATE_PLATEAU = 4.0
 _SLOWEST_JACOBI = 3000.0  # steps; a longer forecast says nothing of an incomplete factor
 _STEPS_PER_LAYER = 4.0  # for Poisson's equation
 
-_BATCHED_SHARE = 0.75  # of a step's cost, for each lane of a batch
-_LEAST_FILL = 0.75  # of its lanes
+_LEAST_FILL = 0.75  # of a batch's lanes
 
 
 class Action(enum.Enum):
@@ -124,8 +123,9 @@ def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
 
 
 def solves_in_batch(columns: int) -> float:
-    """The solves that a matrix of right-hand sides counts as."""
-    return columns if columns < WIDTHS[0] else _BATCHED_SHARE * columns
+    """The solves that a matrix of right-hand sides counts as. Batches share their passes over A,
+    and a forecast that is too high would be wrong for every column."""
+    return (1 + columns) / 2
 
 
 def batch_size(columns: int, *, on_diagonals: bool, has_factor: bool) -> int:

@@ -1,7 +1,8 @@
-"""Iterating on a wide problem through A A', which keeps x in the range of A'.
+"""Solving a wide problem through A A', which keeps x in the range of A'.
 
 Rows in mixed units are scaled to one length. With damping, or if A x = b has solutions, that does
-not change the answer. Otherwise the route stalls, and leaves a warm start.
+not change the answer. Otherwise the route stalls, and leaves a warm start. The same holds for a
+factor of A A', once the constants of a network are taken out of b.
 """
 
 import math

@@ -69,9 +69,8 @@ class Absorbing(Regression):
             super().__init__(factor.M, block, "ichol", factor.detail)
         dense = [] if block is None else block.dense.tolist()
         others = problem.shape[1] - len(largest) - len(dense)
-        has_network = len(second) > max(1, _NETWORK_SHARE * others) and not any(
-            column in second for column in dense
-        )
+        is_large = len(second) > max(1, _NETWORK_SHARE * others)
+        has_network = is_large and not any(column in second for column in dense)
         self.may_factor = has_network and factor is None
         self.description += f", once an effect of {len(largest):,} levels is eliminated"
         self.can_batch = False
