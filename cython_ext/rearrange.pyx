@@ -3,7 +3,7 @@
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
 
-from .arrays cimport Compressed, doubles, ints, longs, prefetch, view
+from .arrays cimport Compressed, address, doubles, ints, longs, prefetch, view
 from .parallel cimport even_bound, parts_for, run_parts
 
 import numpy as np
@@ -134,3 +134,26 @@ def upper_triangle(tall):
     for j in range(size):
         memcpy(doubles(square) + j * size, doubles(tall) + j * height, 8 * (j + 1))
     return square
+
+
+def rows_at(matrix, numbers):
+    """The offsets, columns and values of those rows, which must exist."""
+    numbers = np.ascontiguousarray(numbers, np.int64)
+    cdef const int64_t* rows = longs(numbers)
+    cdef const int64_t* old = longs(matrix.offsets)
+    offsets = np.zeros(len(numbers) + 1, np.int64)
+    cdef int64_t* new = longs(offsets)
+    cdef Py_ssize_t i, size, length
+    cdef const char* source
+    cdef char* target
+    for i in range(len(numbers)):
+        new[i + 1] = new[i] + old[rows[i] + 1] - old[rows[i]]
+    found = [offsets]
+    for array in matrix.columns, matrix.values:
+        copy = np.empty(new[len(numbers)], array.dtype)
+        found.append(copy)
+        source, target, size = <char*> address(array), <char*> address(copy), array.itemsize
+        for i in range(len(numbers)):
+            length = size * (new[i + 1] - new[i])
+            memcpy(target + size * new[i], source + size * old[rows[i]], length)
+    return tuple(found)

@@ -22,7 +22,7 @@ ctypedef fused column_t:
 cdef struct Findings:
     bint out_of_range, unsorted, has_tiny
     int64_t longest_row, bandwidth
-    double pairs, magnitude, reaches
+    double pairs, magnitude, reaches, largest_square
     uint64_t asymmetry
 
 cdef struct Job:
@@ -60,31 +60,32 @@ cdef inline uint64_t scrambled(uint64_t bits, uint64_t i, uint64_t j) noexcept n
     return mixed(bits ^ ((i + j) * GOLDEN_STEP + i * 0xD1342543DE82EF95ULL * j))
 
 
-cdef inline bint add_square(double* sum, double value) noexcept nogil:
+cdef inline double add_square(double* sum, double value, bint* tiny) noexcept nogil:
     sum[0] += value * value
-    return value * value < 1e-200 and value != 0
+    tiny[0] |= value * value < 1e-200 and value != 0
+    return value * value
 
 
-cdef bint add_squares(
-    double* out, const column_t* j, const floating* v, int64_t k, int64_t end
+cdef void add_squares(
+    Findings* found, double* out, const column_t* j, const floating* v, int64_t k, int64_t end
 ) noexcept nogil:
-    """Returns whether a square is tiny. Columns are read in groups; scatter.pxd says why."""
+    """Columns are read in groups; scatter.pxd says why."""
     cdef bint tiny = False
+    cdef double s0, s1, s2, s3, largest = found.largest_square
     cdef Py_ssize_t c0, c1, c2, c3
     while k + 3 < end:
         c0, c1, c2, c3 = j[k], j[k + 1], j[k + 2], j[k + 3]
-        tiny |= add_square(out + c0, v[k])
-        tiny |= add_square(out + c1, v[k + 1])
-        tiny |= add_square(out + c2, v[k + 2])
-        tiny |= add_square(out + c3, v[k + 3])
+        s0, s1 = add_square(out + c0, v[k], &tiny), add_square(out + c1, v[k + 1], &tiny)
+        s2, s3 = add_square(out + c2, v[k + 2], &tiny), add_square(out + c3, v[k + 3], &tiny)
+        largest = max(largest, max(max(s0, s1), max(s2, s3)))
         k += 4
     for k in range(k, end):
-        tiny |= add_square(out + j[k], v[k])
-    return tiny
+        largest = max(largest, add_square(out + j[k], v[k], &tiny))
+    found.has_tiny, found.largest_square = found.has_tiny or tiny, largest
 
 
 cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) noexcept nogil:
-    cdef Findings found = Findings(False, False, False, 0, 0, 0.0, 0.0, 0.0, 0)
+    cdef Findings found = Findings(False, False, False, 0, 0, 0.0, 0.0, 0.0, 0.0, 0)
     cdef const int64_t* offsets = job.offsets
     cdef double* out = job.out if job.square else job.out + part * (job.cols + MARGIN)
     cdef Py_ssize_t i, lo = job.bounds[part], hi
@@ -127,7 +128,7 @@ cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) no
             out[i] = diagonal
             found.magnitude += row_sum
         if not (job.square or descents):
-            found.has_tiny |= add_squares(out, j, v, first, offsets[hi])
+            add_squares(&found, out, j, v, first, offsets[hi])
         found.pairs += 0.5 * pairs
         found.unsorted |= descents != 0
         lo = hi
@@ -180,6 +181,7 @@ cdef class Scan:
     # Only otherwise:
     cdef readonly double pairs       # products in one triangle of A'A
     cdef readonly bint has_tiny      # some square is near underflow
+    cdef readonly double largest_square
 
     def __init__(self, matrix, bint square, int threads):
         cdef Job job
@@ -201,6 +203,7 @@ cdef class Scan:
             self.has_tiny |= job.findings[part].has_tiny
             self.longest_row = max(self.longest_row, job.findings[part].longest_row)
             self.bandwidth = max(self.bandwidth, job.findings[part].bandwidth)
+            self.largest_square = max(self.largest_square, job.findings[part].largest_square)
             self.pairs += job.findings[part].pairs
             self.magnitude += job.findings[part].magnitude
             self.envelope_flops += STRIP * job.findings[part].reaches

@@ -63,6 +63,9 @@ class Compressed:
         shape = end - first, self.shape[1]
         return type(self)(shape, offsets, self.columns[entries], self.values[entries])
 
+    def rows_at(self, rows: Array) -> Self:
+        return type(self)((len(rows), self.shape[1]), *rearrange.rows_at(self, rows))
+
     def to_scipy(self) -> sparse.csr_array:
         fits = self.nnz <= LARGEST_INT32
         offsets = self.offsets.astype(self.columns.dtype if fits else np.int64, copy=False)
@@ -84,6 +87,13 @@ class Compressed:
 
     def with_scaled_columns(self, scale: Vector) -> Self:
         return replace(self, values=self.values * scale[self.columns])
+
+    def with_scaled_rows(self, rows: Array, factors: Vector) -> Self:
+        starts, values = self.offsets[rows], self.values.copy()
+        ends = np.cumsum(lengths := self.offsets[rows + 1] - starts)
+        places = np.arange(lengths.sum()) + np.repeat(starts + lengths - ends, lengths)
+        values[places] = values[places] * np.repeat(factors, lengths)
+        return replace(self, values=values)
 
 
 class Symmetric:

@@ -13,6 +13,10 @@ BEYOND_QR = (
     "A is too ill-conditioned even for QR, so x is less accurate than its residual suggests;"
     " use damp, or drop nearly dependent columns."
 )
+HIDDEN_BY_HEAVY_ROWS = (
+    "Some rows far outweigh the others, so x may be less accurate than its residual suggests;"
+    ' lower their weights, or use preconditioner="auto" if you gave another.'
+)
 SENSITIVE_NULL_SPACE = (
     "Which x has the least norm is sensitive to rounding here, as some columns of A are nearly"
     " dependent; A x is not affected."

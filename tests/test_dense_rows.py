@@ -21,7 +21,7 @@ def constrained(count, weight):
 def test_constraints_do_not_spoil_the_scaling(count, weight, damp):
     A, b = constrained(count, weight)
     result = so.lstsq(A, b, damp=damp)
-    assert "set apart" in result.plan.steps[1] and result.method == "cgls"
+    assert "set apart" in result.plan.steps[-1] and result.method == "cgls"
     assert result.converged and result.iterations < 60
     assert relative_error(result.x, ridge(dense(A), b, damp)) < 1e-7
 

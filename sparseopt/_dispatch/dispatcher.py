@@ -132,6 +132,7 @@ class Dispatcher(abc.ABC):
         survey = self.planner.survey
         if survey is not None and survey.estimates.solves != solves:
             survey.estimates = survey.estimates._replace(solves=solves)
+        self.route.expect(solves)
 
     def _opening(self, survey: Survey) -> Route | None:
         """A direct route that is cheap enough to take without trying an iteration."""

@@ -6,22 +6,17 @@ from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._problems.fixed_unknowns import SymmetricPart
 from .._result import Status
-from .._routes.base import Route
+from .delegating import Delegating
 from .dispatcher import Dispatcher
 
 
-class FixedUnknowns(Route):
-    """`note` takes the lines of the inner plan. Any failure there counts as a stall."""
+class FixedUnknowns(Delegating):
+    """Any failure there counts as a stall."""
 
     def __init__(self, part: SymmetricPart, inner: Dispatcher, note: Callable[[str], None]) -> None:
-        self._part, self.inner, self._note = part, inner, note
+        super().__init__(inner, note)
+        self._part = part
         self.description = f"the symmetric system that {len(part.fixed):,} fixed unknowns leave"
-
-    def report(self) -> None:
-        """Take over what the inner dispatcher has chosen so far."""
-        self._adopt_labels(self.inner.route)
-        for line in self.inner.plan.steps[1:]:
-            self._note(line)
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         if run.converged or run.monitor.interruption():

@@ -5,26 +5,31 @@ from collections.abc import Sequence
 
 from .._driver.krylov import Watch
 from .._driver.run import Run
-from .._messages import BEYOND_QR, ILL_CONDITIONED
+from .._messages import BEYOND_QR, HIDDEN_BY_HEAVY_ROWS, ILL_CONDITIONED
+from .._problems.base import Problem
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._routes.base import Route
 from .._routes.cholesky import NormalCholesky
-from .._routes.dense_rows import dense_row_route
 from .._routes.dual import DualIterative, dual_incomplete_route, dual_route, solves_by_rows
 from .._routes.iterative import ICHOL_SHIFT, Iterative
 from .._routes.qr import DampedQR, dense_qr_route
 from .._routes.regression import Absorbing, regression_route
+from .._routes.rows_apart import rows_apart_route
 from . import costs, network, policy
 from .costs import Kind, suits_spqr
 from .dispatcher import Dispatcher, Preconditioner, outlook
 from .planner import Planner
 from .policy import CHOLESKY, FASTER_ROUTES, QR
 from .survey import Survey
+from .tempered import Tempered
+
+_FEW_TIED = 20  # columns; each costs a route that ignores heavy rows a few steps
 
 
 class LeastSquaresDispatcher(Dispatcher):
     problem: LeastSquaresProblem
+    _may_temper = False
     direct_methods = {"cholesky": CHOLESKY, "qr": QR}  # noqa: RUF012
 
     def __init__(
@@ -42,9 +47,45 @@ class LeastSquaresDispatcher(Dispatcher):
         super().__init__(problem, method, preconditioner)
 
     def _first_route(self, preconditioner: Preconditioner) -> Route:
+        self._may_temper = isinstance(preconditioner, str)
+        if (heavy := self.problem.heavy_rows) and heavy.is_stiff and (route := self._tempered()):
+            return route
         if preconditioner != "ichol" and not self._suits_incomplete_factor():
             self.planner.spent.add(Kind.INCOMPLETE)
         return super()._first_route(preconditioner)
+
+    def _tempered(self) -> Route | None:
+        """It is tried only once."""
+        if not self._may_temper or self.problem.tempered is None:
+            return None
+        self._may_temper = False
+
+        def dispatcher_for(problem: LeastSquaresProblem) -> Dispatcher:
+            return LeastSquaresDispatcher(problem, self.method, self.preconditioner, self._min_norm)
+
+        route = Tempered(self.problem, dispatcher_for, self.planner.note)
+        self.planner.announce(route, "they would hide the others")
+        route.report()
+        return route
+
+    def hand_on(self, problem: Problem) -> None:
+        assert isinstance(problem, LeastSquaresProblem)
+        if isinstance(self.route, Tempered) and problem.tempered is not None:
+            self.route.inner.hand_on(problem.tempered)
+        super().hand_on(problem)
+
+    def solve(self, run: Run) -> Status:
+        if (heavy := self.problem.heavy_rows) is None or not run.b_norm:
+            return super().solve(run)
+        # Pins do no harm unless they make up b, nor then to a Cholesky factor.
+        is_exact = isinstance(self.route, NormalCholesky)
+        hides = heavy.is_stiff or (not is_exact and heavy.hide_the_rest_of(run.b, run.b_norm))
+        if hides:
+            self.route = self._tempered() or self.route
+        status = super().solve(run)
+        if hides and not (isinstance(self.route, Tempered) and self.route.has_met_its_own_check):
+            run.caveat = HIDDEN_BY_HEAVY_ROWS
+        return status
 
     def _suits_incomplete_factor(self) -> bool:
         """One of A A' serves only an iteration on it. One of A'A leads far from the least norm."""
@@ -106,18 +147,21 @@ class LeastSquaresDispatcher(Dispatcher):
         minds_null_space = self._min_norm or (problem.is_wide and problem.damp)
         if minds_null_space and problem.spread_of_entries() < (1e3 if problem.is_wide else 3):
             return self._iterative(None, None, f"{reason}; unscaled, x keeps the least norm")
-        return self._regression_route(reason) or super()._diagonal_route(reason)
+        return self._structured_route(reason) or super()._diagonal_route(reason)
 
-    def _regression_route(self, reason: str) -> Route | None:
+    def _structured_route(self, reason: str) -> Route | None:
+        """Jacobi with an exact part for heavy rows, dense columns or a fixed effect."""
         if self.method != "auto" or (survey := self.planner.survey) is None:
             return None
-        if apart := dense_row_route(self.problem):
-            return self.planner.announce(apart, reason)
-        if (route := regression_route(self.problem)) is None:
-            return None
-        if route.block is not None and route.block.is_beside_effect:
-            survey.estimates = survey.estimates._replace(covariates=len(route.block.dense))
-        return self.planner.announce(route, reason)
+        problem, heavy = self.problem, self.problem.heavy_rows
+        tied = heavy.tied_columns if heavy else 0
+        apart = rows_apart_route(problem) if tied > _FEW_TIED else None
+        if not apart and (route := regression_route(problem)):
+            if route.block is not None and route.block.is_beside_effect:
+                survey.estimates = survey.estimates._replace(covariates=len(route.block.dense))
+            return self.planner.announce(route, reason)
+        apart = rows_apart_route(problem) if 0 < tied <= _FEW_TIED else apart
+        return apart and self.planner.announce(apart, reason)
 
     def _step_work(self, survey: Survey) -> float:
         if isinstance(self.route, Absorbing):
@@ -159,6 +203,9 @@ class LeastSquaresDispatcher(Dispatcher):
         return super()._fall_back(run, status)
 
     def _after_failure(self, reason: str) -> Route | None:
+        if isinstance(self.route, Tempered):
+            # Where only the heavy rows' rounding is left, other routes would just spoil x.
+            return None if self.route.has_met_its_own_check else super()._first_route("auto")
         if isinstance(self.route, DualIterative):
             if self.route.preconditioner == "ichol":
                 self.problem.expects_misfit = True

@@ -109,11 +109,6 @@ class SquareDispatcher(Dispatcher):
             self.route.inner.hand_on(part.problem)
         super().hand_on(problem)
 
-    def expect(self, solves: float) -> None:
-        super().expect(solves)
-        if isinstance(self.route, FixedUnknowns):
-            self.route.inner.expect(solves)
-
     def solve(self, run: Run) -> Status:
         try:
             return super().solve(run)

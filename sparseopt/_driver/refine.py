@@ -11,17 +11,10 @@ from .postmortem import proves_inconsistent
 from .run import Run
 
 
-def refine(
-    run: Run,
-    correction: Callable[[Check], Vector],
-    least_steps: int = 1,
-    *,
-    ranks_iterates: bool = True,
-) -> Status:
+def refine(run: Run, correction: Callable[[Check], Vector], least_steps: int = 1) -> Status:
     """Correct x until it is accurate or stops improving. The route must resolve every direction.
 
-    A small residual is not yet a small error, so at least `least_steps` are taken. Unless the check
-    `ranks_iterates` well, none before those is kept for its optimality alone.
+    A small residual is not yet a small error, so at least `least_steps` are taken.
     """
     problem, step = run.problem, 0
     before = run.resume()
@@ -34,8 +27,6 @@ def refine(
         after = run.move_to(x)
         if not run.is_sound(after):
             break
-        if not ranks_iterates and step == least_steps:
-            run.best = after
         if step >= least_steps:
             if run.meets(after, run.aim):
                 return Status.CONVERGED

@@ -12,6 +12,7 @@ class Scan:
     envelope_flops: float
     pairs: float
     has_tiny: bool
+    largest_square: float
     def __init__(self, matrix: Compressed, square: bool, threads: int) -> None: ...
 
 def inspect_columns(matrix: Compressed, threads: int) -> tuple[bool, bool]: ...

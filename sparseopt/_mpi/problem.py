@@ -63,7 +63,7 @@ class SpreadProblem(LeastSquaresProblem):
         )
         self.operator = Summed(own, self._team.add_up)
         self._normal, self.uses_dual, self.of_rows = Normal(self.operator), False, None
-        self.gauges = []  # each rank would find others
+        self.gauges, self.heavy_rows = [], None  # each rank would find others
 
     @property
     def nonzeros(self) -> int:

@@ -35,7 +35,7 @@ class _SpreadDispatcher(LeastSquaresDispatcher):
         self.planner.spent.update(QR)
         return super()._first_route(preconditioner)
 
-    def _regression_route(self, reason: str) -> None:
+    def _structured_route(self, reason: str) -> None:
         return None  # each rank would find another
 
 

@@ -107,11 +107,6 @@ class Problem(abc.ABC):
         return source.cholesky
 
     @property
-    def heaviness(self) -> float:
-        """The factor by which a few dense rows inflate the squared norms of the columns."""
-        return 1.0
-
-    @property
     def has_empty_columns(self) -> bool:
         return not extremes(self.squared_scale)[0]
 

@@ -27,6 +27,7 @@ from .._types import EPS, Array, Vector
 from . import probing, transposes
 from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, take, vector_memory
 from .gauges import gauges
+from .heavy_rows import HeavyRows, heavy_rows
 from .sources import Gram, Source
 
 _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
@@ -90,7 +91,7 @@ class LeastSquaresProblem(Problem):
         if self._needs_rescaling(self._scan, squares, smallest, largest):
             return None
         new = copy.copy(self)
-        for cached in ("gram", "dual", "uses_dual", "of_rows"):
+        for cached in ("gram", "dual", "uses_dual", "of_rows", "heavy_rows", "tempered"):
             vars(new).pop(cached, None)
         new.damp, new.damping = damp, np.full(len(squares), damp) if damp else None
         new._set_scale(squares, smallest, largest, self.matrix.values.itemsize == 4)
@@ -220,8 +221,34 @@ class LeastSquaresProblem(Problem):
         return self._scan.longest_row
 
     @property
-    def heaviness(self) -> float:
-        return 1.0 if self.is_wide or self.gram is None else self.gram.heaviness
+    def largest_entry(self) -> float:
+        assert self._scan is not None
+        return math.sqrt(self._scan.largest_square)
+
+    @lazy
+    def heavy_rows(self) -> HeavyRows | None:
+        return heavy_rows(self)
+
+    @lazy
+    def tempered(self) -> "LeastSquaresProblem | None":
+        heavy = self.heavy_rows
+        return self.with_factors(heavy.factors) if heavy and heavy.factors.min() < 1 else None
+
+    def with_factors(self, factors: Vector) -> "LeastSquaresProblem | None":
+        """With the heavy rows times these. None if it would need other units for x."""
+        assert self.matrix is not None and self.heavy_rows is not None
+        if self.damp and np.ndim(self.exponents):
+            return None
+        A = self.matrix.with_scaled_rows(self.heavy_rows.rows, factors)
+        new = LeastSquaresProblem(A, self.uniform_damping, self.resources, single=self.single)
+        new.heavy_rows = self.heavy_rows.once_tempered()
+        new.expected_solves, new.shuns_null_noise = self.expected_solves, self.shuns_null_noise
+        return None if np.any(new.exponents) else new
+
+    @property
+    def uniform_damping(self) -> float:
+        """`damp` in the problem's units, where those are the same for all columns."""
+        return 0.0 if self.damping is None else float(self.damping[0])
 
     @property
     def is_wide(self) -> bool:
@@ -335,10 +362,11 @@ class LeastSquaresProblem(Problem):
 
     def at_rounding_level(self, check: Check, b_norm: float, *, trusted: bool) -> bool:
         inflation = 1e-3 if self.single else 1e-4 if trusted else 1e-9
-        if not (
-            self.eps * check.size <= inflation * b_norm and check.gradient_norm <= 1e-5 * b_norm
-        ):
-            return False
+        is_moderate = self.eps * check.size <= inflation * b_norm
+        return is_moderate and check.gradient_norm <= 1e-5 * b_norm and self.is_noise(check, b_norm)
+
+    def is_noise(self, check: Check, b_norm: float) -> bool:
+        """Whether rounding alone would cause an error this large, as it does if x is blown up."""
         if min(check.gradient_norm, check.residual_norm) <= 3 * self.eps * (check.size + b_norm):
             return True
         return self._is_within_noise(

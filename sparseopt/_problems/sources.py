@@ -160,13 +160,15 @@ class Gram(Source):
             self.pairs, self.bandwidth = pairs, bandwidth
 
     @lazy
-    def _dense_places(self) -> Array:
+    def dense_places(self) -> Array:
+        if not self.dense_row_count:
+            return np.empty(0, np.intp)
         return np.flatnonzero(np.diff(self._matrix.offsets) > self._longest_row)
 
     @lazy
     def sparse_squares(self) -> Vector:
         """The undamped diagonal. Forming the matrix gives it too."""
-        edges = [-1, *self._dense_places.tolist(), self._matrix.shape[0]]
+        edges = [-1, *self.dense_places.tolist(), self._matrix.shape[0]]
         squares = np.zeros(self.size)
         for before, end in itertools.pairwise(edges):
             if end > before + 1:
@@ -194,13 +196,7 @@ class Gram(Source):
     def dense_rows(self) -> sparse.csr_array | None:  # type: ignore[override]
         if not self.dense_row_count:
             return None
-        A = self._matrix
-        starts, ends = A.offsets[:-1], A.offsets[1:]
-        dense = self._dense_places
-        offsets = np.concatenate([[0], np.cumsum(lengths := ends[dense] - starts[dense])])
-        places = np.arange(offsets[-1]) + np.repeat(starts[dense] - offsets[:-1], lengths)
-        values = A.values[places].astype(np.float64, copy=False)
-        return Compressed((len(dense), self.size), offsets, A.columns[places], values).to_scipy()
+        return self._matrix.rows_at(self.dense_places).in_float64().to_scipy()
 
     def inherit(self, earlier: Source) -> None:
         assert isinstance(earlier, Gram)

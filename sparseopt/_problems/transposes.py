@@ -45,8 +45,7 @@ def dual(problem: "LeastSquaresProblem") -> "tuple[LeastSquaresProblem, Vector |
         return problem.of_transpose(A.with_scaled_columns(scale)), scale
     if problem.twin is not None:
         return problem.twin, None
-    damp = 0.0 if problem.damping is None else float(problem.damping[0])
-    return problem.of_transpose(A, damp), None
+    return problem.of_transpose(A, problem.uniform_damping), None
 
 
 def of_rows(problem: "LeastSquaresProblem") -> "LeastSquaresProblem | None":

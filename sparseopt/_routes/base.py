@@ -31,6 +31,9 @@ class Route(abc.ABC):
         self.method, self.backend = inner.method, inner.backend
         self.preconditioner = inner.preconditioner
 
+    def expect(self, solves: float) -> None:  # noqa: B027
+        """How many right-hand sides are to come, for a route that makes choices of its own."""
+
     def singular_value_seen(self, run: Run) -> float:
         """An upper bound on the least one of A with unit columns, from how a converged run went."""
         best = run.best

@@ -105,14 +105,7 @@ class NormalCholesky(Refined):
             steps = self.least_steps(run.aim)
             # Polishing an iterate that was projected must not add noise along null directions.
             clean = self.projection if run.keeps_iterate and self.projection else np.asarray
-            # The rounding in a heavy row hides the errors in all others.
-            is_even = self._gram.heaviness == 1
-            status = refine(
-                run,
-                lambda check: clean(self.correction(check)),
-                steps + (not is_even),
-                ranks_iterates=is_even,
-            )
+            status = refine(run, lambda check: clean(self.correction(check)), steps)
             if status is not Status.STALLED or run.converged:
                 return status
         else:

@@ -1,10 +1,8 @@
 """A Krylov method with a diagonal, incomplete or given preconditioner."""
 
-import math
-
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
-from .._ext.operators import Diagonal, Operator
+from .._ext.operators import Operator
 from .._preconditioners import incomplete
 from .._preconditioners.renumbered import Renumbered
 from .._problems.base import Problem
@@ -16,8 +14,6 @@ ICHOL_SHIFT = 1e-8
 
 # In exact arithmetic these are CG, on A or on A'A, or at least search the same space.
 _BATCHED = ("cg", "normal_cg", "cgls", "lsqr", "lsmr")
-
-_TYPICAL_LEAST_VALUE = 0.1  # singular, of a large sparse matrix with unit columns; most are lower
 
 
 class Iterative(Route):
@@ -34,11 +30,6 @@ class Iterative(Route):
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         run.in_row_space &= self.M is None
-        is_diagonal = self.M is None or isinstance(self.M, Diagonal)
-        if not is_diagonal and (blur := math.sqrt(run.problem.heaviness)) > 1:
-            # M hides heavy rows from the steps, but they blunt the check for all the other rows.
-            run.aim = min(run.aim, run.rtol / blur)
-            run.least_singular_value = min(run.least_singular_value, _TYPICAL_LEAST_VALUE / blur)
         return self._krylov(run, watch).solve()
 
     def _krylov(self, run: Run, watch: Watch | None) -> Krylov:

@@ -1,0 +1,62 @@
+"""A row's *weight* is the size of its largest entry."""
+
+from cython cimport floating
+from libc.math cimport fabs
+from libc.stdint cimport int64_t, uint64_t
+
+from .arrays cimport address, doubles, longs, new_doubles
+from .hashing cimport GOLDEN_STEP, mixed
+
+cdef enum:
+    SAMPLE = 31  # rows
+
+
+cdef inline double largest(const floating* v, int64_t start, int64_t end) noexcept nogil:
+    cdef int64_t k
+    cdef double found = 0.0
+    for k in range(start, end):
+        found = max(found, fabs(v[k]))
+    return found
+
+
+cdef inline double weight(
+    const int64_t* offsets, const void* values, bint single, Py_ssize_t row
+) noexcept nogil:
+    if single:
+        return largest(<const float*> values, offsets[row], offsets[row + 1])
+    return largest(<const double*> values, offsets[row], offsets[row + 1])
+
+
+def typical_weight(matrix):
+    """The median over a sample of the rows that are not zero; 0 if it has none."""
+    cdef const int64_t* offsets = longs(matrix.offsets)
+    cdef const void* values = address(matrix.values)
+    cdef bint single = matrix.values.itemsize == 4
+    cdef uint64_t draw, rows = matrix.shape[0]
+    cdef double[SAMPLE] ascending
+    cdef double found
+    cdef int place, count = 0
+    for draw in range(1, 8 * SAMPLE if rows else 0):
+        found = weight(offsets, values, single, mixed(draw * GOLDEN_STEP) % rows)
+        if found == 0:
+            continue
+        place, count = count, count + 1
+        while place and ascending[place - 1] > found:
+            ascending[place], place = ascending[place - 1], place - 1
+        ascending[place] = found
+        if count == SAMPLE:
+            break
+    return ascending[count // 2] if count else 0.0
+
+
+def row_weights(matrix):
+    cdef const int64_t* offsets = longs(matrix.offsets)
+    cdef const void* values = address(matrix.values)
+    cdef bint single = matrix.values.itemsize == 4
+    cdef Py_ssize_t row, rows = matrix.shape[0]
+    weights = new_doubles(rows)
+    cdef double* out = doubles(weights)
+    with nogil:
+        for row in range(rows):
+            out[row] = weight(offsets, values, single, row)
+    return weights

@@ -1,0 +1,143 @@
+"""Finds the few rows that outweigh the others in their columns, as constraints do.
+
+They make up the norms of those columns, and so hide the other rows from Jacobi's scaling, from the
+normal equations and from the accuracy rule alike.
+"""
+
+import copy
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._ext.row_weights import row_weights, typical_weight
+from .._ext.scan import Scan
+from .._lazy import lazy
+from .._matrix import Compressed
+from .._types import Array, Vector
+
+if TYPE_CHECKING:
+    from .least_squares import LeastSquaresProblem
+
+_WORTH_A_LOOK = 200.0  # times a typical weight
+_GAP = 32.0  # between the weights of one group of rows and the next
+_BYTES_PER_ENTRY = 40  # of A and its vectors, with a copy
+
+# These are in squares, with each column in units of the norm that the light rows give it.
+_SWAMPS_FROM = 20.0  # of an entry
+_STIFF_FROM = 1e4  # of a row's second largest
+_TEMPERED_FROM, _TEMPERED_TO = 1e8, 1e6  # of a whole row
+
+
+class HeavyRows:
+    """Groups of like weight. A row that swamps one column *pins* its unknown, which the scaling of
+    columns copes with. One that swamps more *ties* them, which it does not."""
+
+    def __init__(self, problem: "LeastSquaresProblem", groups: list[Array]) -> None:
+        assert problem.matrix is not None
+        self._A, self._threads = problem.matrix, problem.threads
+        self._squares, self._damping = problem.squared_scale, problem.damping
+        self.rows, self._ends = np.concatenate(groups), np.cumsum([len(g) for g in groups])
+        self._C = self._A.rows_at(self.rows).in_float64()
+
+    @lazy
+    def _left(self) -> Vector:
+        return self._squares - np.bincount(self._C.columns, self._C.values**2, len(self._squares))
+
+    def _outweigh(self, times: float) -> Array:
+        """For each column, whether these rows together have so many times the others' square."""
+        return times * self._left < self._squares
+
+    @lazy
+    def light(self) -> Vector:
+        """The squared norms of the columns without these rows, but with the damping."""
+        if np.all(self._left >= 1e-9 * self._squares):  # else the difference has cancelled
+            return self._left
+        others = self._A.with_scaled_rows(self.rows, np.zeros(len(self.rows)))
+        squares = Scan(others, False, self._threads).diagonal
+        return squares if self._damping is None else squares + self._damping**2
+
+    @lazy
+    def _terms(self) -> Vector:
+        """Zero in a column that has no light rows, since it may merely be in large units."""
+        others = self.light[self._C.columns]
+        return self._C.values**2 / np.where(others > 0, others, np.inf)
+
+    def _stiffness(self) -> Vector:
+        """Each row's second largest term; its largest if it ties that to a column of its own."""
+        C, starts = self._C, self._C.offsets[:-1]
+        largest = np.maximum.reduceat(self._terms, starts)
+        is_top = self._terms == np.repeat(largest, np.diff(C.offsets))
+        is_top |= (self.light[C.columns] == 0) & (C.values != 0)
+        has_two = np.add.reduceat(is_top, starts, dtype=np.int64) > 1
+        return np.where(has_two, largest, np.maximum.reduceat(self._terms * ~is_top, starts))
+
+    @lazy
+    def tied_columns(self) -> int:
+        """At most; 0 if there are only pins."""
+        if self._C.nnz == len(self.rows) or not (swamped := self._outweigh(_SWAMPS_FROM)).any():
+            return 0
+        counts = np.add.reduceat(swamped.take(self._C.columns), self._C.offsets[:-1], dtype=int)
+        return int(np.count_nonzero(swamped)) if counts.max() > 1 else 0
+
+    @lazy
+    def factors(self) -> Vector:
+        """Powers of two up to 1 that temper the rows. A group shares one, so that its rows settle
+        any conflict among themselves as they did before."""
+        if not self._outweigh(_STIFF_FROM).any():
+            return np.ones(len(self.rows))
+        sizes = self._typical(np.add.reduceat(self._terms, self._C.offsets[:-1]))
+        excess = np.where(sizes > _TEMPERED_FROM, sizes / _TEMPERED_TO, 1.0)
+        return np.exp2(-np.round(np.log2(excess) / 2))
+
+    @lazy
+    def is_stiff(self) -> bool:
+        """Whether there are ties to temper."""
+        if self._C.nnz == len(self.rows) or self.factors.min() == 1:
+            return False
+        return bool(np.any(self.factors[self._typical(self._stiffness()) > _STIFF_FROM] < 1))
+
+    def hide_the_rest_of(self, b: Vector, b_norm: float) -> bool:
+        """Whether rows to temper make up b, so that a small ||r|| / ||b|| says nothing."""
+        share = math.sqrt(np.square(b[self.rows]).sum()) / b_norm
+        return share > 1 - 1e-6 and bool(self.factors.min() < 1)
+
+    def _typical(self, sizes: Vector) -> Vector:
+        """For each row, the median in its group of the sizes that are not zero."""
+        groups = np.split(sizes, self._ends[:-1])
+        medians = [np.median(group[group > 0]) if group.any() else 0.0 for group in groups]
+        return np.repeat(medians, np.diff(self._ends, prepend=0))
+
+    def once_tempered(self) -> "HeavyRows":
+        """The same rows of a problem in which that is done for good."""
+        new = copy.copy(self)
+        new.factors, new.is_stiff = np.ones(len(self.rows)), False
+        return new
+
+
+def heavy_rows(problem: "LeastSquaresProblem") -> HeavyRows | None:
+    """Those that are dense or have large entries. They may yet prove to swamp nothing."""
+    A, gram = problem.matrix, problem.gram
+    if A is None or gram is None or problem.is_wide:
+        return None
+    typical = typical_weight(A)
+    has_large = 0 < _WORTH_A_LOOK * typical < problem.largest_entry
+    if not (has_large or gram.dense_row_count):
+        return None
+    if not problem.resources.memory.fits(_BYTES_PER_ENTRY * (A.nnz + 2 * sum(A.shape))):
+        return None
+    rows = gram.dense_places
+    if has_large:
+        rows = np.union1d(rows, np.flatnonzero(row_weights(A) > _GAP * typical))
+    groups = _groups(A, rows)
+    return HeavyRows(problem, groups) if groups else None
+
+
+def _groups(A: Compressed, rows: Array) -> list[Array]:
+    """From the heaviest down, while they are few enough to leave x much freedom."""
+    weights = row_weights(A.rows_at(rows))
+    order = np.argsort(-weights, kind="stable")
+    rows, weights = rows[order], weights[order]
+    ends = np.flatnonzero(weights > _GAP * np.append(weights[1:], 0.0)) + 1
+    held = np.cumsum(np.minimum(A.offsets[rows + 1] - A.offsets[rows], 2))
+    return np.split(rows, ends[held[ends - 1] <= A.shape[1]])[:-1]
