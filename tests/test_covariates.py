@@ -151,7 +151,7 @@ def test_an_answer_that_sparse_qr_cannot_resolve_says_so():
     X = np.vander(1 + rng(1).random(12_000), 13)[:, :-1]
     effects = dummies(np.arange(12_000) // 8), dummies(rng().integers(0, 250, 12_000))
     A, b = sparse.hstack([*effects, sparse.csr_array(X)], "csr"), rng(2).standard_normal(12_000)
-    result = so.lstsq(A, b, memory_limit=1.2e8)  # too little for dense QR
+    result = so.lstsq(A, b, method="qr", memory_limit=1.2e8)  # too little for dense QR
     assert result.method == "qr" and "too ill-conditioned even for QR" in result.message
 
 

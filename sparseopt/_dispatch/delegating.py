@@ -2,8 +2,11 @@
 
 from collections.abc import Callable
 
+from .._problems.least_squares import LeastSquaresProblem
 from .._routes.base import Route
 from .dispatcher import Dispatcher
+
+DispatcherFor = Callable[[LeastSquaresProblem], Dispatcher]
 
 
 class Delegating(Route):

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._messages import BEYOND_QR, HIDDEN_BY_HEAVY_ROWS, ILL_CONDITIONED
-from .._problems.base import Problem
+from .._problems.base import Problem, vector_memory
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._routes.base import Route
 from .._routes.cholesky import NormalCholesky
+from .._routes.dense_block import DenseBlock
 from .._routes.dual import DualIterative, dual_incomplete_route, dual_route, solves_by_rows
 from .._routes.iterative import ICHOL_SHIFT, Iterative
 from .._routes.qr import DampedQR, dense_qr_route
@@ -19,6 +20,7 @@ from .._routes.rows_apart import rows_apart_route
 from . import costs, network, policy
 from .costs import Kind, suits_spqr
 from .dispatcher import Dispatcher, Preconditioner, outlook
+from .partialled import Partialled
 from .planner import Planner
 from .policy import CHOLESKY, FASTER_ROUTES, QR
 from .survey import Survey
@@ -29,7 +31,7 @@ _FEW_TIED = 20  # columns; each costs a route that ignores heavy rows a few step
 
 class LeastSquaresDispatcher(Dispatcher):
     problem: LeastSquaresProblem
-    _may_temper = False
+    _may_temper, _may_partial = False, True
     direct_methods = {"cholesky": CHOLESKY, "qr": QR}  # noqa: RUF012
 
     def __init__(
@@ -59,14 +61,23 @@ class LeastSquaresDispatcher(Dispatcher):
         if not self._may_temper or self.problem.tempered is None:
             return None
         self._may_temper = False
+        route = Tempered(self.problem, self._dispatcher_for, self.planner.note)
+        return self.planner.announce(route, "they would hide the others")
 
-        def dispatcher_for(problem: LeastSquaresProblem) -> Dispatcher:
-            return LeastSquaresDispatcher(problem, self.method, self.preconditioner, self._min_norm)
+    def _partialled(self, block: DenseBlock) -> Route | None:
+        """It is tried only once."""
+        problem = self.problem
+        if not self._may_partial or problem.single or not len(weak := block.weak_columns()):
+            return None
+        self._may_partial, shape = False, (problem.height, problem.shape[1])
+        memory = 3 * vector_memory(*shape, problem.nonzeros) + 24.0 * len(weak) * sum(shape)
+        if not problem.resources.memory.fits(memory):
+            return None
+        route = Partialled(problem, weak, self._dispatcher_for, self.planner.note)
+        return self.planner.announce(route, "the other columns nearly explain them")
 
-        route = Tempered(self.problem, dispatcher_for, self.planner.note)
-        self.planner.announce(route, "they would hide the others")
-        route.report()
-        return route
+    def _dispatcher_for(self, derived: LeastSquaresProblem) -> Dispatcher:
+        return LeastSquaresDispatcher(derived, self.method, self.preconditioner, self._min_norm)
 
     def hand_on(self, problem: Problem) -> None:
         assert isinstance(problem, LeastSquaresProblem)
@@ -157,6 +168,8 @@ class LeastSquaresDispatcher(Dispatcher):
         tied = heavy.tied_columns if heavy else 0
         apart = rows_apart_route(problem) if tied > _FEW_TIED else None
         if not apart and (route := regression_route(problem)):
+            if route.block is not None and (partialled := self._partialled(route.block)):
+                return partialled
             if route.block is not None and route.block.is_beside_effect:
                 survey.estimates = survey.estimates._replace(covariates=len(route.block.dense))
             return self.planner.announce(route, reason)
@@ -206,6 +219,8 @@ class LeastSquaresDispatcher(Dispatcher):
         if isinstance(self.route, Tempered):
             # Where only the heavy rows' rounding is left, other routes would just spoil x.
             return None if self.route.has_met_its_own_check else super()._first_route("auto")
+        if isinstance(self.route, Partialled):
+            return self._diagonal_route(reason)
         if isinstance(self.route, DualIterative):
             if self.route.preconditioner == "ichol":
                 self.problem.expects_misfit = True

@@ -67,6 +67,7 @@ class Planner:
 
     def announce(self, route: Route, reason: str) -> Route:
         self.note(choice(route, reason))
+        route.report()
         return route
 
     def plan(self, route: Route) -> Plan:

@@ -95,9 +95,7 @@ class SquareDispatcher(Dispatcher):
             part.problem.expected_solves = self.problem.expected_solves
             inner = SquareDispatcher(part.problem, "auto", "auto")
             route = FixedUnknowns(part, inner, self.planner.note)
-            self.planner.announce(route, "their rows have no other entries")
-            route.report()
-            return route
+            return self.planner.announce(route, "their rows have no other entries")
         try:
             return super()._first_route(preconditioner)
         except NotPositiveDefinite as error:

@@ -17,8 +17,7 @@ from .._problems.base import held
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._types import Vector
-from .delegating import Delegating
-from .dispatcher import Dispatcher
+from .delegating import Delegating, DispatcherFor
 
 _MARGIN = 0.1  # of the tolerance, which leaves room for the polish
 _LEAST_SHARE = 1e-3
@@ -26,8 +25,6 @@ _SLOW = 0.1  # of the gradient, left by a round
 _RAISE = 32.0  # what the factors are then multiplied by
 _POLISHING_STEPS = 100
 _LARGEST_POLISH = 1e-6  # of x
-
-DispatcherFor = Callable[[LeastSquaresProblem], Dispatcher]
 
 
 class Tempered(Delegating):

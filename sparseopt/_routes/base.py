@@ -31,6 +31,9 @@ class Route(abc.ABC):
         self.method, self.backend = inner.method, inner.backend
         self.preconditioner = inner.preconditioner
 
+    def report(self) -> None:  # noqa: B027
+        """Add its own choices to the plan, for a route that makes any."""
+
     def expect(self, solves: float) -> None:  # noqa: B027
         """How many right-hand sides are to come, for a route that makes choices of its own."""
 

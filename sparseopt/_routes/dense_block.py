@@ -8,19 +8,21 @@ Schur complement inverts.
 import math
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._blas import blas_threads
 from .._ext import dense_columns
 from .._ext.arrow import ArrowInverse
 from .._ext.vectors import inner
 from .._problems.least_squares import NULL_LEVEL, LeastSquaresProblem
-from .._types import Vector, VectorMap
+from .._types import Array, Vector, VectorMap
 
 # Eigenvalues of the Schur complement, with unit columns, are believed from the first of these on,
 # and from the second if a product with A agrees. The rest are left to plain Jacobi.
 CERTAIN = 1e-10
 _POSSIBLE = 1e-12
 _REFINEMENTS = 2
+_WEAK_PIVOT = 1e-8
 
 
 class DenseBlock:
@@ -47,12 +49,22 @@ class DenseBlock:
             of_effect = self.couplings[effect.start - coupled.start :][: len(effect)]
             self.fits = np.multiply(of_effect.T, weights[self._levels], order="C")
             scale = np.sqrt(weights[dense])
-            schur = (gram - self.fits @ of_effect) * scale * scale[:, None]
+            self._schur = schur = (gram - self.fits @ of_effect) * scale * scale[:, None]
             self.values, vectors = np.linalg.eigh(schur)
         self.vectors, self.is_resolved = vectors.T * scale, self.values > CERTAIN
         self.least_singular_value = math.inf  # of those that may hide a large error in x
         if not self.is_resolved.all():
             self._measure_doubtful_directions()
+
+    def weak_columns(self) -> Array:
+        """If there is a singular value too small for the normal equations, yet not zero: columns
+        without which there is none."""
+        is_weak = (self.values <= CERTAIN) & self.is_resolved
+        if not (is_weak.any() or self.least_singular_value < math.inf):
+            return self.dense[:0]
+        _, order, rank, _ = lapack.dpstrf(self._schur, _WEAK_PIVOT, lower=1)
+        is_empty = self._schur.diagonal().max() <= _WEAK_PIVOT  # LAPACK takes any first pivot
+        return np.sort(self.dense if is_empty else self.dense[order[rank:] - 1])
 
     def inverse(self) -> ArrowInverse:
         return self._arrow(self._problem.weights.entries, 1.0)
