@@ -67,6 +67,10 @@ MESH_SPEEDUP = 12.0
 DIAGONALS_SPEEDUP = 16.0  # on a grid; more for a wide stencil, whose factor has room for more
 STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
 
+# A'A is formed for a share of the work if its band is narrow: the sums of a row lie side by side.
+_QUICK_BAND_UP_TO = 64
+_QUICK_BAND_SHARE = 0.35
+
 _UP_LOOKING_UP_TO = 200_000  # entries
 SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an ordering tells
 
@@ -182,7 +186,8 @@ def _preparation(e: Estimates) -> tuple[float, float]:
         return ROUTE_OVERHEAD * e.solves, memory
     work = (2 * ROUTE_OVERHEAD + 4 * step_work(e)) * e.solves
     if not e.formed:
-        work += _threaded(FORM_PER_PAIR * e.pairs + 6 * e.nonzeros, e) + FORM_PER_ENTRY * entries
+        forming = _threaded(FORM_PER_PAIR * e.pairs + 6 * e.nonzeros, e) + FORM_PER_ENTRY * entries
+        work += forming * (_QUICK_BAND_SHARE if e.bandwidth <= _QUICK_BAND_UP_TO else 1.0)
     memory += (BYTES_PER_FORMED_ENTRY - 12) * entries + dense_row_memory(e.dense_rows, e.size)
     return work, memory
 
