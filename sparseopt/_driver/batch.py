@@ -145,11 +145,18 @@ class BatchCG:
             steps = len(self._estimates)
             if watch and steps >= look and self._moving.any():
                 look = steps + max(4, steps // 2)
-                curves = np.array(self._estimates)[:, :, self._moving].max(axis=2)
-                needed = steps_still_needed(curves, max(self._aims.min(), 1e-15), watch.may_slow)
+                needed = self._steps_still_needed(watch.may_slow)
                 finished = not (needed and watch.should_leave(steps, needed))
         self._hand_back()
         return finished
+
+    def _steps_still_needed(self, may_slow: bool) -> float:
+        """By the median lane. Their curves cannot be pooled: which of the two ratios falls depends
+        on whether a column fits exactly."""
+        curves, aims = np.array(self._estimates), np.maximum(self._aims, 1e-15)
+        lanes = np.flatnonzero(self._moving)
+        needed = [steps_still_needed(curves[:, :, lane], aims[lane], may_slow) for lane in lanes]
+        return sorted(needed)[len(needed) // 2]
 
     def _record(self, callback: StepCallback | None) -> None:
         optimality = np.fmin(*self._estimates[-1])
@@ -166,4 +173,6 @@ class BatchCG:
         for lane, (run, x) in enumerate(zip(self._runs, self._iterates(), strict=True)):
             if not self._failed[lane]:  # otherwise the run finds out for itself what is wrong
                 run.move_to(x)
-                note_misleading_steps(run, estimates[: self._steps[lane], :, lane])
+                # What the downdated residual never lost may be rounding that it kept.
+                kept = max(self._squares[lane], 0.0) ** 0.5
+                note_misleading_steps(run, estimates[: self._steps[lane], :, lane], kept)

@@ -76,10 +76,10 @@ def steps_still_needed(curves: Array, goal: float, may_slow: bool = False) -> fl
     return needed
 
 
-def note_misleading_steps(run: Run, estimates: Array) -> None:
+def note_misleading_steps(run: Run, estimates: Array, last_estimate: float = 0.0) -> None:
     """An iterate that looked nearly optimal, yet whose residual went on to halve, had that
     residual along a singular value no larger than its optimality."""
-    seen = least_slope(estimates, 2 * run.best.residual_norm / run.b_norm)
+    seen = least_slope(estimates, 2 * max(run.best.residual_norm, last_estimate) / run.b_norm)
     run.least_singular_value = min(run.least_singular_value, seen)
 
 
@@ -208,9 +208,8 @@ class Krylov:
             if iteration.stop == Stop.RUNNING and not leaving:
                 continue
             check = self._move_to(x())
-            is_unresolved = isinstance(iteration, NormalCG) and iteration.needs_refresh
-            if is_unresolved and self._steps:  # its estimate of ||r|| was only a bound
-                self._correct_last_estimate(check)
+            if isinstance(iteration, NormalCG) and self._steps and iteration.stop != Stop.RUNNING:
+                self._correct_last_estimates(check)
             if leaving:
                 return Stop.RUNNING, []
             at_floor = min(iteration.residual, iteration.gradient) <= floor
@@ -271,10 +270,15 @@ class Krylov:
         self._estimates.append(rows)
         self._run.monitor.record(optimality, x)
 
-    def _correct_last_estimate(self, check: Check) -> None:
-        if len(self._estimates[-1]) and check.residual_norm:
-            slope = check.gradient_norm / check.residual_norm
-            self._estimates[-1][-1] = check.residual_norm / self._run.b_norm, slope
+    def _correct_last_estimates(self, check: Check) -> None:
+        """Downdates may have fallen below their own rounding. If the last ||r|| was far too high,
+        those near it show that rounding too, and no plateau."""
+        self._estimates = [rows := np.concatenate(self._estimates)]
+        ratio, first = check.residual_norm / self._run.b_norm, len(rows) - 1
+        if 2 * ratio < (last := rows[-1, 0]):
+            while first and rows[first - 1, 0] < 2 * last:
+                first -= 1
+        rows[first:] = ratio, check.gradient_norm / check.residual_norm if ratio else 0.0
 
     def _look(self, stop: Stop) -> bool:
         """Read the rate of convergence. True if the watch calls the route off."""
