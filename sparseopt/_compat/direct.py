@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse.linalg as scipy_linalg
 from scipy import sparse
 
-from .._dispatch.definite import definite_factor, factor_with_fixed_unknowns
+from .._dispatch.definite import definite_factor
 from .._types import Array, MatrixLike, VectorMap
 
 # With fewer entries SuperLU has finished before a Cholesky factorization is set up.
@@ -48,7 +48,7 @@ def spsolve(A: MatrixLike, b: MatrixLike, permc_spec: Any = None, use_umfpack: b
     if _is_candidate(A) and permc_spec in _ORDERINGS:
         given: Any = b if sparse.issparse(b) else np.asarray(b)
         if given.ndim in (1, 2) and given.shape[0] == A.shape[0] and given.dtype.char in "fdFDlqi?":
-            solve = definite_factor(A) or factor_with_fixed_unknowns(A)
+            solve = definite_factor(A, of_part=True)
     if solve is None:
         return scipy_linalg.spsolve(A, b, permc_spec, use_umfpack)
 

@@ -11,9 +11,9 @@ from .._direct import cholmod
 from .._input import arguments, matrices
 from .._matrix import Compressed
 from .._problems.base import SAFE_RANGE, Problem, largest_magnitude
-from .._problems.fixed_unknowns import WORTH_IT_FROM
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
+from .._problems.symmetric_part import WORTH_IT_FROM, symmetrizing_weights
 from .._routes.base import Route
 from .._routes.square import Factored
 from .._types import EPS, Array, MatrixLike, Vector, VectorMap
@@ -27,6 +27,8 @@ _LARGEST_GROWTH = 1e11
 
 # Assembly often leaves a_ij this far from symmetry, relative to the diagonal.
 _ROUNDING = 4 * EPS
+# Weights for the rows gather rounding along their tree. One correction removes this much.
+_ROUNDING_OF_WEIGHTS = 1e-13
 _MIRRORED_FROM = 20_000  # nonzeros; with fewer, looking for that would slow a quick LU
 
 
@@ -47,59 +49,72 @@ class _NoFactor(Exception):
     """Not a LinAlgError, which would make the planner try another back end."""
 
 
-def _is_only_rounded(problem: SquareProblem) -> bool:
-    """Whether A differs from its symmetric part by no more than Cholesky's own errors."""
+def _is_only_rounded(problem: SquareProblem, rounding: float) -> bool:
+    """Whether A differs from its symmetric part by no more than that."""
     A, source = problem.matrix, problem.source
     assert A is not None and source is not None
     if not (problem.symmetric and (part := source.form()).full.has_pattern_of(A)):
         return False
     gaps = np.abs(A.values - part.full.values) * part.scale[A.columns]
     gaps *= np.repeat(part.scale, np.diff(A.offsets))
-    return bool(gaps.max() <= _ROUNDING)
+    return bool(gaps.max() <= rounding)
 
 
-def definite_factor(A: MatrixLike, *, copy: bool = False) -> VectorMap | None:
-    """Solves for a vector or the rows of a matrix; None unless A is safely positive definite."""
-    # Only a matrix that is symmetric to rounding goes on, so its columns can serve as its rows.
-    stored = matrices.read("A", A.T if A.format == "csc" else A, copy=copy).content
+def definite_factor(
+    A: MatrixLike, *, copy: bool = False, of_part: bool = False
+) -> VectorMap | None:
+    """Solves for a vector or the rows of a matrix; None unless A is safely positive definite, or
+    with `of_part` its symmetric part is."""
+    # The cheap looks come first: most matrices that fail them go on to a quick LU. For those, and
+    # for a matrix that is symmetric to rounding, its columns can serve as its rows.
+    by_columns = A.format == "csc"
+    stored = matrices.read("A", A.T if by_columns else A, copy=copy).content
     assert isinstance(stored, Compressed)
     resources = arguments.resources(None, None)
-    # The cheap look comes first: most matrices that fail it go on to a quick LU.
     stored, scan = matrices.scanned("A", stored, square=True, threads=resources.threads)
-    if not (
-        (scan.exactly_symmetric or stored.nnz >= _MIRRORED_FROM)
-        and 1 / SAFE_RANGE < scan.magnitude < SAFE_RANGE
-        and scan.diagonal.min() > 0
+    if not 1 / SAFE_RANGE < scan.magnitude < SAFE_RANGE:
+        return None
+    is_worth_it = scan.exactly_symmetric or stored.nnz >= _MIRRORED_FROM
+    problem = SquareProblem(stored, resources) if is_worth_it and scan.diagonal.min() > 0 else None
+    if problem is not None and problem.symmetric:
+        return _safe_factor(problem)
+    if not of_part or scan.exactly_symmetric or stored.nnz < WORTH_IT_FROM:
+        return None
+    if (
+        not _may_fix_unknowns(stored, by_columns)
+        and symmetrizing_weights(stored, scan.bandwidth) is None
     ):
         return None
-    return _safe_factor(SquareProblem(stored, resources))
+    if by_columns:
+        stored, problem = stored.transposed(resources.threads), None
+    return _factor_of_part(problem or SquareProblem(stored, resources))
 
 
-def factor_with_fixed_unknowns(A: MatrixLike) -> VectorMap | None:
-    """The same where A is definite but for rows that fix an unknown."""
-    if A.nnz < WORTH_IT_FROM or A.format not in ("csr", "csc") or not _may_fix_unknowns(A):
+def _factor_of_part(whole: SquareProblem) -> VectorMap | None:
+    if (part := whole.symmetric_part) is None or part.problem.not_definite:
         return None
-    resources = arguments.resources(None, None)
-    stored = matrices.read("A", A, threads=resources.threads).content
-    assert isinstance(stored, Compressed)
-    if not 1 / SAFE_RANGE < largest_magnitude(stored.values) < SAFE_RANGE:
+    is_scaled = part.weights is not None
+    if not (solve := _safe_factor(part.problem, _ROUNDING_OF_WEIGHTS if is_scaled else _ROUNDING)):
         return None
-    whole = SquareProblem(stored, resources)
-    part = None if whole.exponents else whole.symmetric_part
-    if part is None or part.problem.not_definite or not (solve := _safe_factor(part.problem)):
-        return None
-    return lambda b: solve(np.apply_along_axis(part.right_side, -1, b))
+
+    def roughly(b: Array) -> Array:
+        return solve(np.apply_along_axis(part.right_side, -1, b))
+
+    def corrected(b: Array) -> Array:
+        x = np.ascontiguousarray(roughly(b))
+        return x + roughly(b - np.apply_along_axis(whole.operator.multiply, -1, x))
+
+    return corrected if is_scaled else roughly
 
 
-def _may_fix_unknowns(A: MatrixLike) -> bool:
-    """A cheap look, for the sake of a quick LU: whether some row may have only one entry."""
-    if not A.data.all():
-        return True
-    return bool(np.any((np.diff(A.indptr) if A.format == "csr" else np.bincount(A.indices)) == 1))
+def _may_fix_unknowns(stored: Compressed, by_columns: bool) -> bool:
+    """Whether some row may have only one entry."""
+    lengths = np.bincount(stored.columns) if by_columns else np.diff(stored.offsets)
+    return bool(np.any(lengths == 1) or not stored.values.all())
 
 
-def _safe_factor(problem: SquareProblem) -> VectorMap | None:
-    if not (problem.is_exactly_symmetric or _is_only_rounded(problem)):
+def _safe_factor(problem: SquareProblem, rounding: float = _ROUNDING) -> VectorMap | None:
+    if not (problem.is_exactly_symmetric or _is_only_rounded(problem, rounding)):
         return None
     try:
         planner = Planner(problem, library_only=cholmod.library() is not None)

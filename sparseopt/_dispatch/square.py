@@ -21,9 +21,9 @@ from .._routes.square import cholesky_route, lu_route
 from .closest_fit import ClosestFit
 from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
-from .fixed_unknowns import FixedUnknowns
 from .policy import CHOLESKY, FASTER_ROUTES, LU
 from .survey import Survey
+from .symmetrized import Symmetrized
 
 
 class SquareDispatcher(Dispatcher):
@@ -94,8 +94,8 @@ class SquareDispatcher(Dispatcher):
         if is_free and (part := self.problem.symmetric_part):
             part.problem.expected_solves = self.problem.expected_solves
             inner = SquareDispatcher(part.problem, "auto", "auto")
-            route = FixedUnknowns(part, inner, self.planner.note)
-            return self.planner.announce(route, "their rows have no other entries")
+            route = Symmetrized(part, inner, self.planner.note)
+            return self.planner.announce(route, "it has the same solution")
         try:
             return super()._first_route(preconditioner)
         except NotPositiveDefinite as error:
@@ -103,7 +103,7 @@ class SquareDispatcher(Dispatcher):
 
     def hand_on(self, problem: Problem) -> None:
         assert isinstance(problem, SquareProblem)
-        if isinstance(self.route, FixedUnknowns) and (part := problem.symmetric_part):
+        if isinstance(self.route, Symmetrized) and (part := problem.symmetric_part):
             self.route.inner.hand_on(part.problem)
         super().hand_on(problem)
 
@@ -131,7 +131,7 @@ class SquareDispatcher(Dispatcher):
         )
 
     def _after_failure(self, reason: str) -> Route | None:
-        if isinstance(self.route, FixedUnknowns):
+        if isinstance(self.route, Symmetrized):
             return super()._first_route("auto")
         route = self._choose(self._factorizations, reason)
         if route is not None or isinstance(self.route, ClosestFit):

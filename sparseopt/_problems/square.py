@@ -20,9 +20,10 @@ from .._lazy import lazy
 from .._matrix import Compressed
 from .._preconditioners.renumbered import Renumbered
 from .._types import Array, Vector
-from . import fixed_unknowns, probing
+from . import probing
 from .base import SAFE_RANGE_SINGLE, Check, Problem, binary_exponent, largest_magnitude, take
 from .sources import Given
+from .symmetric_part import SymmetricPart, symmetric_part
 
 _GMRES_LENGTH = 30
 _FULL_GMRES_UP_TO = 300  # unknowns
@@ -115,8 +116,8 @@ class SquareProblem(Problem):
         return np.where(np.abs(diagonal) >= _WEAK_DIAGONAL * norms, diagonal, norms)
 
     @lazy
-    def symmetric_part(self) -> fixed_unknowns.SymmetricPart | None:
-        return fixed_unknowns.symmetric_part(self)
+    def symmetric_part(self) -> SymmetricPart | None:
+        return symmetric_part(self)
 
     @lazy
     def has_strong_diagonal(self) -> bool:
