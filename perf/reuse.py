@@ -21,7 +21,8 @@ At the default tolerance, set-up included. "Together" is {COLUMNS} times one cal
 over one call with {COLUMNS} noisy copies of b: with `method="cgls"`, which keeps to the iterative
 route, and with `"auto"`, which may factor. "Path" is `ridge_path` over {VALUES} values, from 1e-3
 to 10 times the median column norm, in units of the mean time of `lstsq` at four of them.
-"Covariance" is `covariance_diagonal` over the time to form, order and factor A'A."""
+"Covariance" is `covariance_diagonal` over the time to form, order and factor A'A: that of preparing
+and a first solve, less that of a second."""
 
 
 def seconds(call: Callable[..., Any], *args: Any, **settings: Any) -> float:
@@ -46,10 +47,12 @@ def path(A: Matrix, b: Vector) -> float:
     return seconds(so.ridge_path, A, b, damps) / alone
 
 
-def covariance(A: Matrix) -> float:
+def covariance(A: Matrix, b: Vector) -> float:
     start = time.perf_counter()
     prepared = so.LeastSquares(A, expected_solves=10**4)
-    factoring = time.perf_counter() - start
+    if prepared.solve(b).method != "cholesky":
+        return np.nan
+    factoring = time.perf_counter() - start - seconds(prepared.solve, b)
     return seconds(prepared.covariance_diagonal) / factoring
 
 
@@ -60,7 +63,7 @@ def main() -> None:
         if options.wanted(args, f"families/{case.name}"):
             A, b = case.load()
             batches[case.name], paths[case.name] = together(A, b, "cgls"), path(A, b)
-            inverse = np.nan if case.name in HEAVY else covariance(A)
+            inverse = np.nan if case.name in HEAVY else covariance(A, b)
             ratios = (batches[case.name], together(A, b, "auto"), paths[case.name], inverse)
             lines.append([case.name, *map(report.times, ratios)])
     verdicts = [
