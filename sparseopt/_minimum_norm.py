@@ -6,10 +6,13 @@ If polishing hardly moves it, it is both a minimiser and in the range of A'. Oth
 is projected in turn. Where a tall A has a small null space, a basis of that projects faster.
 """
 
+from typing import cast
+
 import numpy as np
 
 from ._blas import blas_threads
 from ._dispatch.least_squares import LeastSquaresDispatcher
+from ._dispatch.tempered import Tempered
 from ._driver.run import Run
 from ._null_space import NullSpaceSearch
 from ._problems import transposes
@@ -28,6 +31,14 @@ class MinimumNorm:
         self._null_basis: Array | None = None
         self._has_searched = False
 
+    @property
+    def _even(self) -> LeastSquaresDispatcher:
+        """Of a matrix with the same null space, in which no heavy rows hide the others."""
+        route = self._main.route
+        return (
+            cast(LeastSquaresDispatcher, route.inner) if isinstance(route, Tempered) else self._main
+        )
+
     def enforce(self, run: Run) -> Status:
         """Takes a converged run. Any status but CONVERGED leaves a minimiser of larger norm."""
         problem = self._problem
@@ -43,7 +54,7 @@ class MinimumNorm:
         is_tall = not (problem.is_wide or problem.single)
         is_uneven = is_tall and problem.spread > 10
         may_search = is_tall and not (problem.damp or self._has_searched)
-        if may_search and (is_uneven or problem.gauges):
+        if may_search and (is_uneven or self._even.problem.gauges):
             self._search(run, to_caller)
         if run.monitor.stopped:
             return Status.STOPPED
@@ -80,7 +91,7 @@ class MinimumNorm:
 
     def _search(self, run: Run, to_caller: Vector) -> None:
         """A null space that is found serves every later right-hand side too."""
-        search, run.monitor.standing = NullSpaceSearch(self._main, run.monitor), run.best
+        search, run.monitor.standing = NullSpaceSearch(self._even, run.monitor), run.best
         self._null_basis = search.basis(to_caller)
         run.monitor.standing, self._has_searched = None, not search.was_cut_short
 
@@ -115,12 +126,12 @@ class MinimumNorm:
             return self._main.route.projection(x)
         if self._projector is None:
             method = "auto" if self._main.method == "cholesky" else self._main.method
-            transposed = transposes.transposed(self._problem)
+            transposed = transposes.transposed(self._even.problem)
             transposed.expects_misfit = True
             self._projector = LeastSquaresDispatcher(transposed, method, "auto", min_norm=False)
         transposed, size = self._projector.problem, largest_magnitude(x)
         # An error in the projection is as large as its optimality times the spread of the columns.
-        aim = max(run.aim / self._problem.spread, 1e-15)
+        aim = max(run.aim / self._even.problem.spread, 1e-15)
         if self._problem.single:  # any further, it would resolve directions that count as null
             aim = self._problem.null_level
         # The polishing judges the outcome, so falling a little short calls for no other route.

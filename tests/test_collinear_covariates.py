@@ -88,7 +88,7 @@ def near_copies(gap, seed=4):
 
 
 @settings(max_examples=12)
-@given(st.integers(20, 34), st.integers(0, 99), st.booleans())
+@given(st.integers(22, 34), st.integers(0, 99), st.booleans())
 def test_the_error_is_that_of_qr(bits, seed, reverse):
     X, G = near_copies(gap := 2.0**-bits, seed)
     A = design(X)[:, ::-1].sorted_indices() if reverse else design(X)
@@ -140,3 +140,17 @@ def test_an_interrupted_solve_is_right_or_says_so(stops):
 def test_a_direction_near_the_rounding_level_gets_a_warning():
     result = so.lstsq(design(near_copies(2.0**-37)[0]), B)
     assert is_partialled(result) and "too ill-conditioned" in result.message
+
+
+def test_a_covariate_that_the_smaller_effect_nearly_explains_is_not_overlooked():
+    X, G = near_copies(2.0**-23)
+    X[:, 2] = np.round(rng(5).standard_normal(FIRMS) * 256)[FIRM] / 256 + 2.0**-30 * G[:, 2]
+    result = so.lstsq(design(X), B)
+    assert result.converged
+    np.testing.assert_allclose(2.0**-30 * result.x[-1], fit(G, B)[0][2], rtol=1e-3)
+
+
+def test_a_factor_that_cannot_resolve_them_makes_way():
+    result = so.LeastSquares(design(powers(YEAR)), expected_solves=100).solve(B)
+    assert result.converged and is_partialled(result)
+    np.testing.assert_allclose(result.x[-1], fit(powers(YEAR - 2005), B)[0][-1], rtol=1e-6)

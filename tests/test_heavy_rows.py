@@ -224,3 +224,18 @@ def test_the_kernels(dtype, index):
     expected[rows] *= [[2], [0], [4]]
     scaled = stored.with_scaled_rows(rows, np.array([2.0, 0, 4]))
     assert np.array_equal(dense(scaled.to_scipy()), expected)
+
+
+@pytest.mark.parametrize("is_deficient", [False, True])
+def test_the_least_norm_where_light_directions_look_null(is_deficient):
+    A, b = gallery.gradient_2d(SIDE) if is_deficient else grid()
+    C = constraints("chain")
+    result = so.lstsq(*stacked(A, b, C, np.zeros(len(C)), 1e18), min_norm=True)
+    basis = linalg.null_space(C)
+    assert result.converged
+    assert relative_error(result.x, basis @ np.linalg.lstsq(A @ basis, b, rcond=1e-10)[0]) < 1e-7
+
+
+def test_with_bounds_the_message_warns_of_them():
+    assert "far outweigh" in so.lstsq(*problem("pins", 1e12), bounds=(-100, 100)).message
+    assert "far outweigh" not in so.lstsq(*problem("pins", 1e3), bounds=(-100, 100)).message

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from test_fixed_unknowns import by_lu, with_fixed_rows
-from truth import compressed, dense, random_spd, relative_error, residual, rng
+from truth import compressed, dense, may_not_converge, random_spd, relative_error, residual, rng
 
 import sparseopt as so
 from sparseopt import gallery, linalg
@@ -133,3 +133,14 @@ def test_the_weights_make_the_matrix_symmetric(size, seed, is_spoilt):
         S = A * weights[:, None]
         np.testing.assert_allclose(S, S.T, rtol=1e-13)
         assert S.diagonal().min() > 0
+
+
+@pytest.mark.parametrize("seed", [8, 9, 16])
+def test_rounding_is_no_excuse_for_an_x_that_grew_along_a_null_direction(seed):
+    G, random = gallery.gradient_2d(80)[0], rng(seed)
+    A = sparse.csr_array(G.T @ G @ sparse.diags_array(10 ** random.uniform(0, 7, 6400)))
+    b = A @ (x := random.normal(size=6400))
+    b += 1e-8 * np.abs(b).mean() * x
+    with may_not_converge():
+        result = so.solve(A, b)
+    assert result.converged == (residual(A, b, result.x) <= 1e-10)

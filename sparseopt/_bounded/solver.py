@@ -10,6 +10,7 @@ from .._dispatch.dispatcher import Dispatcher, Preconditioner
 from .._dispatch.least_squares import LeastSquaresDispatcher
 from .._driver.run import Run
 from .._input.bounds import Bounds
+from .._messages import HIDDEN_BY_HEAVY_ROWS
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._routes.base import Route
@@ -199,4 +200,8 @@ class _Search:
 
 
 def solve_within(whole: Dispatcher, run: Run, box: Bounds, x0: Vector | None) -> Status:
-    return _Search(whole, run, box, x0).solve()
+    status = _Search(whole, run, box, x0).solve()
+    heavy = run.problem.heavy_rows if isinstance(run.problem, LeastSquaresProblem) else None
+    if heavy and run.b_norm and (heavy.is_stiff or heavy.hide_the_rest_of(run.b, run.b_norm)):
+        run.caveat = HIDDEN_BY_HEAVY_ROWS
+    return status

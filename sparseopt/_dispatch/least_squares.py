@@ -11,11 +11,10 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._routes.base import Route
 from .._routes.cholesky import NormalCholesky
-from .._routes.dense_block import DenseBlock
 from .._routes.dual import DualIterative, dual_incomplete_route, dual_route, solves_by_rows
 from .._routes.iterative import ICHOL_SHIFT, Iterative
 from .._routes.qr import DampedQR, dense_qr_route
-from .._routes.regression import Absorbing, regression_route
+from .._routes.regression import Absorbing, Regression, regression_route
 from .._routes.rows_apart import rows_apart_route
 from . import costs, network, policy
 from .costs import Kind, suits_spqr
@@ -31,7 +30,7 @@ _FEW_TIED = 20  # columns; each costs a route that ignores heavy rows a few step
 
 class LeastSquaresDispatcher(Dispatcher):
     problem: LeastSquaresProblem
-    _may_temper, _may_partial = False, True
+    _may_temper = False
     direct_methods = {"cholesky": CHOLESKY, "qr": QR}  # noqa: RUF012
 
     def __init__(
@@ -42,6 +41,7 @@ class LeastSquaresDispatcher(Dispatcher):
         min_norm: bool,
     ) -> None:
         self._min_norm = min_norm
+        self._may_partial = method == preconditioner == "auto" and not problem.single
         if preconditioner == "ichol":
             problem.uses_dual = False
         elif method == "qr":  # no product is factored, so none need be compared
@@ -64,16 +64,16 @@ class LeastSquaresDispatcher(Dispatcher):
         route = Tempered(self.problem, self._dispatcher_for, self.planner.note)
         return self.planner.announce(route, "they would hide the others")
 
-    def _partialled(self, block: DenseBlock) -> Route | None:
+    def _partialled(self, regression: Regression | None) -> Route | None:
         """It is tried only once."""
-        problem = self.problem
-        if not self._may_partial or problem.single or not len(weak := block.weak_columns()):
+        problem, block = self.problem, regression and regression.block
+        if not (self._may_partial and block and len(weak := block.weak_columns())):
             return None
         self._may_partial, shape = False, (problem.height, problem.shape[1])
         memory = 3 * vector_memory(*shape, problem.nonzeros) + 24.0 * len(weak) * sum(shape)
         if not problem.resources.memory.fits(memory):
             return None
-        route = Partialled(problem, weak, self._dispatcher_for, self.planner.note)
+        route = Partialled(problem, block.dense, weak, self._dispatcher_for, self.planner.note)
         return self.planner.announce(route, "the other columns nearly explain them")
 
     def _dispatcher_for(self, derived: LeastSquaresProblem) -> Dispatcher:
@@ -131,6 +131,10 @@ class LeastSquaresDispatcher(Dispatcher):
     def _choose(self, kinds: Sequence[Kind], reason: str, budget: float = math.inf) -> Route | None:
         route = super()._choose(kinds, reason, budget)
         if isinstance(route, NormalCholesky) and route.blind_below:
+            if self._may_partial and (
+                partialled := self._partialled(regression_route(self.problem))
+            ):
+                return partialled
             reason = "A has singular values that the normal equations lose"
             budget = policy.qr_budget(self.planner.last_work)
             exact = None
@@ -168,7 +172,7 @@ class LeastSquaresDispatcher(Dispatcher):
         tied = heavy.tied_columns if heavy else 0
         apart = rows_apart_route(problem) if tied > _FEW_TIED else None
         if not apart and (route := regression_route(problem)):
-            if route.block is not None and (partialled := self._partialled(route.block)):
+            if partialled := self._partialled(route):
                 return partialled
             if route.block is not None and route.block.is_beside_effect:
                 survey.estimates = survey.estimates._replace(covariates=len(route.block.dense))

@@ -20,10 +20,12 @@ from .._messages import BEYOND_QR, ILL_CONDITIONED
 from .._problems.base import Check, held
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
+from .._routes.iterative import Iterative
 from .._types import EPS, Array, Vector
 from .delegating import Delegating, DispatcherFor
 
 _PASS_RTOL = 1e-8, 1e-13  # the least for each of the passes over a column of W
+_PROBE_RTOL = 1e-12
 _ZERO_BELOW, _DOUBTFUL_BELOW = 5, 100  # null levels, as for sparse QR
 
 
@@ -43,11 +45,12 @@ class Partialled(Delegating):
     def __init__(
         self,
         problem: LeastSquaresProblem,
+        dense: Array,
         weak: Array,
         dispatcher_for: DispatcherFor,
         note: Callable[[str], None],
     ) -> None:
-        self._problem, self._weak = problem, weak
+        self._problem, self._weak, self._kept = problem, weak, np.setdiff1d(dense, weak)
         self._others = np.delete(np.arange(problem.shape[1]), weak)
         B = Compressed.from_scipy(problem.stacked()[:, self._others])
         others = LeastSquaresProblem(B, 0.0, problem.resources)
@@ -67,6 +70,8 @@ class Partialled(Delegating):
         run.monitor.standing = start = run.resume()
         x, is_whole = start.x.copy(), False
         try:
+            if self._directions is None:
+                self._probe(run)
             r = self._fit(run, x, held(start.residual), run.aim / 2)
             self._directions = self._directions or self._find_directions(run)
             # The check hardly sees those directions, so it must not judge x before they are in.
@@ -83,6 +88,14 @@ class Partialled(Delegating):
         finally:
             run.monitor.standing = None
             self.report()
+
+    def _probe(self, run: Run) -> None:
+        """A smaller effect may nearly explain a covariate in B. An iteration meets that only in
+        fitting the covariate itself, and then makes way for a factorization."""
+        if len(self._kept) and isinstance(self.inner.route, Iterative):
+            v = np.zeros(self._problem.shape[1])
+            v[self._kept] = self._problem.random_vector(np.random.default_rng(0))[self._kept]
+            self._fit(run, v, self._problem.operator.multiply(v), _PROBE_RTOL)
 
     def _correction(self, run: Run, check: Check) -> Vector:
         y = np.zeros(len(check.x))

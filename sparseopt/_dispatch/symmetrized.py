@@ -32,7 +32,7 @@ class Symmetrized(Delegating):
             # Fixed rows with large entries would otherwise make up most of b, and hide the others.
             inner.aim, inner.b_norm = run.aim * min(inner.b_norm / run.b_norm, 1.0), run.b_norm
         else:
-            inner.aim = _MARGIN * run.aim
+            inner.rtol = inner.aim = _MARGIN * run.aim
         inner.start_from(part.fix(run.best.x.copy(), run.b))
         for _ in range(_MOST_ROUNDS):
             self.inner.solve(inner)
@@ -42,7 +42,10 @@ class Symmetrized(Delegating):
                 return Status.CONVERGED
             if not inner.meets(inner.best, inner.aim) or run.monitor.interruption():
                 break
-            inner.aim = _MARGIN * inner.best.optimality * run.aim / check.optimality
+            inner.rtol = inner.aim = _MARGIN * inner.best.optimality * run.aim / check.optimality
         if inner.converged and run.problem.at_rounding_level(check, run.b_norm, trusted=True):
             return run.accept_at_rounding_level(check)
-        return run.monitor.interruption() or Status.STALLED
+        if status := run.monitor.interruption():
+            return status
+        run.prefer_zero()  # x may have grown along a null direction
+        return Status.STALLED

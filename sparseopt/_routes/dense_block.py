@@ -59,8 +59,7 @@ class DenseBlock:
     def weak_columns(self) -> Array:
         """If there is a singular value too small for the normal equations, yet not zero: columns
         without which there is none."""
-        is_weak = (self.values <= CERTAIN) & self.is_resolved
-        if not (is_weak.any() or self.least_singular_value < math.inf):
+        if self.least_singular_value == math.inf:
             return self.dense[:0]
         _, order, rank, _ = lapack.dpstrf(self._schur, _WEAK_PIVOT, lower=1)
         is_empty = self._schur.diagonal().max() <= _WEAK_PIVOT  # LAPACK takes any first pivot
