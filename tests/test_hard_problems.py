@@ -8,6 +8,7 @@ from truth import (
     LSTSQ_METHODS,
     assert_truthful,
     dense,
+    graph_laplacian,
     may_not_converge,
     norm,
     optimality,
@@ -296,6 +297,16 @@ def test_a_unique_minimiser_needs_no_projection(wrap, damp):
     result = so.lstsq(wrap(A), b, damp=damp, method="lsmr", min_norm=True)
     assert result.iterations < 400
     assert relative_error(result.x, ridge(A, b, damp)) < 1e-6
+
+
+def test_rounding_at_a_hub_is_not_taken_for_a_stall():
+    size = 2000
+    popularity = 1 / np.arange(1, size + 1)
+    edges = rng().choice(size, (2, 8 * size), p=popularity / popularity.sum())
+    for shift in np.geomspace(1e-3, 1e-5, 150):
+        A = graph_laplacian(edges, size, shift)
+        result = so.solve(A, np.ones(size), method="cg", preconditioner="jacobi", threads=1)
+        assert result.converged and relative_error(result.x, np.full(size, 1 / shift)) < 1e-7
 
 
 def test_the_sums_of_long_rows_count_as_rounding_error():

@@ -134,6 +134,11 @@ def grid_laplacian(side):
     return sparse.csr_array(sparse.kronsum(path, path))
 
 
+def graph_laplacian(edges, size, shift):
+    W = sparse.coo_array((np.ones(len(edges[0])), tuple(edges)), shape=(size, size)).tocsr()
+    return (sparse.csgraph.laplacian(W + W.T) + shift * sparse.eye_array(size)).tocsr()
+
+
 def read(path):
     return sparse.csr_array(scipy.io.mmread(path, spmatrix=False), dtype=np.float64)
 

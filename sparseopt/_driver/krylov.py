@@ -125,6 +125,7 @@ class Krylov:
         while not run.meets(origin, run.aim):
             if status := run.monitor.interruption():
                 return status
+            best_before = run.best
             stop, suspects = self._cycle(origin, origin_is_rounded)
             end = run.current
             is_called_off = stop == Stop.RUNNING and not run.monitor.interruption()
@@ -144,14 +145,18 @@ class Krylov:
             rounded = problem.at_rounding_level(end, run.b_norm, trusted=False)
             if rounded and self._noise(end):
                 break
-            if rounded and origin_is_rounded and finished and problem.settled(origin, end):
+            # A correction turns the rounding in the origin's residual into a true one at the end.
+            is_noise = rounded or end.optimality < 10 * origin.optimality
+            if is_noise and origin_is_rounded and finished and problem.settled(origin, end):
                 return run.accept_at_rounding_level(min(origin, end, key=lambda c: c.optimality))
-            improved = run.best is end and (
-                end.optimality < 0.5 * origin.optimality
-                or end.residual_norm < 0.9 * origin.residual_norm
+            improved = run.best is not best_before and (
+                run.best.optimality < 0.5 * origin.optimality
+                or run.best.residual_norm < 0.9 * origin.residual_norm
             )
-            if improved or (rounded and not origin_is_rounded):
+            if (improved and run.best is end) or (rounded and not origin_is_rounded):
                 origin, origin_is_rounded = run.resume(end), rounded
+            elif improved:  # at a look on the way, after which only the recurrence gained
+                origin, origin_is_rounded = run.resume(), False
             elif self._single:
                 origin, origin_is_rounded, self._single = run.resume(), False, False
             elif stop == Stop.BAD_PRECONDITIONER:
