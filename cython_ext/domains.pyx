@@ -10,14 +10,14 @@ cdef enum:
     LOOK_AHEAD = 8
 
 
-cdef int32_t breadth_first(
+cdef (int32_t, int32_t) breadth_first(
     Compressed A, const uint8_t* ignored, int32_t* queue, int32_t* seen, double most_waiting
 ) noexcept nogil:
-    """Queue every vertex, with room for one more. Returns the most that waited at once.
-
-    Gives up when that passes `most_waiting`.
+    """Queue every vertex, with room for one more. Returns the most that waited at once, and the
+    most levels of a connected set. Gives up when the first passes `most_waiting`.
     """
     cdef int32_t i, j, head = 0, tail = 0, unseen = 0, widest = 0
+    cdef int32_t level = 0, level_end = 0, deepest = 0
     cdef int64_t k
     for i in range(A.rows):
         seen[i] = 0
@@ -26,7 +26,9 @@ cdef int32_t breadth_first(
             while seen[unseen]:
                 unseen += 1
             queue[tail], seen[unseen] = unseen, 1
-            tail += 1
+            tail, level = tail + 1, 0
+        if head == level_end:
+            level, level_end, deepest = level + 1, tail, max(deepest, level + 1)
         if head + 2 * LOOK_AHEAD < tail:
             prefetch(A.offsets + queue[head + 2 * LOOK_AHEAD])
             prefetch(A.columns + A.offsets[queue[head + LOOK_AHEAD]])
@@ -38,19 +40,20 @@ cdef int32_t breadth_first(
                 queue[tail] = j
                 tail += 1 - seen[j]
                 seen[j] = 1
-    return widest
+    return widest, deepest
 
 
 def by_distance(symmetric, ignored):
-    """The vertices, the farthest from the first leading; and about the size of the widest level."""
+    """The vertices, the farthest from the first leading; about the size of the widest level; and
+    the number of levels."""
     cdef Compressed A = view(symmetric)
     cdef const uint8_t* skip = <const uint8_t*> address(ignored)
     work = np.empty((2, A.rows + 1), np.int32)
     cdef int32_t* queue = ints(work)
-    cdef int32_t widest
+    cdef int32_t widest, depth
     with nogil:
-        widest = breadth_first(A, skip, queue, queue + A.rows + 1, A.rows)
-    return work[0, :A.rows][::-1].copy(), widest
+        widest, depth = breadth_first(A, skip, queue, queue + A.rows + 1, A.rows)
+    return work[0, :A.rows][::-1].copy(), widest, depth
 
 
 cdef bint mark_interiors(
@@ -92,7 +95,7 @@ def split(symmetric, ignored, int parts, double good_border, double largest_bord
         for i in range(A.rows):
             owner[i] = i // share
         is_split = mark_interiors(A, skip, owner, domain, parts, good_border)
-        if not is_split and breadth_first(A, skip, queue, owner, widest) <= widest:
+        if not is_split and breadth_first(A, skip, queue, owner, widest)[0] <= widest:
             for i in range(A.rows):
                 owner[queue[i]] = i // share
             is_split = mark_interiors(A, skip, owner, domain, parts, largest_border)

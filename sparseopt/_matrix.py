@@ -1,13 +1,14 @@
 """The storage that the compiled code reads."""
 
+import math
 import weakref
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
-from ._ext import rearrange
+from ._ext import domains, rearrange
 from ._ext.transpose import mirrored, transposed
 from ._ext.vectors import reciprocals
 from ._lazy import lazy
@@ -96,6 +97,14 @@ class Compressed:
         return replace(self, values=values)
 
 
+class Levels(NamedTuple):
+    """A graph's vertices by their distance from the first."""
+
+    order: Array
+    widest: int
+    depth: int
+
+
 class Symmetric:
     """A matrix to be factored: a symmetric pattern, with `diagonal` in place of its own.
 
@@ -124,6 +133,17 @@ class Symmetric:
         """The standard deviation of the rows' lengths, over their mean."""
         degrees = np.diff(self.full.offsets)
         return float(degrees.std() / degrees.mean()) if self.full.nnz else 0.0
+
+    @lazy
+    def hubs(self) -> Array:
+        """Vertices next to a large share of all others, such as year effects. Leaving their edges
+        out changes the matrix by a low rank, and keeps the rest of the graph local."""
+        hubs = np.diff(self.full.offsets) > max(self.size / 16, 10 * math.sqrt(self.size))
+        return hubs if np.count_nonzero(hubs) <= 64 else np.zeros_like(hubs)
+
+    @lazy
+    def levels(self) -> Levels:
+        return Levels(*domains.by_distance(self.full, self.hubs))
 
     def has_pattern_of(self, other: "Symmetric") -> bool:
         return self.full.has_pattern_of(other.full)

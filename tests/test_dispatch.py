@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from scipy import sparse
-from truth import norm, optimality, random_sparse, residual, rng
+from truth import graph_laplacian, norm, optimality, random_sparse, residual, rng
 
 import sparseopt as so
 from sparseopt import _machine, gallery
@@ -272,6 +272,16 @@ def test_a_cubic_grid_with_uneven_coefficients_is_not():
     G, b = gallery.gradient_3d(32)[0], np.ones(32**3)
     result = so.solve(G.T @ G + 1e-3 * sparse.eye_array(32**3), b, threads=2)
     assert result.preconditioner == "ichol" and result.routes[1][0] < 64
+
+
+def test_a_small_world_of_clusters_keeps_to_jacobi():
+    size, cluster = 20_000, 200
+    ends, anywhere = rng().integers(size, size=(2, 8 * size))
+    nearby = ends - ends % cluster + anywhere % cluster
+    others = np.where(rng(1).random(8 * size) < 0.01, anywhere, nearby)
+    A, b = graph_laplacian((ends, others), size, 1e-4), rng(2).standard_normal(size)
+    result = so.solve(A, b, threads=2)
+    assert result.routes == ((0, "cg with jacobi"),) and residual(A, b, result.x) <= 1e-10
 
 
 def test_stencils_are_told_from_other_matrices():

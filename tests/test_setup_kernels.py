@@ -251,7 +251,8 @@ def test_the_transpose_is_scipys(shape, dtype, index, threads):
 def test_renumbering_by_distance_narrows_a_shuffled_grid(threads):
     shuffle = rng().permutation(120**2)
     A = gallery.poisson_2d(120)[shuffle][:, shuffle] + sparse.diags_array(rng(1).random(120**2))
-    order, widest_level = domains.by_distance(compressed(A), np.zeros(120**2, bool))
+    order, widest_level, depth = domains.by_distance(compressed(A), np.zeros(120**2, bool))
+    assert depth == 1 + sparse.csgraph.shortest_path(abs(A), unweighted=True, indices=0).max()
     found = Compressed(A.shape, *rearrange.renumbered(compressed(A), order, threads)).to_scipy()
     assert (found != A[order][:, order]).nnz == 0 and np.array_equal(
         np.sort(order), np.sort(shuffle)

@@ -109,7 +109,8 @@ class Estimates(NamedTuple):
     may_sample: bool = False  # whether an estimate of `entries` is still worth taking
     sampled_entries: float = 0.0
     laplacian_like: bool | None = None  # None until classified
-    mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
+    mesh_width: float = 0.0  # a cross-section, if it is numbered like a mesh or a small world
+    small_world_depth: int = 0  # of a Laplacian's graph that is crossed in a few hops
     even_degrees: bool | None = None  # as a mesh has, however it is numbered
     factor_entries: float = 0.0  # exact if `ordered`, else a lower bound
     factor_flops: float = 0.0
@@ -154,7 +155,9 @@ def gmres_step_work(e: Estimates) -> float:
 def _randomized_growth(e: Estimates) -> float:
     """Of its factor's cost, over that on a mesh of two dimensions."""
     neighbours = 2 * e.entries / e.size - 2 if e.laplacian_like else 0.0
-    return max(1.6 if e.mesh_width > 3 * math.sqrt(e.size) else 1.0, min((neighbours - 4) / 5, 4))
+    spread = min(60 / e.small_world_depth, 6) if e.small_world_depth else 1.0
+    is_solid = e.mesh_width > 3 * math.sqrt(e.size)
+    return max(1.6 if is_solid else 1.0, spread, min((neighbours - 4) / 5, 4))
 
 
 def incomplete_step_work(e: Estimates) -> float:

@@ -14,7 +14,7 @@ from .._routes.base import Route
 from .._routes.iterative import Iterative, incomplete_inverse
 from . import costs, policy
 from .costs import Kind
-from .planner import Planner
+from .planner import Budget, Planner
 from .policy import CHOLESKY, FASTER_ROUTES
 from .survey import Survey
 
@@ -57,7 +57,9 @@ class Dispatcher(abc.ABC):
     def plan(self) -> Plan:
         return self.planner.plan(self.route)
 
-    def _choose(self, kinds: Sequence[Kind], reason: str, budget: float = math.inf) -> Route | None:
+    def _choose(
+        self, kinds: Sequence[Kind], reason: str, budget: Budget = math.inf
+    ) -> Route | None:
         return self.planner.choose(kinds, self._build, reason, budget)
 
     def _iterative(self, M: Operator | None, label: str | None, reason: str) -> Route:
@@ -226,7 +228,11 @@ class Dispatcher(abc.ABC):
             budget = policy.staying_work(taken, needed, step_work, survey.estimates)
             if budget <= rival_work and survey.estimates is known:
                 return False
-            self.route = self._choose(kinds, outlook(taken, needed), budget) or route
+
+            def staying_work(learned: costs.Estimates) -> float:
+                return min(budget, policy.staying_work(taken, needed, step_work, learned))
+
+            self.route = self._choose(kinds, outlook(taken, needed), staying_work) or route
             return self.route is not route
 
         # Without a factor, the first steps remove only what is easy.

@@ -20,7 +20,7 @@ from . import costs, network, policy
 from .costs import Kind, suits_spqr
 from .dispatcher import Dispatcher, Preconditioner, outlook
 from .partialled import Partialled
-from .planner import Planner
+from .planner import Budget, Planner
 from .policy import CHOLESKY, FASTER_ROUTES, QR
 from .survey import Survey
 from .tempered import Tempered
@@ -128,7 +128,9 @@ class LeastSquaresDispatcher(Dispatcher):
             )
         return NormalCholesky(self.problem, survey.cholesky, self._min_norm)
 
-    def _choose(self, kinds: Sequence[Kind], reason: str, budget: float = math.inf) -> Route | None:
+    def _choose(
+        self, kinds: Sequence[Kind], reason: str, budget: Budget = math.inf
+    ) -> Route | None:
         route = super()._choose(kinds, reason, budget)
         if isinstance(route, NormalCholesky) and route.blind_below:
             if self._may_partial and (

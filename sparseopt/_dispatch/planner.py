@@ -16,6 +16,7 @@ from .policy import CHOLESKY, LU, Action
 from .survey import Survey
 
 Builder = Callable[[Kind, Survey], Route]
+Budget = float | Callable[[costs.Estimates], float]  # work, which may depend on what is learned
 
 
 def introduction(problem: Problem) -> str:
@@ -84,7 +85,7 @@ class Planner:
         return [kind for kind in kinds if kind not in self.spent] if self.survey else []
 
     def choose(
-        self, kinds: Iterable[Kind], build: Builder, reason: str, staying_work: float = math.inf
+        self, kinds: Iterable[Kind], build: Builder, reason: str, staying_work: Budget = math.inf
     ) -> Route | None:
         """The best of `kinds`, built; None if none fits, works, or beats `staying_work`."""
         survey = self.survey
@@ -95,7 +96,7 @@ class Planner:
             survey.estimates,
             self.remaining(kinds),
             self._fits,
-            staying_work=staying_work,
+            staying_work=staying_work(survey.estimates) if callable(staying_work) else staying_work,
             jacobi_steps=self.jacobi_steps,
         ):
             kind = decision.option.kind

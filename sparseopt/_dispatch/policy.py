@@ -25,7 +25,7 @@ _CLASSIFY_FROM = 10_000
 
 EARLIEST_LOOK = 8  # steps, before which no rate is read
 _LONGEST_PLATEAU = 30.0  # times the steps so far
-_LONGEST_PLATEAU_OF_COVARIATES = 5.0  # each may cause one, which is short
+_LONGEST_SHORT_PLATEAU = 5.0  # as each covariate may cause, or each cluster of a small world
 # On a mesh, the steps to come are taken to be at most the first plus the second times those so far.
 # A factor dearer than that has heavy fill, so the mesh has few layers, which the steps soon cross.
 _DEAR_STEPS = 800.0
@@ -145,7 +145,8 @@ def opening_budget(step_work: float, solves: float = 1.0) -> float:
 
 def staying_work(taken: int, needed: float, step_work: float, estimates: Estimates) -> float:
     """The work of going on. A plateau predicts for ever, yet most end."""
-    longest = _LONGEST_PLATEAU_OF_COVARIATES if estimates.covariates else _LONGEST_PLATEAU
+    is_short = estimates.covariates or estimates.small_world_depth
+    longest = _LONGEST_SHORT_PLATEAU if is_short else _LONGEST_PLATEAU
     needed, solves = min(needed, longest * taken), estimates.solves
     if estimates.even_degrees is not False:  # it may be a mesh
         needed = min(needed, _DEAR_STEPS + _LONGEST_LATE_PLATEAU * taken)

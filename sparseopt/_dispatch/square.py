@@ -21,6 +21,7 @@ from .._routes.square import cholesky_route, lu_route
 from .closest_fit import ClosestFit
 from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
+from .planner import Budget
 from .policy import CHOLESKY, FASTER_ROUTES, LU
 from .survey import Survey
 from .symmetrized import Symmetrized
@@ -58,7 +59,9 @@ class SquareDispatcher(Dispatcher):
             return super()._rivals()
         return LU if super()._rivals() is FASTER_ROUTES else ()
 
-    def _choose(self, kinds: Sequence[Kind], reason: str, budget: float = math.inf) -> Route | None:
+    def _choose(
+        self, kinds: Sequence[Kind], reason: str, budget: Budget = math.inf
+    ) -> Route | None:
         route = super()._choose(kinds, reason, budget)
         if route is None and self.planner.found_singular and not self._has_tried_fit:
             return self._closest_fit("A is singular")

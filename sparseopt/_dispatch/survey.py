@@ -28,6 +28,9 @@ _MANY_THREADS = 4
 _SAMPLE_FROM = 200_000
 
 _MESH_SPREAD = 0.4  # of the degrees; a Delaunay mesh of random points has half of that
+# With this many entries a row in a triangle, a level is about as good a cut as any.
+_NO_TREE_FROM = 4
+_SMALL_WORLD_UP_TO = 25  # levels
 
 
 def _library() -> str:
@@ -126,13 +129,7 @@ class Survey:
             product = "A'A" if known.size == known.cols else "A A'"
             return f"Formed {product}: {entries:,} entries in one triangle{apart}."
         if decision.action is Action.CLASSIFY:
-            matrix = self._source.form()
-            width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0
-            self.estimates = known._replace(
-                laplacian_like=is_laplacian_like(matrix),
-                mesh_width=width,
-                even_degrees=matrix.degree_spread < _MESH_SPREAD,
-            )
+            self._classify()
             return ""
         if decision.action is Action.DISSECT:
             self.cholesky.dissect()
@@ -141,6 +138,22 @@ class Survey:
                 "Stopped the ordering: it, or the factor, would take too long or too much memory."
             )
         return self._record_analysis(dissected=decision.action is Action.DISSECT)
+
+    def _classify(self) -> None:
+        matrix, depth = self._source.form(), 0
+        width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0
+        is_laplacian = is_laplacian_like(matrix)
+        if is_laplacian and not self.estimates.on_diagonals:
+            levels = matrix.levels
+            if max(levels.depth, matrix.size / levels.widest) <= _SMALL_WORLD_UP_TO:
+                depth = levels.depth
+                width = levels.widest if matrix.entries >= _NO_TREE_FROM * matrix.size else width
+        self.estimates = self.estimates._replace(
+            laplacian_like=is_laplacian,
+            mesh_width=width,
+            small_world_depth=depth,
+            even_degrees=matrix.degree_spread < _MESH_SPREAD,
+        )
 
     def _order(self, decision: Decision) -> bool:
         known, memory = self.estimates, self._problem.resources.memory

@@ -37,28 +37,19 @@ class IncompleteFactor:
         return self.size + sum(len(segment[3]) for segment in self.segments)
 
 
-def _hubs(matrix: Symmetric) -> Array:
-    """Vertices next to a large share of all others, such as year effects. Leaving their edges
-    out changes the matrix by a low rank, and keeps the rest of the graph local."""
-    degrees = np.diff(matrix.full.offsets)
-    hubs = degrees > max(matrix.size / 16, 10 * math.sqrt(matrix.size))
-    return hubs if np.count_nonzero(hubs) <= 64 else np.zeros_like(hubs)
-
-
 def is_laplacian_like(matrix: Symmetric) -> bool:
     """Whether the matrix is large and, hubs apart, diagonally dominant in nearly every row."""
     if matrix.size < _RANDOMIZED_FROM or 2 * matrix.entries >= 2**31:
         return False
     # Data stored to five digits may miss dominance by that much.
-    return randomized.is_nearly_dominant(matrix.full, matrix.diagonal, _hubs(matrix), 1e-4, 10)
+    return randomized.is_nearly_dominant(matrix.full, matrix.diagonal, matrix.hubs, 1e-4, 10)
 
 
 def local_order(matrix: Symmetric) -> Array | None:
     """An order that keeps neighbours close, if the given one does not and the graph allows it."""
     if not misses_the_cache(matrix.full):
         return None
-    order, widest_level = domains.by_distance(matrix.full, _hubs(matrix))
-    return order if widest_level < matrix.size / 10 else None
+    return matrix.levels.order if matrix.levels.widest < matrix.size / 10 else None
 
 
 def _domains(matrix: Symmetric, ignored: Array, threads: int) -> tuple[Array, int] | None:
@@ -79,7 +70,7 @@ def _groups(order: Array, split: tuple[Array, int] | None) -> list[Array]:
 def randomized_factor(
     matrix: Symmetric, threads: int, seed: int = 0, *, shift: float = 0.0
 ) -> IncompleteFactor:
-    hubs = _hubs(matrix)
+    hubs = matrix.hubs
     groups = _groups(np.arange(matrix.size, dtype=np.int32), _domains(matrix, hubs, threads))
     diagonal = (1 + shift) * matrix.diagonal if shift else matrix.diagonal
     segments = randomized.factor(matrix.full, diagonal, hubs, groups, seed)
