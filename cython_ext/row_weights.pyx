@@ -2,10 +2,14 @@
 
 from cython cimport floating
 from libc.math cimport fabs
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 from .arrays cimport address, doubles, longs, new_doubles
 from .hashing cimport GOLDEN_STEP, mixed
+
+ctypedef fused index:
+    int32_t
+    int64_t
 
 cdef enum:
     SAMPLE = 31  # rows
@@ -36,7 +40,7 @@ def typical_weight(matrix):
     cdef double[SAMPLE] ascending
     cdef double found
     cdef int place, count = 0
-    for draw in range(1, 8 * SAMPLE if rows else 0):
+    for draw in range(1, <uint64_t> (8 * SAMPLE if rows else 0)):
         found = weight(offsets, values, single, mixed(draw * GOLDEN_STEP) % rows)
         if found == 0:
             continue
@@ -60,3 +64,37 @@ def row_weights(matrix):
         for row in range(rows):
             out[row] = weight(offsets, values, single, row)
     return weights
+
+
+cdef void add_squares(
+    const int64_t* offsets, const index* j, const floating* v, const uint8_t* skip,
+    Py_ssize_t rows, double* out,
+) noexcept nogil:
+    cdef Py_ssize_t row
+    cdef int64_t k
+    for row in range(rows):
+        if not skip[row]:
+            for k in range(offsets[row], offsets[row + 1]):
+                out[j[k]] += <double> v[k] * v[k]
+
+
+def squares_without(matrix, is_left_out):
+    """The squared norms of the columns over the other rows."""
+    cdef const int64_t* offsets = longs(matrix.offsets)
+    cdef const void* j = address(matrix.columns)
+    cdef const void* v = address(matrix.values)
+    cdef const uint8_t* skip = <const uint8_t*> address(is_left_out)
+    cdef bint single = matrix.values.itemsize == 4, narrow = matrix.columns.itemsize == 4
+    cdef Py_ssize_t rows = matrix.shape[0]
+    squares = new_doubles(matrix.shape[1], True)
+    cdef double* out = doubles(squares)
+    with nogil:
+        if single and narrow:
+            add_squares(offsets, <const int32_t*> j, <const float*> v, skip, rows, out)
+        elif single:
+            add_squares(offsets, <const int64_t*> j, <const float*> v, skip, rows, out)
+        elif narrow:
+            add_squares(offsets, <const int32_t*> j, <const double*> v, skip, rows, out)
+        else:
+            add_squares(offsets, <const int64_t*> j, <const double*> v, skip, rows, out)
+    return squares

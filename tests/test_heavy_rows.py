@@ -9,7 +9,7 @@ from truth import assert_truthful, compressed, dense, relative_error, rng
 
 import sparseopt as so
 from sparseopt import gallery
-from sparseopt._ext.row_weights import row_weights, typical_weight
+from sparseopt._ext.row_weights import row_weights, squares_without, typical_weight
 from sparseopt._ext.scan import Scan
 
 SIDE = 24
@@ -198,6 +198,19 @@ def test_what_is_not_tempered():
     assert is_tempered(so.lstsq(*problem("ties", 1e6)))
 
 
+@pytest.mark.parametrize("damp", [0.0, 0.1])
+@pytest.mark.parametrize("is_block", [False, True])
+@pytest.mark.parametrize("make", [lambda: gallery.panel(10_000), lambda: gallery.gradient_3d(25)])
+def test_columns_in_large_units_make_no_heavy_rows(make, is_block, damp):
+    A, b = make()
+    n = A.shape[1]
+    is_large = (np.arange(n) / n if is_block else rng().random(n)) < 0.02
+    A = A @ sparse.diags_array(np.where(is_large, 1e5, 1.0))
+    result = so.lstsq(A, b, damp=damp)
+    assert result.converged and "heavy" not in str(result.plan)
+    assert_truthful(result, A, b, damp)
+
+
 @given(st.integers(0, 10**6), st.floats(2, 14), st.sampled_from(["pins", "ties", "chain", "dense"]))
 def test_random_problems_agree_with_sorted_qr(seed, digits, kind):
     A = sparse.random_array((150, 60), density=0.1, rng=rng(seed)) + sparse.eye_array(150, 60)
@@ -219,6 +232,9 @@ def test_the_kernels(dtype, index):
         np.quantile(weights[weights > 0], 0.2) < typical_weight(stored) < np.quantile(weights, 0.8)
     )
     assert Scan(stored, False, 2).largest_square == float(weights.max()) ** 2
+    is_large = weights > 0.5
+    others = np.square(dense(A).astype(float)[~is_large]).sum(axis=0)
+    assert np.allclose(squares_without(stored, is_large), others, rtol=1e-14, atol=0)
     assert np.array_equal(dense(stored.rows_at(rows).to_scipy()), dense(A[rows]))
     expected = dense(A).copy()
     expected[rows] *= [[2], [0], [4]]

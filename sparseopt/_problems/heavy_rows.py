@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._ext.row_weights import row_weights, typical_weight
-from .._ext.scan import Scan
+from .._ext.row_weights import row_weights, squares_without, typical_weight
 from .._lazy import lazy
 from .._matrix import Compressed
 from .._types import Array, Vector
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
 
 _WORTH_A_LOOK = 200.0  # times a typical weight
 _GAP = 32.0  # between the weights of one group of rows and the next
+_FEW_ROWS = 200
 _BYTES_PER_ENTRY = 40  # of A and its vectors, with a copy
 
 # These are in squares, with each column in units of the norm that the light rows give it.
@@ -35,47 +35,61 @@ class HeavyRows:
 
     def __init__(self, problem: "LeastSquaresProblem", groups: list[Array]) -> None:
         assert problem.matrix is not None
-        self._A, self._threads = problem.matrix, problem.threads
-        self._squares, self._damping = problem.squared_scale, problem.damping
+        self._A, self._squares = problem.matrix, problem.squared_scale
+        self._damping = 0.0 if problem.damping is None else problem.damping**2
         self.rows, self._ends = np.concatenate(groups), np.cumsum([len(g) for g in groups])
-        self._C = self._A.rows_at(self.rows).in_float64()
+        self._has_dense = bool(problem.gram and problem.gram.dense_row_count)
 
     @lazy
-    def _left(self) -> Vector:
-        return self._squares - np.bincount(self._C.columns, self._C.values**2, len(self._squares))
+    def _C(self) -> Compressed:
+        return self._A.rows_at(self.rows).in_float64()
 
-    def _outweigh(self, times: float) -> Array:
-        """For each column, whether these rows together have so many times the others' square."""
-        return times * self._left < self._squares
+    @lazy
+    def _others(self) -> Vector:
+        """The squared norms of the columns without these rows."""
+        if len(self.rows) <= _FEW_ROWS:
+            left = self._squares - self._damping
+            left -= np.bincount(self._C.columns, self._C.values**2, len(left))
+            if np.all(left >= 1e-9 * self._squares):  # else the difference has cancelled
+                return left
+        is_heavy = np.zeros(self._A.shape[0], bool)
+        is_heavy[self.rows] = True
+        return squares_without(self._A, is_heavy)
+
+    @lazy
+    def _has_others(self) -> Array:
+        return self._others > 0
 
     @lazy
     def light(self) -> Vector:
-        """The squared norms of the columns without these rows, but with the damping."""
-        if np.all(self._left >= 1e-9 * self._squares):  # else the difference has cancelled
-            return self._left
-        others = self._A.with_scaled_rows(self.rows, np.zeros(len(self.rows)))
-        squares = Scan(others, False, self._threads).diagonal
-        return squares if self._damping is None else squares + self._damping**2
+        """The same, with the damping."""
+        return self._others + self._damping
+
+    def _outweigh(self, times: float) -> Array:
+        """For each column, whether these rows together have so many times the others' square."""
+        return times * self.light < self._squares
 
     @lazy
     def _terms(self) -> Vector:
         """Zero in a column that has no light rows, since it may merely be in large units."""
-        others = self.light[self._C.columns]
-        return self._C.values**2 / np.where(others > 0, others, np.inf)
+        return self._C.values**2 / np.where(self._has_others, self.light, np.inf)[self._C.columns]
 
     def _stiffness(self) -> Vector:
         """Each row's second largest term; its largest if it ties that to a column of its own."""
         C, starts = self._C, self._C.offsets[:-1]
         largest = np.maximum.reduceat(self._terms, starts)
         is_top = self._terms == np.repeat(largest, np.diff(C.offsets))
-        is_top |= (self.light[C.columns] == 0) & (C.values != 0)
+        is_top |= ~self._has_others[C.columns] & (C.values != 0)
         has_two = np.add.reduceat(is_top, starts, dtype=np.int64) > 1
         return np.where(has_two, largest, np.maximum.reduceat(self._terms * ~is_top, starts))
 
     @lazy
     def tied_columns(self) -> int:
-        """At most; 0 if there are only pins."""
-        if self._C.nnz == len(self.rows) or not (swamped := self._outweigh(_SWAMPS_FROM)).any():
+        """At most; 0 if there are only pins. Also 0 if these rows fail to swamp most of the columns
+        that they share with others: they then have large entries for a few columns' units."""
+        swamped = self._outweigh(_SWAMPS_FROM)
+        shared = np.count_nonzero(self._outweigh(1 + 1e-6) & self._has_others)
+        if np.count_nonzero(swamped & self._has_others) <= (0 if self._has_dense else shared / 2):
             return 0
         counts = np.add.reduceat(swamped.take(self._C.columns), self._C.offsets[:-1], dtype=int)
         return int(np.count_nonzero(swamped)) if counts.max() > 1 else 0
@@ -84,7 +98,7 @@ class HeavyRows:
     def factors(self) -> Vector:
         """Powers of two up to 1 that temper the rows. A group shares one, so that its rows settle
         any conflict among themselves as they did before."""
-        if not self._outweigh(_STIFF_FROM).any():
+        if not np.any(self._outweigh(_STIFF_FROM) & self._has_others):
             return np.ones(len(self.rows))
         sizes = self._typical(np.add.reduceat(self._terms, self._C.offsets[:-1]))
         excess = np.where(sizes > _TEMPERED_FROM, sizes / _TEMPERED_TO, 1.0)
@@ -93,7 +107,7 @@ class HeavyRows:
     @lazy
     def is_stiff(self) -> bool:
         """Whether there are ties to temper."""
-        if self._C.nnz == len(self.rows) or self.factors.min() == 1:
+        if self.factors.min() == 1 or self._C.nnz == len(self.rows):
             return False
         return bool(np.any(self.factors[self._typical(self._stiffness()) > _STIFF_FROM] < 1))
 
@@ -126,18 +140,28 @@ def heavy_rows(problem: "LeastSquaresProblem") -> HeavyRows | None:
         return None
     if not problem.resources.memory.fits(_BYTES_PER_ENTRY * (A.nnz + 2 * sum(A.shape))):
         return None
-    rows = gram.dense_places
     if has_large:
-        rows = np.union1d(rows, np.flatnonzero(row_weights(A) > _GAP * typical))
-    groups = _groups(A, rows)
+        weights = row_weights(A)
+        is_heavy = weights > _GAP * typical
+        is_heavy[gram.dense_places] = True
+        weights = weights.take(rows := np.flatnonzero(is_heavy))
+    else:
+        weights = row_weights(A.rows_at(rows := gram.dense_places))
+    groups = _groups(A, rows, weights)
     return HeavyRows(problem, groups) if groups else None
 
 
-def _groups(A: Compressed, rows: Array) -> list[Array]:
+def _groups(A: Compressed, rows: Array, weights: Vector) -> list[Array]:
     """From the heaviest down, while they are few enough to leave x much freedom."""
-    weights = row_weights(A.rows_at(rows))
-    order = np.argsort(-weights, kind="stable")
-    rows, weights = rows[order], weights[order]
-    ends = np.flatnonzero(weights > _GAP * np.append(weights[1:], 0.0)) + 1
-    held = np.cumsum(np.minimum(A.offsets[rows + 1] - A.offsets[rows], 2))
-    return np.split(rows, ends[held[ends - 1] <= A.shape[1]])[:-1]
+    ascending, groups = np.sort(weights), []
+    freedom, above = A.shape[1], math.inf
+    for least in ascending[ascending > _GAP * np.append(0.0, ascending[:-1])][::-1]:
+        group = rows[(least <= weights) & (weights < above)]
+        if len(group) > freedom:
+            break
+        freedom -= np.minimum(A.offsets.take(group + 1) - A.offsets.take(group), 2).sum()
+        if freedom < 0:
+            break
+        groups.append(group)
+        above = least
+    return groups
