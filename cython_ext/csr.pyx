@@ -175,7 +175,7 @@ cdef class CsrOperator(Operator):
         return 0
 
     cdef int repack(self, bint looks_ahead) except -1:
-        # Pages of the arena that no block needs are never touched.
+        # Pages of the arena that no block needs take no memory.
         cdef int64_t size = arena_bytes(self.offsets, self.rows) + LOOK_AHEAD * sizeof(int32_t)
         cdef char* arena = <char*> keep(self.owned, size)
         cdef Py_ssize_t number, count = (self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS

@@ -13,6 +13,17 @@ from .kernel_calls cimport (
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
 from .row_groups cimport try_groups
 
+cdef extern from *:
+    """
+    #ifdef __linux__
+    #include <sys/mman.h>
+    #define so_discard(start, bytes) madvise(start, bytes, MADV_DONTNEED)
+    #else
+    #define so_discard(start, bytes)
+    #endif
+    """
+    void discard "so_discard"(void* start, size_t bytes) nogil
+
 ctypedef fused column_t:
     int32_t
     int64_t
@@ -36,6 +47,9 @@ cdef int64_t SCATTERED_OVER = 8192
 # A stencil's entries are stored once, in 16 bytes each, if they stand for this many of the matrix.
 cdef int64_t STENCIL_USES = 6
 
+cdef size_t LARGEST_PAGE = 1 << 16  # short of huge ones
+cdef int64_t HUGE_PAGES_FROM = 1 << 22  # bytes, in NumPy's arrays
+
 cdef struct Job:
     Block* blocks
     const int64_t* offsets
@@ -44,6 +58,7 @@ cdef struct Job:
     bint is_sorted, surveying
     char* arena  # NULL if nothing may be copied
     Py_ssize_t[MAX_PARTS + 1] bounds
+    char* filled[MAX_PARTS]  # how far each part has used its share of the arena
 
 
 cdef int64_t arena_bytes(const int64_t* offsets, Py_ssize_t rows) noexcept nogil:
@@ -326,21 +341,40 @@ cdef void treat(Job* job, Py_ssize_t number, const column_t* j, char** arena) no
         repack(job, block, offsets, j, <const double*> block.values, arena)
 
 
+cdef inline char* share(const Job* job, int part) noexcept nogil:
+    cdef Py_ssize_t first = (job.bounds[part] + BLOCK_ROWS - 1) // BLOCK_ROWS
+    return job.arena + arena_bytes(job.offsets, min(first * BLOCK_ROWS, job.rows))
+
+
 cdef void run_part(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef Py_ssize_t number, first = (job.bounds[part] + BLOCK_ROWS - 1) // BLOCK_ROWS
-    cdef char* arena = job.arena + arena_bytes(job.offsets, min(first * BLOCK_ROWS, job.rows))
+    cdef char* arena = share(job, part)
     for number in range(first, (job.bounds[part + 1] + BLOCK_ROWS - 1) // BLOCK_ROWS):
         if job.whole.column_type == INT64:
             treat(job, number, <const int64_t*> job.whole.columns, &arena)
         else:
             treat(job, number, <const int32_t*> job.whole.columns, &arena)
+    job.filled[part] = arena
+
+
+cdef void give_back_the_rest(const Job* job, int parts) noexcept nogil:
+    """A huge page is resident as a whole, however little of it a part has used."""
+    cdef size_t start, end
+    cdef int part
+    for part in range(parts):
+        start = (<size_t> job.filled[part] // LARGEST_PAGE + 1) * LARGEST_PAGE
+        end = <size_t> share(job, part + 1) // LARGEST_PAGE * LARGEST_PAGE
+        if start < end:
+            discard(<void*> start, end - start)
 
 
 cdef void treat_blocks(Job* job, int threads) noexcept nogil:
     cdef int parts = parts_for(job.offsets[job.rows] + job.rows, threads)
     split_rows(job.offsets, job.rows, parts, job.bounds)
     run_parts(run_part, job, parts)
+    if job.arena != NULL and arena_bytes(job.offsets, job.rows) >= HUGE_PAGES_FROM:
+        give_back_the_rest(job, parts)
 
 
 cdef void survey_blocks(
