@@ -106,13 +106,23 @@ def data_and_regulariser(matrix):
     return lots if data.nnz >= cols and layout in ("sorted rows", "tiles") else None
 
 
-def lies_on_diagonals(matrix):
-    """Whether most entries lie in rows that repeat the row before, one column on."""
-    offsets, columns = matrix.offsets, matrix.columns
+cdef bint rises_by_row(matrix, entries, int rise) except -1:
+    """Whether most `entries` exceed those at the same place of the row before by `rise`."""
+    offsets = matrix.offsets
     places = (np.arange(1, 41) * GOLDEN_RATIO % 1 * matrix.nnz).astype(np.int64)
     rows = np.searchsorted(offsets, places, "right") - 1
     above = np.maximum(places - (offsets[rows + 1] - offsets[rows]), 0)
-    return bool(np.count_nonzero(columns[places] - columns[above] == 1) >= 34)
+    return np.count_nonzero(entries[places] == entries[above] + rise) >= 34
+
+
+def lies_on_diagonals(matrix):
+    """Whether most entries lie in rows that repeat the row before, one column on."""
+    return rises_by_row(matrix, matrix.columns, 1)
+
+
+def repeats_its_values(matrix):
+    """On diagonals, those are then stored once for many rows."""
+    return rises_by_row(matrix, matrix.values, 0)
 
 
 def suits_pairs(matrix, int parts):

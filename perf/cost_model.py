@@ -47,16 +47,31 @@ def timed(run: Callable[[], T], repeats: int = 2) -> tuple[float, T]:
     return 1e9 * best, value
 
 
-def sample_products(problem: LeastSquaresProblem, nonzeros: int, samples: Samples) -> None:
-    m, n = problem.shape
+def as_problem(A: Matrix) -> LeastSquaresProblem:
+    stored = matrices.read("A", A).content
+    assert isinstance(stored, Compressed)
+    return LeastSquaresProblem(stored, 0.0, arguments.resources(THREADS, None))
+
+
+def step_time(problem: LeastSquaresProblem) -> float:
+    m = problem.shape[0]
     problem.operator.expect_many_products()
     gradient = problem.operator.multiply_adjoint(np.random.default_rng(0).standard_normal(m))
     cg = NormalCG(Normal(problem.operator), problem.jacobi, 1e9, gradient, problem.weights)
-    step = timed(lambda: cg.run(4))[0] / 4 * THREAD_GAIN
+    return timed(lambda: cg.run(4))[0] / 4 * THREAD_GAIN
+
+
+def sample_stream(A: Matrix, samples: Samples) -> None:
+    streamed = costs.streamed_bytes(A.nnz, A.shape[1], is_stencil=False)
+    samples[("STREAM_PER_BYTE",)].append(([streamed], step_time(as_problem(A))))
+
+
+def sample_products(problem: LeastSquaresProblem, nonzeros: int, samples: Samples) -> None:
+    m, n = problem.shape
     sweep = costs.SWEEP * (nonzeros + m)
     visits = [sweep * (problem.lies_on_diagonals == kind) for kind in (False, True)]
     names = "PRODUCT_PER_NONZERO", "DIAGONALS_PER_NONZERO", "VECTORS_PER_UNKNOWN"
-    samples[names].append(([*visits, n], step))
+    samples[names].append(([*visits, n], step_time(problem)))
 
 
 def sample_factors(cholesky: Cholesky, bandwidth: int, samples: Samples) -> None:
@@ -83,9 +98,7 @@ def sample_factors(cholesky: Cholesky, bandwidth: int, samples: Samples) -> None
 
 
 def sample(A: Matrix, samples: Samples) -> None:
-    stored = matrices.read("A", A).content
-    assert isinstance(stored, Compressed)
-    problem = LeastSquaresProblem(stored, 0.0, arguments.resources(THREADS, None))
+    problem = as_problem(A)
     sample_products(problem, A.nnz, samples)
     gram, n = problem.gram, A.shape[1]
     assert gram is not None
@@ -133,6 +146,10 @@ def main() -> None:
         dense = np.random.default_rng(0).standard_normal((int(1500 * share), int(500 * share)))
         elapsed = timed(lambda a=dense: dense_qr.DenseQR(a, np.ones(a.shape[1]), None, 0.0))[0]  # type: ignore[misc]
         samples[("DENSE_QR_PER_FLOP",)].append(([dense_qr.flops(*dense.shape)], elapsed))
+
+    sample_stream(gallery.gradient_2d(700 if args.quick else 1400)[0], samples)
+    if not args.quick:
+        sample_stream(gallery.gradient_3d(110)[0], samples)
 
     lines = []
     for names, rows in samples.items():

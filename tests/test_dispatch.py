@@ -17,7 +17,7 @@ from sparseopt._dispatch.policy import CHOLESKY, FASTER_ROUTES, Action, decide, 
 from sparseopt._driver.krylov import steps_still_needed
 from sparseopt._ext.cg import NormalCG
 from sparseopt._ext.csr import CsrOperator
-from sparseopt._ext.locality import lies_on_diagonals
+from sparseopt._ext.locality import lies_on_diagonals, repeats_its_values
 from sparseopt._ext.operators import Diagonal, Normal
 from sparseopt._matrix import Compressed
 
@@ -289,6 +289,18 @@ def test_stencils_are_told_from_other_matrices():
     others = gallery.panel(500)[0], gallery.spline_fit(3000, 12)[0], random_sparse(500, 500)
     assert all(lies_on_diagonals(Compressed.from_scipy(A)) for A in stencils)
     assert not any(lies_on_diagonals(Compressed.from_scipy(A)) for A in others)
+
+
+def test_a_step_beyond_the_cache_pays_for_the_values_that_it_reads():
+    assert repeats_its_values(Compressed.from_scipy(gallery.poisson_2d(50)))
+    assert not repeats_its_values(Compressed.from_scipy(gallery.gradient_3d(20)[0]))
+
+    def growth(size):
+        grid = Estimates(size, size, 27 * size, 2, False, size, size // 100, 14 * size)
+        grid = grid._replace(on_diagonals=True)
+        return costs.step_work(grid) / costs.step_work(grid._replace(is_stencil=True))
+
+    assert growth(10**4) == 1 and growth(10**6) > 2
 
 
 def test_long_columns_make_a_threshold_factor_dear():

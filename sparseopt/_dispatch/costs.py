@@ -18,6 +18,8 @@ from .._problems.sources import BYTES_PER_FORMED_ENTRY
 PRODUCT_PER_NONZERO = 0.7
 DIAGONALS_PER_NONZERO = 0.27
 VECTORS_PER_UNKNOWN = 2.5
+STREAM_PER_BYTE = 0.08
+CACHE_BYTES = 32e6
 BASIS_PER_UNKNOWN = 12.0  # two passes over half of GMRES's basis
 FORM_PER_PAIR = 2.5
 FORM_PER_ENTRY = 14.0
@@ -104,6 +106,7 @@ class Estimates(NamedTuple):
     covariates: int = 0  # dense columns beside a fixed effect, once the Jacobi route has found them
     reach: float = math.inf  # the root mean square length of a row of its envelope
     on_diagonals: bool = False  # whether the entries of A lie on a few
+    is_stencil: bool = False  # and are constant along them
     layers: float = 0.0  # across a grid of three dimensions with even coefficients
     formed: bool = False
     may_sample: bool = False  # whether an estimate of `entries` is still worth taking
@@ -134,11 +137,17 @@ def _threaded(work: float, e: Estimates) -> float:
     return work if work < 2e4 else work / min(0.2 + 0.8 * e.threads, work / 2e4)
 
 
+def streamed_bytes(nonzeros: int, unknowns: int, *, is_stencil: bool) -> float:
+    """What a step moves beyond the cache: the entries, and ten passes over a vector."""
+    return (0.0 if is_stencil else 10.0 * nonzeros) + 80.0 * unknowns - CACHE_BYTES
+
+
 def step_work(e: Estimates) -> float:
-    """One Jacobi-preconditioned step."""
+    """One Jacobi-preconditioned step, which its arithmetic or else memory holds up."""
     visits = (SWEEP if e.least_squares else 1.0) * (e.nonzeros + e.rows)
     product = (DIAGONALS_PER_NONZERO if e.on_diagonals else PRODUCT_PER_NONZERO) * visits
-    return STEP_OVERHEAD + _threaded(product + VECTORS_PER_UNKNOWN * e.cols, e)
+    stream = STREAM_PER_BYTE * streamed_bytes(e.nonzeros, e.cols, is_stencil=e.is_stencil)
+    return STEP_OVERHEAD + _threaded(max(product + VECTORS_PER_UNKNOWN * e.cols, stream), e)
 
 
 def absorbed_step_work(e: Estimates, factor_entries: float = 0.0) -> float:

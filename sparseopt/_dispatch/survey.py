@@ -8,6 +8,7 @@ import numpy as np
 from .._direct import cholmod
 from .._direct.cholesky import Cholesky
 from .._direct.sparse_qr import has_spqr
+from .._ext.locality import repeats_its_values
 from .._ext.vectors import extremes
 from .._matrix import Compressed
 from .._preconditioners.incomplete import is_laplacian_like
@@ -82,6 +83,7 @@ class Survey:
             source.dense_row_count,
             reach=source.reach,
             on_diagonals=on_diagonals,
+            is_stencil=on_diagonals and repeats_its_values(problem.matrix),
             layers=_layers(problem, source.bandwidth) if on_diagonals else 0.0,
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
