@@ -284,6 +284,17 @@ def test_a_small_world_of_clusters_keeps_to_jacobi():
     assert result.routes == ((0, "cg with jacobi"),) and residual(A, b, result.x) <= 1e-10
 
 
+def test_a_tree_of_cliques_is_no_small_world():
+    size, (i, j) = 40_000, np.triu_indices(10, 1)
+    firsts, later = np.arange(0, size, 10)[:, None], np.arange(1, size // 10)
+    ends = np.r_[(firsts + i).ravel(), 10 * later]
+    others = np.r_[(firsts + j).ravel(), (later - 1) // 4 * 10 + 1 + later % 9]
+    A, b = graph_laplacian((ends, others), size, 1e-4), rng().standard_normal(size)
+    result = so.solve(A, b, threads=2)
+    assert result.method == "cholesky" and result.iterations < 20
+    assert residual(A, b, result.x) <= 1e-10
+
+
 def test_stencils_are_told_from_other_matrices():
     stencils = gallery.poisson_2d(50), gallery.gradient_3d(20)[0]
     others = gallery.panel(500)[0], gallery.spline_fit(3000, 12)[0], random_sparse(500, 500)

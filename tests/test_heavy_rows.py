@@ -211,6 +211,14 @@ def test_columns_in_large_units_make_no_heavy_rows(make, is_block, damp):
     assert_truthful(result, A, b, damp)
 
 
+def test_the_damping_settles_what_heavy_rows_leave_open_in_columns_of_their_own():
+    (G, g), slopes, c = grid(), rng().uniform(1, 3, 30), rng(1).standard_normal(30)
+    C = sparse.hstack([sparse.eye_array(30), sparse.diags_array(slopes)])
+    result = so.lstsq(sparse.block_diag([G, 1e12 * C], "csr"), np.r_[g, 1e12 * c], damp=0.1)
+    expected = np.r_[by_sorted_qr(G, g, 0.1), np.linalg.pinv(dense(C)) @ c]
+    assert result.converged and relative_error(result.x, expected) < 1e-8
+
+
 @given(st.integers(0, 10**6), st.floats(2, 14), st.sampled_from(["pins", "ties", "chain", "dense"]))
 def test_random_problems_agree_with_sorted_qr(seed, digits, kind):
     A = sparse.random_array((150, 60), density=0.1, rng=rng(seed)) + sparse.eye_array(150, 60)

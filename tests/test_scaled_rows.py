@@ -144,3 +144,12 @@ def test_rounding_is_no_excuse_for_an_x_that_grew_along_a_null_direction(seed):
     with may_not_converge():
         result = so.solve(A, b)
     assert result.converged == (residual(A, b, result.x) <= 1e-10)
+
+
+@pytest.mark.parametrize("rtol", [0.0, 1e-15])
+def test_a_singular_system_at_a_tolerance_out_of_reach_ends_soon(rtol):
+    G = gallery.gradient_2d(80)[0]
+    A = sparse.csr_array(G.T @ G @ sparse.diags_array(10 ** rng().uniform(0, 6, 6400)))
+    b = A @ rng(1).standard_normal(6400)
+    result = so.solve(A, b, rtol=rtol)
+    assert result.converged and result.method == "cholesky" and residual(A, b, result.x) < 1e-14

@@ -112,7 +112,7 @@ class Estimates(NamedTuple):
     may_sample: bool = False  # whether an estimate of `entries` is still worth taking
     sampled_entries: float = 0.0
     laplacian_like: bool | None = None  # None until classified
-    mesh_width: float = 0.0  # a cross-section, if it is numbered like a mesh or a small world
+    mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
     small_world_depth: int = 0  # of a Laplacian's graph that is crossed in a few hops
     even_degrees: bool | None = None  # as a mesh has, however it is numbered
     factor_entries: float = 0.0  # exact if `ordered`, else a lower bound
@@ -159,6 +159,13 @@ def absorbed_step_work(e: Estimates, factor_entries: float = 0.0) -> float:
 
 def gmres_step_work(e: Estimates) -> float:
     return step_work(e) + _threaded(BASIS_PER_UNKNOWN * e.cols, e)
+
+
+def _cross_section(e: Estimates) -> float:
+    """Or 0. A small world has no cut much better than a level, unless it is nearly a tree."""
+    if e.small_world_depth and e.entries >= 4 * e.size:
+        return 2 * e.size / e.small_world_depth
+    return e.mesh_width
 
 
 def _randomized_growth(e: Estimates) -> float:
@@ -280,10 +287,11 @@ def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tup
         # As if the factor turns out small. A mesh's has n log n entries, and the clique of its
         # cross-section; most large Laplacians, and graphs of even degree, are meshes or worse.
         is_regular = e.laplacian_like or e.even_degrees or e.on_diagonals
-        like_mesh = e.mesh_width or (is_regular and e.size > 50_000)
+        width = _cross_section(e)
+        like_mesh = width or (is_regular and e.size > 50_000)
         fill = 0.6 * math.log2(e.size) if like_mesh else SMALL_FILL
         guess = order_work(e) / e.factorizations + per_entry * fill * entries
-        return work + max(guess + cost.per_flop * 2 * e.mesh_width**3, 2 * e.dearer_than), memory
+        return work + max(guess + cost.per_flop * 2 * width**3, 2 * e.dearer_than), memory
     arithmetic = cost.per_flop * e.factor_flops
     if worth_dissecting(e, kind):
         arithmetic = DISSECTED_SHARE * arithmetic + _dissection_work(e)

@@ -1,6 +1,7 @@
 """Holds the current route of a problem, and moves to another when it is slow or fails."""
 
 import abc
+import functools
 import math
 from collections.abc import Sequence
 
@@ -225,14 +226,12 @@ class Dispatcher(abc.ABC):
             if route.preconditioner != "ichol":
                 self.planner.jacobi_steps = policy.jacobi_steps(taken, needed)
             survey.spent_work = max(survey.spent_work, taken * step_work)
-            budget = policy.staying_work(taken, needed, step_work, survey.estimates)
+            staying = functools.partial(policy.staying_work, taken, needed, step_work)
+            budget = staying(survey.estimates)
             if budget <= rival_work and survey.estimates is known:
                 return False
-
-            def staying_work(learned: costs.Estimates) -> float:
-                return min(budget, policy.staying_work(taken, needed, step_work, learned))
-
-            self.route = self._choose(kinds, outlook(taken, needed), staying_work) or route
+            reason = outlook(taken, needed)
+            self.route = self._choose(kinds, reason, lambda e: min(budget, staying(e))) or route
             return self.route is not route
 
         # Without a factor, the first steps remove only what is easy.

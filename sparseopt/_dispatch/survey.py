@@ -3,20 +3,18 @@
 import math
 from collections.abc import Iterable
 
-import numpy as np
-
 from .._direct import cholmod
 from .._direct.cholesky import Cholesky
 from .._direct.sparse_qr import has_spqr
 from .._ext.locality import repeats_its_values
 from .._ext.vectors import extremes
-from .._matrix import Compressed
 from .._preconditioners.incomplete import is_laplacian_like
 from .._problems.base import Problem
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from . import costs
 from .costs import Estimates, Kind
+from .graph_shapes import mesh_width, small_world_depth
 from .policy import Action, Decision
 
 # With this many flops, and this many for each entry, a factor is all large BLAS calls. There
@@ -29,27 +27,10 @@ _MANY_THREADS = 4
 _SAMPLE_FROM = 200_000
 
 _MESH_SPREAD = 0.4  # of the degrees; a Delaunay mesh of random points has half of that
-# With this many entries a row in a triangle, a level is about as good a cut as any.
-_NO_TREE_FROM = 4
-_SMALL_WORLD_UP_TO = 25  # levels
 
 
 def _library() -> str:
     return "SuperLU" if cholmod.library() is None else "CHOLMOD"
-
-
-def mesh_width(matrix: Compressed) -> float:
-    """How far a typical row reaches from the diagonal, if that is short yet many rows' worth."""
-    size = matrix.shape[0]
-    reaches = [
-        np.abs(matrix.columns[matrix.offsets[row] : matrix.offsets[row + 1]] - row).max(initial=0)
-        for row in range(size // 30, size, size // 15 + 1)
-    ]
-    low, typical, high = np.sort(reaches)[
-        [len(reaches) // 4, len(reaches) // 2, -1 - len(reaches) // 4]
-    ]
-    is_mesh = 0.25 * math.sqrt(size) < typical < size / 10 and high < 2 * low
-    return float(typical) if is_mesh else 0.0
 
 
 def _layers(problem: Problem, bandwidth: int) -> float:
@@ -142,17 +123,12 @@ class Survey:
         return self._record_analysis(dissected=decision.action is Action.DISSECT)
 
     def _classify(self) -> None:
-        matrix, depth = self._source.form(), 0
-        width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0
+        matrix = self._source.form()
         is_laplacian = is_laplacian_like(matrix)
-        if is_laplacian and not self.estimates.on_diagonals:
-            levels = matrix.levels
-            if max(levels.depth, matrix.size / levels.widest) <= _SMALL_WORLD_UP_TO:
-                depth = levels.depth
-                width = levels.widest if matrix.entries >= _NO_TREE_FROM * matrix.size else width
+        depth = small_world_depth(matrix) if is_laplacian and not self.estimates.on_diagonals else 0
         self.estimates = self.estimates._replace(
             laplacian_like=is_laplacian,
-            mesh_width=width,
+            mesh_width=mesh_width(matrix.full) if matrix.size > 1000 else 0.0,
             small_world_depth=depth,
             even_degrees=matrix.degree_spread < _MESH_SPREAD,
         )

@@ -10,6 +10,7 @@ from .delegating import Delegating
 from .dispatcher import Dispatcher
 
 _MARGIN = 0.25  # of the tolerance, where the two residuals weigh the rows differently
+_LEAST_RTOL = 1e-13  # no other route is tried for less, which the weights' rounding would undo
 _MOST_ROUNDS = 4
 
 
@@ -32,9 +33,11 @@ class Symmetrized(Delegating):
             # Fixed rows with large entries would otherwise make up most of b, and hide the others.
             inner.aim, inner.b_norm = run.aim * min(inner.b_norm / run.b_norm, 1.0), run.b_norm
         else:
-            inner.rtol = inner.aim = _MARGIN * run.aim
+            inner.aim = _MARGIN * run.aim
         inner.start_from(part.fix(run.best.x.copy(), run.b))
         for _ in range(_MOST_ROUNDS):
+            if part.weights is not None:
+                inner.rtol = max(inner.aim, _LEAST_RTOL)
             self.inner.solve(inner)
             self.report()
             check = run.move_to(inner.best.x)

@@ -146,8 +146,8 @@ class Krylov:
             if rounded and self._noise(end):
                 break
             # A correction turns the rounding in the origin's residual into a true one at the end.
-            is_noise = rounded or end.optimality < 10 * origin.optimality
-            if is_noise and origin_is_rounded and finished and problem.settled(origin, end):
+            is_level = rounded or end.optimality < 10 * origin.optimality
+            if is_level and origin_is_rounded and finished and problem.settled(origin, end):
                 return run.accept_at_rounding_level(min(origin, end, key=lambda c: c.optimality))
             improved = run.best is not best_before and (
                 run.best.optimality < 0.5 * origin.optimality

@@ -58,7 +58,10 @@ class HeavyRows:
 
     @lazy
     def _has_others(self) -> Array:
-        return self._others > 0
+        """The damping counts only if these rows are too few to settle the columns of their own."""
+        has_others = self._others > 0
+        own = np.count_nonzero(~has_others & self._outweigh(2.0))
+        return self.light > 0 if own > len(self.rows) else has_others
 
     @lazy
     def light(self) -> Vector:
@@ -85,12 +88,15 @@ class HeavyRows:
 
     @lazy
     def tied_columns(self) -> int:
-        """At most; 0 if there are only pins. Also 0 if these rows fail to swamp most of the columns
-        that they share with others: they then have large entries for a few columns' units."""
-        swamped = self._outweigh(_SWAMPS_FROM)
-        shared = np.count_nonzero(self._outweigh(1 + 1e-6) & self._has_others)
-        if np.count_nonzero(swamped & self._has_others) <= (0 if self._has_dense else shared / 2):
+        """At most; 0 if there are only pins. Also 0 if these rows swamp few of the columns that
+        they share with others: their entries are then large only by some columns' units."""
+        shared, mildly, strongly = (
+            np.count_nonzero(self._outweigh(times) & self._has_others)
+            for times in (1 + 1e-6, _SWAMPS_FROM, _STIFF_FROM)
+        )
+        if mildly <= (0 if self._has_dense else shared / 2) and strongly <= shared / 10:
             return 0
+        swamped = self._outweigh(_SWAMPS_FROM)
         counts = np.add.reduceat(swamped.take(self._C.columns), self._C.offsets[:-1], dtype=int)
         return int(np.count_nonzero(swamped)) if counts.max() > 1 else 0
 

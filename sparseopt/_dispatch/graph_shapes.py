@@ -1,0 +1,46 @@
+"""What samples of a matrix's graph say of its fill, before it is ordered."""
+
+import math
+
+import numpy as np
+
+from .._ext import rearrange
+from .._matrix import Compressed, Symmetric
+
+_SMALL_WORLD_UP_TO = 25  # levels
+_SAMPLED = 32  # vertices
+
+
+def mesh_width(matrix: Compressed) -> float:
+    """How far a typical row reaches from the diagonal, if that is short yet many rows' worth."""
+    size = matrix.shape[0]
+    reaches = [
+        np.abs(matrix.columns[matrix.offsets[row] : matrix.offsets[row + 1]] - row).max(initial=0)
+        for row in range(size // 30, size, size // 15 + 1)
+    ]
+    low, typical, high = np.sort(reaches)[
+        [len(reaches) // 4, len(reaches) // 2, -1 - len(reaches) // 4]
+    ]
+    is_mesh = 0.25 * math.sqrt(size) < typical < size / 10 and high < 2 * low
+    return float(typical) if is_mesh else 0.0
+
+
+def small_world_depth(matrix: Symmetric) -> int:
+    """The levels of a graph that is crossed in a few hops and is no hierarchy, or else 0."""
+    levels = matrix.levels
+    if max(levels.depth, matrix.size / levels.widest) > _SMALL_WORLD_UP_TO:
+        return 0
+    return 0 if _is_nearly_chordal(matrix) else levels.depth
+
+
+def _is_nearly_chordal(matrix: Symmetric) -> bool:
+    """Then it hardly fills: the first two neighbours that a search meets are adjacent."""
+    offsets, columns = matrix.full.offsets, matrix.full.columns
+    places, long_cycles = rearrange.inverse(matrix.levels.order), 0
+    for vertex in np.linspace(0, matrix.size - 1, _SAMPLED, dtype=int):
+        near = columns[offsets[vertex] : offsets[vertex + 1]]
+        near = near[(places[near] > places[vertex]) & ~matrix.hubs[near]]
+        if len(near) > 1:
+            second, first = near[np.argsort(places[near])[-2:]]
+            long_cycles += first not in columns[offsets[second] : offsets[second + 1]]
+    return long_cycles < _SAMPLED / 8
