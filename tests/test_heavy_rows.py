@@ -182,6 +182,15 @@ def test_an_answer_that_only_the_blunted_rule_passes_says_so():
     assert "far outweigh" in result.message
 
 
+@pytest.mark.parametrize("weight", [1e4, 1e12])
+def test_heavy_rows_in_columns_of_their_own_get_an_accurate_answer_or_a_warning(weight):
+    G, g = grid()
+    A = sparse.block_diag([G, weight * sparse.eye_array(30)], "csr")
+    result = so.lstsq(A, np.r_[g, np.full(30, weight)], method="lsmr")
+    is_accurate = relative_error(result.x[:N], by_sorted_qr(G, g)) < 1e-5
+    assert is_accurate == (weight < 1e10) == ("far outweigh" not in result.message)
+
+
 def test_the_callback_sees_every_step_and_can_stop():
     A, b = problem("dense", 1e6)
     seen = []

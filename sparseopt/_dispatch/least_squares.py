@@ -94,6 +94,8 @@ class LeastSquaresDispatcher(Dispatcher):
         if hides:
             self.route = self._tempered() or self.route
         status = super().solve(run)
+        if isinstance(self.route, Iterative) and run.converged and not run.at_rounding_level:
+            hides = hides or heavy.leave_unfitted(run.b, run.best, run.rtol)
         if hides and not (isinstance(self.route, Tempered) and self.route.has_met_its_own_check):
             run.caveat = HIDDEN_BY_HEAVY_ROWS
         return status

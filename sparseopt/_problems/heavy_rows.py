@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._ext.row_weights import row_weights, squares_without, typical_weight
+from .._ext.vectors import inner
 from .._lazy import lazy
 from .._matrix import Compressed
 from .._types import Array, Vector
 
 if TYPE_CHECKING:
+    from .base import Check
     from .least_squares import LeastSquaresProblem
 
 _WORTH_A_LOOK = 200.0  # times a typical weight
@@ -121,6 +123,14 @@ class HeavyRows:
         """Whether rows to temper make up b, so that a small ||r|| / ||b|| says nothing."""
         share = math.sqrt(np.square(b[self.rows]).sum()) / b_norm
         return share > 1 - 1e-6 and bool(self.factors.min() < 1)
+
+    def leave_unfitted(self, b: Vector, check: "Check", rtol: float) -> bool:
+        """Whether x passes only by ||r|| / ||b||, with r still comparable to the rest of b."""
+        if check.gradient_norm <= rtol * check.residual_norm:
+            return False
+        rest = np.delete(b, self.rows)
+        size = math.sqrt(inner(rest, rest))
+        return 0 < 1e-3 * size < check.residual_norm and size < 1e-3 * math.sqrt(inner(b, b))
 
     def _typical(self, sizes: Vector) -> Vector:
         """For each row, the median in its group of the sizes that are not zero."""
