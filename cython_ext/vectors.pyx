@@ -6,6 +6,7 @@ A NULL `w` stands for all ones. Sums are accumulated in float64.
 cimport numpy as cnp
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport INFINITY, sqrt
+from libc.string cimport memset
 
 from .arrays cimport address, doubles, new_doubles
 from .kernel_calls cimport (
@@ -26,6 +27,10 @@ cdef struct Job:
     VectorCall* call
     Space space
     Sums[MAX_PARTS] sums
+
+cdef struct Zeros:
+    Space space
+    void* data
 
 
 cdef void run_part(void* context, int part) noexcept nogil:
@@ -56,13 +61,27 @@ cdef Space space_for(Py_ssize_t size, int threads, bint single) noexcept nogil:
     return Space(size, parts_for(2 * size, threads), single)
 
 
+cdef void clear_part(void* context, int part) noexcept nogil:
+    cdef const Zeros* zeros = <const Zeros*> context
+    cdef Space space = zeros.space
+    cdef char* start = <char*> element(space, zeros.data, even_bound(space.size, space.parts, part))
+    cdef void* end = element(space, zeros.data, even_bound(space.size, space.parts, part + 1))
+    memset(start, 0, <char*> end - start)
+
+
 cdef object new_vector(Space space):
-    """Zeros that start on a cache line, with a margin on each side."""
+    """Zeros that start on a cache line, with a margin on each side.
+
+    Each thread writes its own. A fresh page that is read before it is written faults twice, and
+    the second fault interrupts every thread.
+    """
     cdef cnp.npy_intp size = space.size, padded = size + 2 * MARGIN + 16
     cdef int kind = cnp.NPY_FLOAT32 if space.single else cnp.NPY_FLOAT64
-    room = cnp.PyArray_ZEROS(1, &padded, kind, 0)
+    room = cnp.PyArray_EMPTY(1, &padded, kind, 0)
     cdef size_t start = <size_t> element(space, address(room), MARGIN)
-    vector = cnp.PyArray_SimpleNewFromData(1, &size, kind, <void*> ((start + 63) // 64 * 64))
+    cdef Zeros zeros = Zeros(space, <void*> ((start + 63) // 64 * 64))
+    run_parts(clear_part, &zeros, space.parts)
+    vector = cnp.PyArray_SimpleNewFromData(1, &size, kind, zeros.data)
     cnp.set_array_base(vector, room)
     return vector
 
