@@ -15,12 +15,12 @@ from perf.child import TIME_LIMIT, Timing, measure
 from perf.problems import Case
 from perf.race import best_of
 
-ROUNDS = 3
+ROUNDS = 9  # single runs on busy cores differ by up to a factor of two
 LIFETIME = 2 * ROUNDS * TIME_LIMIT + 60
 
-METHOD = """\
+METHOD = f"""\
 Seconds to an optimality of 1e-8 with a busy process pinned to each core. Each figure is the median
-of interleaved single runs, since the best run would hide the stalls that are in question."""
+of {ROUNDS} interleaved single runs, since the best run would hide the stalls in question."""
 
 
 def spin(core: int, parent: int) -> None:
@@ -48,13 +48,13 @@ def median(timings: list[Timing]) -> Timing:
     return best_of(timing for timing in timings if timing.score == middle)
 
 
-def run_case(case: Case) -> tuple[Timing, Timing]:
+def run_case(case: Case, rounds: int) -> tuple[Timing, Timing]:
     A, b = case.load()
     serial = ours.entrant(case.kind, rtol=TOLERANCE, threads=1)
     threaded = ours.entrant(case.kind, rtol=TOLERANCE)
     serial_runs, threaded_runs = [], []
     with busy_cores():
-        for _ in range(ROUNDS):
+        for _ in range(rounds):
             serial_runs.append(measure(serial, case.kind, A, b, TIME_LIMIT, budget=0))
             cap = min(5 * serial_runs[-1].seconds + 0.5, TIME_LIMIT)
             threaded_runs.append(measure(threaded, case.kind, A, b, cap, budget=0))
@@ -66,7 +66,7 @@ def main() -> None:
     scale = options.scale(args)
     suites = {"families": problems.families(scale), "spd": problems.poisson(250_000 * scale)}
     results = {
-        case.name: run_case(case)
+        case.name: run_case(case, 3 if args.quick else ROUNDS)
         for suite, cases in suites.items()
         for case in cases
         if options.wanted(args, f"{suite}/{case.name}")
