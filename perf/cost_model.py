@@ -17,6 +17,7 @@ from sparseopt import gallery
 from sparseopt._direct import band, cholmod, dense_qr
 from sparseopt._direct.cholesky import Cholesky
 from sparseopt._dispatch import costs
+from sparseopt._dispatch.survey import Survey
 from sparseopt._ext.cg import NormalCG
 from sparseopt._ext.minimum_degree import MinimumDegree
 from sparseopt._ext.operators import Normal
@@ -69,9 +70,20 @@ def sample_stream(A: Matrix, samples: Samples) -> None:
 def sample_products(problem: LeastSquaresProblem, nonzeros: int, samples: Samples) -> None:
     m, n = problem.shape
     sweep = costs.SWEEP * (nonzeros + m)
-    visits = [sweep * (problem.lies_on_diagonals == kind) for kind in (False, True)]
-    names = "PRODUCT_PER_NONZERO", "DIAGONALS_PER_NONZERO", "VECTORS_PER_UNKNOWN"
-    samples[names].append(([*visits, n], step_time(problem)))
+    known = Survey(problem, library_only=False).estimates
+    visits = [sweep * (known.on_diagonals + known.is_stencil == kind) for kind in range(3)]
+    names = (f"{kind}_PER_NONZERO" for kind in ("PRODUCT", "DIAGONALS", "STENCIL"))
+    samples[(*names, "VECTORS_PER_UNKNOWN")].append(([*visits, n], step_time(problem)))
+
+
+def sample_stencils(side: int, samples: Samples) -> None:
+    """Narrow and wide ones, so that the price of an entry can be told from that of an unknown."""
+    narrow = gallery.poisson_2d(side)
+    for A in (narrow, narrow @ narrow @ narrow):
+        varying = A.copy()
+        varying.data *= np.random.default_rng(0).uniform(0.5, 1.5, A.nnz)
+        for matrix in (A, varying):
+            sample_products(as_problem(matrix), A.nnz, samples)
 
 
 def sample_factors(cholesky: Cholesky, bandwidth: int, samples: Samples) -> None:
@@ -143,6 +155,7 @@ def main() -> None:
         sample(gallery.gradient_3d(int(36 * share ** (1 / 3)))[0], samples)
         sample(gallery.spline_fit(int(1e5 * share), int(90 * share**0.5))[0], samples)
         sample(gallery.random_tall(int(3e4 * share), int(5e3 * share), per_row=4)[0], samples)
+        sample_stencils(int(300 * share**0.5), samples)
         dense = np.random.default_rng(0).standard_normal((int(1500 * share), int(500 * share)))
         elapsed = timed(lambda a=dense: dense_qr.DenseQR(a, np.ones(a.shape[1]), None, 0.0))[0]  # type: ignore[misc]
         samples[("DENSE_QR_PER_FLOP",)].append(([dense_qr.flops(*dense.shape)], elapsed))

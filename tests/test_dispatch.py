@@ -13,13 +13,14 @@ from sparseopt import _machine, gallery
 from sparseopt._direct.backend import Factor
 from sparseopt._dispatch import costs
 from sparseopt._dispatch.costs import Estimates, Kind
+from sparseopt._dispatch.graph_shapes import condition_bound
 from sparseopt._dispatch.policy import CHOLESKY, FASTER_ROUTES, Action, decide, staying_work
 from sparseopt._driver.krylov import steps_still_needed
 from sparseopt._ext.cg import NormalCG
 from sparseopt._ext.csr import CsrOperator
 from sparseopt._ext.locality import lies_on_diagonals, repeats_its_values
 from sparseopt._ext.operators import Diagonal, Normal
-from sparseopt._matrix import Compressed
+from sparseopt._matrix import Compressed, Symmetric
 
 LARGE = Estimates(10**6, 10**5, 5 * 10**6, 2, True, 10**5, 10**5 - 1, 10**7, pairs=1.5e7)
 
@@ -311,7 +312,54 @@ def test_a_step_beyond_the_cache_pays_for_the_values_that_it_reads():
         grid = grid._replace(on_diagonals=True)
         return costs.step_work(grid) / costs.step_work(grid._replace(is_stencil=True))
 
-    assert growth(10**4) == 1 and growth(10**6) > 2
+    in_the_cache = growth(10**4)
+    assert 1 < in_the_cache < 2 and growth(10**6) > 2 * in_the_cache
+
+
+def test_a_cube_is_iterated_on_until_it_has_been_crossed():
+    size = 100**3
+    cube = Estimates(size, size, 7 * size, 2, False, size, 100**2, 4 * size, formed=True)
+    cube = cube._replace(on_diagonals=True, is_stencil=True, layers=100.0, laplacian_like=True)
+    cube, step = cube._replace(mesh_width=1e4, even_degrees=True), costs.step_work(cube)
+
+    def leaves(taken):
+        going_on = staying_work(taken, math.inf, step, cube)
+        return decide(cube, FASTER_ROUTES, anything_fits, staying_work=going_on) is not None
+
+    assert not any(map(leaves, (16, 81, 202))) and leaves(303)
+
+
+@pytest.mark.parametrize("margin", [1.0, 1e-2, 1e-4])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_dominant_diagonal_bounds_the_condition_number(margin, sign):
+    G = gallery.gradient_2d(20)[0]
+    L = (G.T @ G).toarray()
+    diagonal = (1 + margin) * np.diag(L)
+    K = sign * (L - np.diag(np.diag(L))) + np.diag(diagonal)
+    stored = Compressed.from_scipy(sparse.csr_array(K))
+    bound = condition_bound(Symmetric(stored, diagonal, upper_only=False))
+    # A grid is bipartite, so both ends of Gershgorin's interval are eigenvalues.
+    assert bound == pytest.approx(np.linalg.cond(K / np.sqrt(np.outer(diagonal, diagonal))))
+
+
+def test_a_diagonal_without_a_margin_bounds_nothing():
+    A = gallery.poisson_2d(30)
+    matrix = Symmetric(Compressed.from_scipy(A), A.diagonal(), upper_only=False)
+    assert condition_bound(matrix) == math.inf
+
+
+@pytest.mark.parametrize(("mass", "preconditioner"), [(3e-2, "jacobi"), (1e-4, "ichol")])
+def test_a_short_time_step_keeps_to_jacobi(mass, preconditioner):
+    A = gallery.poisson_2d(300) + mass * sparse.eye_array(300**2)
+    b = rng().standard_normal(300**2)
+    result = so.solve(A, b, threads=2)
+    assert result.preconditioner == preconditioner and residual(A, b, result.x) <= 1e-10
+
+
+def test_a_bound_that_the_steps_have_passed_is_dropped():
+    known = LARGE._replace(condition=100.0)
+    assert staying_work(20, math.inf, 1e9, known) < 101e9
+    assert staying_work(121, math.inf, 1e9, known) == staying_work(121, math.inf, 1e9, LARGE)
 
 
 def test_long_columns_make_a_threshold_factor_dear():
@@ -326,6 +374,8 @@ def test_a_dear_factor_is_not_bought_at_the_first_plateau():
     assert factor / 8 < leaves < factor / 4
     assert staying_work(10, math.inf, 1e9, LARGE) > 250e9  # a cheap one is
     assert staying_work(200, math.inf, 1e9, LARGE._replace(even_degrees=False)) > 1e9 * factor
+    high_order = LARGE._replace(is_stencil=True, laplacian_like=False)
+    assert staying_work(200, math.inf, 1e9, high_order) > 1e9 * factor
 
 
 @pytest.mark.parametrize(("even", "taken"), [(True, True), (False, False)])

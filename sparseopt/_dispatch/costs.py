@@ -17,6 +17,7 @@ from .._problems.sources import BYTES_PER_FORMED_ENTRY
 
 PRODUCT_PER_NONZERO = 0.7
 DIAGONALS_PER_NONZERO = 0.27
+STENCIL_PER_NONZERO = 0.12
 VECTORS_PER_UNKNOWN = 2.5
 STREAM_PER_BYTE = 0.08
 CACHE_BYTES = 32e6
@@ -112,6 +113,7 @@ class Estimates(NamedTuple):
     may_sample: bool = False  # whether an estimate of `entries` is still worth taking
     sampled_entries: float = 0.0
     laplacian_like: bool | None = None  # None until classified
+    condition: float = math.inf  # with Jacobi's scaling, as far as a dominant diagonal bounds it
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
     small_world_depth: int = 0  # of a Laplacian's graph that is crossed in a few hops
     even_degrees: bool | None = None  # as a mesh has, however it is numbered
@@ -138,14 +140,17 @@ def _threaded(work: float, e: Estimates) -> float:
 
 
 def streamed_bytes(nonzeros: int, unknowns: int, *, is_stencil: bool) -> float:
-    """What a step moves beyond the cache: the entries, and ten passes over a vector."""
-    return (0.0 if is_stencil else 10.0 * nonzeros) + 80.0 * unknowns - CACHE_BYTES
+    """What a step moves beyond the cache: eight passes over a vector and, unless they are
+    constant, two for the scaling and one over the entries."""
+    varying = 0.0 if is_stencil else 16.0 * unknowns + 10.0 * nonzeros
+    return 64.0 * unknowns + varying - CACHE_BYTES
 
 
 def step_work(e: Estimates) -> float:
     """One Jacobi-preconditioned step, which its arithmetic or else memory holds up."""
     visits = (SWEEP if e.least_squares else 1.0) * (e.nonzeros + e.rows)
-    product = (DIAGONALS_PER_NONZERO if e.on_diagonals else PRODUCT_PER_NONZERO) * visits
+    along_diagonals = STENCIL_PER_NONZERO if e.is_stencil else DIAGONALS_PER_NONZERO
+    product = (along_diagonals if e.on_diagonals else PRODUCT_PER_NONZERO) * visits
     stream = STREAM_PER_BYTE * streamed_bytes(e.nonzeros, e.cols, is_stencil=e.is_stencil)
     return STEP_OVERHEAD + _threaded(max(product + VECTORS_PER_UNKNOWN * e.cols, stream), e)
 

@@ -1,4 +1,4 @@
-"""What samples of a matrix's graph say of its fill, before it is ordered."""
+"""What samples of a matrix's graph say of its fill and its spectrum, before it is ordered."""
 
 import math
 
@@ -9,6 +9,8 @@ from .._matrix import Compressed, Symmetric
 
 _SMALL_WORLD_UP_TO = 25  # levels
 _SAMPLED = 32  # vertices
+_WEIGHED = 256  # rows
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2  # its multiples keep in step with no grid
 
 
 def mesh_width(matrix: Compressed) -> float:
@@ -23,6 +25,16 @@ def mesh_width(matrix: Compressed) -> float:
     ]
     is_mesh = 0.25 * math.sqrt(size) < typical < size / 10 and high < 2 * low
     return float(typical) if is_mesh else 0.0
+
+
+def condition_bound(matrix: Symmetric) -> float:
+    """By Gershgorin's discs, with a unit diagonal. Rows outside the sample may break it."""
+    places = (np.arange(_WEIGHED) * _GOLDEN_RATIO % 1 * matrix.size).astype(np.intp)
+    rows = matrix.full.rows_at(places)
+    owners = np.repeat(np.arange(_WEIGHED), np.diff(rows.offsets))
+    sums = np.bincount(owners, np.abs(rows.values) * (rows.columns != places[owners]), _WEIGHED)
+    radius = float(np.max(sums / matrix.diagonal[places]))
+    return (1 + radius) / (1 - radius) if radius < 1 else math.inf
 
 
 def small_world_depth(matrix: Symmetric) -> int:

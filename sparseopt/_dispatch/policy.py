@@ -32,6 +32,7 @@ _DEAR_STEPS = 800.0
 _LONGEST_LATE_PLATEAU = 4.0
 _SLOWEST_JACOBI = 3000.0  # steps; a longer forecast says nothing of an incomplete factor
 _STEPS_PER_LAYER = 4.0  # for Poisson's equation
+_STEPS_PER_ROOT = 12.0  # of the condition number: Chebyshev's bound for ten digits
 
 _LEAST_FILL = 0.75  # of a batch's lanes
 
@@ -148,11 +149,15 @@ def staying_work(taken: int, needed: float, step_work: float, estimates: Estimat
     is_short = estimates.covariates or estimates.small_world_depth
     longest = _LONGEST_SHORT_PLATEAU if is_short else _LONGEST_PLATEAU
     needed, solves = min(needed, longest * taken), estimates.solves
-    if estimates.even_degrees is not False:  # it may be a mesh
+    # A stencil of high order needs far more steps than it has layers.
+    is_of_high_order = estimates.is_stencil and estimates.laplacian_like is False
+    if estimates.even_degrees is not False and not is_of_high_order:  # it may be a mesh
         needed = min(needed, _DEAR_STEPS + _LONGEST_LATE_PLATEAU * taken)
-    # The rate looks hopeless until the steps, a layer each, have crossed the grid and come back.
-    if taken < 2 * estimates.layers:
+    # The rate looks hopeless until the steps, a layer each, have crossed the grid a few times.
+    if taken < 3 * estimates.layers:
         needed = min(needed, _STEPS_PER_LAYER * estimates.layers - taken)
+    if taken < (enough := _STEPS_PER_ROOT * math.sqrt(estimates.condition)):
+        needed = min(needed, enough - taken)
     looks = math.log(1 + needed / taken, LOOK_SPACING)
     return (needed * solves + taken * (solves - 1)) * step_work + costs.LOOK_OVERHEAD * looks
 

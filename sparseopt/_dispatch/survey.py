@@ -14,7 +14,7 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from . import costs
 from .costs import Estimates, Kind
-from .graph_shapes import mesh_width, small_world_depth
+from .graph_shapes import condition_bound, mesh_width, small_world_depth
 from .policy import Action, Decision
 
 # With this many flops, and this many for each entry, a factor is all large BLAS calls. There
@@ -128,6 +128,7 @@ class Survey:
         depth = small_world_depth(matrix) if is_laplacian and not self.estimates.on_diagonals else 0
         self.estimates = self.estimates._replace(
             laplacian_like=is_laplacian,
+            condition=condition_bound(matrix) if is_laplacian else math.inf,
             mesh_width=mesh_width(matrix.full) if matrix.size > 1000 else 0.0,
             small_world_depth=depth,
             even_degrees=matrix.degree_spread < _MESH_SPREAD,
