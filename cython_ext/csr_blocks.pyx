@@ -10,19 +10,9 @@ from .kernel_calls cimport (
     ALL_ONES, BLOCK_ROWS, DENSE_ROWS, DIAGONALS, FLOAT32, FLOAT64, FOURS, GROUPED, INT32, INT64,
     MOST_DIAGONALS, ROWS, STENCILS, UINT16, Grouped, Stencil, Tap,
 )
+from .pages cimport HUGE_PAGES_FROM, give_back
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
 from .row_groups cimport try_groups
-
-cdef extern from *:
-    """
-    #ifdef __linux__
-    #include <sys/mman.h>
-    #define so_discard(start, bytes) madvise(start, bytes, MADV_DONTNEED)
-    #else
-    #define so_discard(start, bytes)
-    #endif
-    """
-    void discard "so_discard"(void* start, size_t bytes) nogil
 
 ctypedef fused column_t:
     int32_t
@@ -46,9 +36,6 @@ cdef int64_t SCATTERED_OVER = 8192
 
 # A stencil's entries are stored once, in 16 bytes each, if they stand for this many of the matrix.
 cdef int64_t STENCIL_USES = 6
-
-cdef size_t LARGEST_PAGE = 1 << 16  # short of huge ones
-cdef int64_t HUGE_PAGES_FROM = 1 << 22  # bytes, in NumPy's arrays
 
 cdef struct Job:
     Block* blocks
@@ -341,16 +328,19 @@ cdef void treat(Job* job, Py_ssize_t number, const column_t* j, char** arena) no
         repack(job, block, offsets, j, <const double*> block.values, arena)
 
 
+cdef inline Py_ssize_t first_block(const Job* job, int part) noexcept nogil:
+    return (job.bounds[part] + BLOCK_ROWS - 1) // BLOCK_ROWS
+
+
 cdef inline char* share(const Job* job, int part) noexcept nogil:
-    cdef Py_ssize_t first = (job.bounds[part] + BLOCK_ROWS - 1) // BLOCK_ROWS
-    return job.arena + arena_bytes(job.offsets, min(first * BLOCK_ROWS, job.rows))
+    return job.arena + arena_bytes(job.offsets, min(first_block(job, part) * BLOCK_ROWS, job.rows))
 
 
 cdef void run_part(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
-    cdef Py_ssize_t number, first = (job.bounds[part] + BLOCK_ROWS - 1) // BLOCK_ROWS
+    cdef Py_ssize_t number
     cdef char* arena = share(job, part)
-    for number in range(first, (job.bounds[part + 1] + BLOCK_ROWS - 1) // BLOCK_ROWS):
+    for number in range(first_block(job, part), first_block(job, part + 1)):
         if job.whole.column_type == INT64:
             treat(job, number, <const int64_t*> job.whole.columns, &arena)
         else:
@@ -358,23 +348,13 @@ cdef void run_part(void* context, int part) noexcept nogil:
     job.filled[part] = arena
 
 
-cdef void give_back_the_rest(const Job* job, int parts) noexcept nogil:
-    """A huge page is resident as a whole, however little of it a part has used."""
-    cdef size_t start, end
-    cdef int part
-    for part in range(parts):
-        start = (<size_t> job.filled[part] // LARGEST_PAGE + 1) * LARGEST_PAGE
-        end = <size_t> share(job, part + 1) // LARGEST_PAGE * LARGEST_PAGE
-        if start < end:
-            discard(<void*> start, end - start)
-
-
 cdef void treat_blocks(Job* job, int threads) noexcept nogil:
-    cdef int parts = parts_for(job.offsets[job.rows] + job.rows, threads)
+    cdef int part, parts = parts_for(job.offsets[job.rows] + job.rows, threads)
     split_rows(job.offsets, job.rows, parts, job.bounds)
     run_parts(run_part, job, parts)
     if job.arena != NULL and arena_bytes(job.offsets, job.rows) >= HUGE_PAGES_FROM:
-        give_back_the_rest(job, parts)
+        for part in range(parts):
+            give_back(job.filled[part], share(job, part + 1))
 
 
 cdef void survey_blocks(

@@ -106,10 +106,15 @@ def data_and_regulariser(matrix):
     return lots if data.nnz >= cols and layout in ("sorted rows", "tiles") else None
 
 
+def spread_over(size, draws):
+    """A place below `size` for each of the consecutive integers `draws`."""
+    return (draws * GOLDEN_RATIO % 1 * size).astype(np.int64)
+
+
 cdef bint rises_by_row(matrix, entries, int rise) except -1:
     """Whether most `entries` exceed those at the same place of the row before by `rise`."""
     offsets = matrix.offsets
-    places = (np.arange(1, 41) * GOLDEN_RATIO % 1 * matrix.nnz).astype(np.int64)
+    places = spread_over(matrix.nnz, np.arange(1, 41))
     rows = np.searchsorted(offsets, places, "right") - 1
     above = np.maximum(places - (offsets[rows + 1] - offsets[rows]), 0)
     return np.count_nonzero(entries[places] == entries[above] + rise) >= 34

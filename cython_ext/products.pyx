@@ -5,7 +5,6 @@ A'y is scattered into one buffer for each part, so that a step of least squares 
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from cython cimport floating
-from libc.string cimport memset
 
 from .arrays cimport fetch
 from .borders cimport multiply_bordered
@@ -15,7 +14,7 @@ from .kernel_calls cimport (
 from .parallel cimport MARGIN, even_bound, run_parts
 from .row_groups cimport multiply_grouped
 from .tiles cimport multiply_shelves
-from .vectors cimport element
+from .vectors cimport clear, element
 
 from .cpu import kernel_capsule
 
@@ -32,11 +31,6 @@ cdef inline void* column_zero(Job* job, int part) noexcept nogil:
     if part == 0:
         return job.z
     return element(job.space, job.buffers, start - job.parts[1].buffer_start)
-
-
-cdef inline void clear(Space space, void* vector, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
-    if hi > lo:
-        memset(element(space, vector, lo), 0, (hi - lo) * (4 if space.single else 8))
 
 
 cdef void multiply_blocks(const Job* job, Span* span, Py_ssize_t end) noexcept nogil:

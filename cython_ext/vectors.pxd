@@ -1,3 +1,5 @@
+from libc.string cimport memset
+
 from .kernel_calls cimport Sums
 
 # The length, precision and split of a family of vectors.
@@ -33,3 +35,8 @@ cdef double dot(Space space, const void* x, const void* w, const void* y) noexce
 
 cdef inline void* element(Space space, const void* vector, Py_ssize_t index) noexcept nogil:
     return <char*> vector + index * (4 if space.single else 8)
+
+
+cdef inline void clear(Space space, void* vector, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
+    if hi > lo:
+        memset(element(space, vector, lo), 0, (hi - lo) * (4 if space.single else 8))

@@ -6,7 +6,6 @@ A NULL `w` stands for all ones. Sums are accumulated in float64.
 cimport numpy as cnp
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport INFINITY, sqrt
-from libc.string cimport memset
 
 from .arrays cimport address, doubles, new_doubles
 from .kernel_calls cimport (
@@ -64,9 +63,8 @@ cdef Space space_for(Py_ssize_t size, int threads, bint single) noexcept nogil:
 cdef void clear_part(void* context, int part) noexcept nogil:
     cdef const Zeros* zeros = <const Zeros*> context
     cdef Space space = zeros.space
-    cdef char* start = <char*> element(space, zeros.data, even_bound(space.size, space.parts, part))
-    cdef void* end = element(space, zeros.data, even_bound(space.size, space.parts, part + 1))
-    memset(start, 0, <char*> end - start)
+    cdef Py_ssize_t lo = even_bound(space.size, space.parts, part)
+    clear(space, zeros.data, lo, even_bound(space.size, space.parts, part + 1))
 
 
 cdef object new_vector(Space space):

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from .._ext import rearrange
+from .._ext.locality import spread_over
 from .._matrix import Compressed, Symmetric
 
 _SMALL_WORLD_UP_TO = 25  # levels
 _SAMPLED = 32  # vertices
 _WEIGHED = 256  # rows
-_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2  # its multiples keep in step with no grid
 
 
 def mesh_width(matrix: Compressed) -> float:
@@ -29,7 +29,7 @@ def mesh_width(matrix: Compressed) -> float:
 
 def condition_bound(matrix: Symmetric) -> float:
     """By Gershgorin's discs, with a unit diagonal. Rows outside the sample may break it."""
-    places = (np.arange(_WEIGHED) * _GOLDEN_RATIO % 1 * matrix.size).astype(np.intp)
+    places = spread_over(matrix.size, np.arange(_WEIGHED))
     rows = matrix.full.rows_at(places)
     owners = np.repeat(np.arange(_WEIGHED), np.diff(rows.offsets))
     sums = np.bincount(owners, np.abs(rows.values) * (rows.columns != places[owners]), _WEIGHED)
