@@ -9,30 +9,17 @@ from .kernel_calls cimport (
     ALL_ONES, FLOAT32, GATHER, INT32, LONGEST_SHORT_ROW, LOOK_AHEAD, SCATTER, UINT16, CsrCall,
     CsrKernel, Span, Sums,
 )
+from .pairs cimport (
+    HAS_QUADS, Pair, Quad, add_to_second, each_twice, first, in_seconds, load_pairs, multiply_add,
+    repeated, store_pairs, sum_of_firsts,
+)
 from .scatter cimport disguise
 from .values cimport One, times, value_t
-
-cdef extern from *:
-    """
-    /* x[j] and its sum for z[j] in one register, so that an entry takes one load and one store. */
-    #if defined(__GNUC__)
-    typedef double so_pair __attribute__((vector_size(16), aligned(8)));
-    #define so_first(pair) (pair)[0]
-    #define so_add_to_second(pair, value, t) ((pair) + (value) * (so_pair) {0.0, t})
-    #else
-    typedef struct { double x, z; } so_pair;
-    #define so_first(pair) (pair).x
-    #define so_add_to_second(pair, value, t) ((so_pair) {(pair).x, (pair).z + (value) * (t)})
-    #endif
-    """
-    ctypedef struct Pair "so_pair":
-        pass
-    double first "so_first"(Pair pair) nogil
-    Pair add_to_second "so_add_to_second"(Pair pair, double value, double t) nogil
 
 cdef enum:
     READ_AHEAD = 256  # entries
     PAIRS_AHEAD = 32  # entries
+    FETCHING_PAIRS_FROM = 65536  # columns; fewer lie in or near the second level
 
 # Empty types that carry a choice to compile time.
 cdef struct Gather:
@@ -63,7 +50,7 @@ cdef struct Loop:
     const void* x
     const void* partner
     void* y
-    const void* end  # of the span's columns
+    const void* end  # of the columns whose pairs are fetched early, or NULL
     Sums sums
 
 
@@ -222,21 +209,35 @@ cdef inline void short_rows(
 cdef inline void paired_row(
     Loop* loop, Py_ssize_t i, const column_t* j, const value_t* v, int width
 ) noexcept nogil:
-    """The same for one row of a paired sweep. Its pairs stay in registers too."""
+    """The same for one row of a paired sweep, of four entries or more. Its pairs stay in
+    registers too."""
     cdef double* pairs = <double*> loop.x
     cdef Py_ssize_t[LONGEST_SHORT_ROW] columns
     cdef Pair[LONGEST_SHORT_ROW] held
-    cdef double[3] sums = [-0.0, -0.0, -0.0]
+    cdef Quad[LONGEST_SHORT_ROW] both, values
+    cdef Quad four, products = repeated(-0.0)
+    cdef double[2] sums = [-0.0, -0.0]
     cdef double total
-    cdef int k
+    cdef int k, quads = width // 2 if HAS_QUADS else 0
     fetch_pairs(loop, j, width)
     for k in range(width):
         columns[k] = 2 * <Py_ssize_t> j[k]
+    for k in range(quads):
+        both[k] = load_pairs(pairs + columns[2 * k], pairs + columns[2 * k + 1])
+        values[k] = each_twice(v + 2 * k)
+        products = multiply_add(values[k], both[k], products)
+    if quads:
+        sums[1] = sum_of_firsts(products)
+    for k in range(2 * quads, width):
         held[k] = (<Pair*> (pairs + columns[k]))[0]
-        sums[k % 3] += times(v, k, first(held[k]))
-    total = image_entry(loop, i, sums[0] + (sums[1] + sums[2]), <const PairedSweep*> NULL)
+        sums[k % 2] += times(v, k, first(held[k]))
+    total = image_entry(loop, i, sums[0] + sums[1], <const PairedSweep*> NULL)
     for k in range(width):
         disguise(columns[k])
+    for k in range(quads):
+        four = multiply_add(values[k], in_seconds(total), both[k])
+        store_pairs(pairs + columns[2 * k], pairs + columns[2 * k + 1], four)
+    for k in range(2 * quads, width):
         (<Pair*> (pairs + columns[k]))[0] = add_to_second(held[k], times(v, k, <double> 1), total)
 
 
@@ -279,19 +280,23 @@ cdef void row_loop(
     cdef const CsrCall* call = span.call
     cdef Loop loop = Loop(
         call.a, call.b, call.b != 0, span.block.reads_ahead, span.block.far_places,
-        call.x, call.partner, call.y, j + span.offsets[span.hi], span.sums,
+        call.x, call.partner, call.y, NULL, span.sums,
     )
     cdef const int64_t* offsets = span.offsets
     cdef Py_ssize_t i = span.lo, base = span.block.first_column if column_t is uint16_t else 0
     cdef int64_t width
     if product_t is PairedSweep:
         loop.x, z = span.pairs, <floating*> span.pairs + 1
+        if span.block.last_column - span.block.first_column >= FETCHING_PAIRS_FROM:
+            loop.end = j + offsets[span.hi]
     loop.x, z = <const floating*> loop.x + spacing(p) * base, z + spacing(p) * base
     if column_t is not int64_t:
         if span.block.width == 2:
             i = even_rows(&loop, span, j, v, z, p, 2)
         elif span.block.width == 3:
             i = even_rows(&loop, span, j, v, z, p, 3)
+        elif span.block.width == 4 and product_t is PairedSweep:
+            i = longer_even_rows(&loop, span, j, v, z, p, 4)
         elif span.block.width == 4:
             i = even_rows(&loop, span, j, v, z, p, 4)
     if column_t is not int64_t and floating is double and product_t is not Scatter:

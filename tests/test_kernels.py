@@ -16,6 +16,14 @@ from sparseopt._ext.operators import Damped, Normal
 from sparseopt._ext.scan import Scan
 
 
+def entries(kind, count, random):
+    return {
+        "ones": np.ones(count),
+        "exact": random.integers(-9, 9, count) / 4,
+        "any": random.standard_normal(count),
+    }[kind]
+
+
 def matrix(rows, cols, width, values, seed=0):
     """`width` entries in every row, or a varying number if it is 0."""
     random = rng(seed)
@@ -24,11 +32,7 @@ def matrix(rows, cols, width, values, seed=0):
     # The first rows are local, so that blocks differ in whether 16 bits hold their columns.
     columns = random.integers(0, cols, offsets[-1])
     columns[: len(columns) // 2] = cols - 1 - columns[: len(columns) // 2] % 5000
-    data = {
-        "ones": np.ones(offsets[-1]),
-        "exact": random.integers(-9, 9, offsets[-1]) / 4,
-        "any": random.standard_normal(offsets[-1]),
-    }[values]
+    data = entries(values, offsets[-1], random)
     A = sparse.csr_array((data, columns, offsets), shape=(rows, cols))
     A.sum_duplicates()
     return A
@@ -86,11 +90,12 @@ def test_rows_of_every_length_in_no_order(size, dtype, threads):
     assert first_step.alpha == pytest.approx(r @ r / (r @ (A @ r)), rel=1e-10)
 
 
-@pytest.mark.parametrize("values", ["ones", "any"])
-@pytest.mark.parametrize("width", range(5, 14))
-def test_long_rows_of_one_length(width, values):
-    A = gallery.random_tall(410_000 // width, 9_001, per_row=width)[0]
-    A.data[:] = 1.0 if values == "ones" else rng().standard_normal(A.nnz)
+@pytest.mark.parametrize("cols", [9_001, 17_001])
+@pytest.mark.parametrize("values", ["ones", "exact", "any"])
+@pytest.mark.parametrize("width", range(4, 14))
+def test_long_rows_of_one_length(width, values, cols):
+    A = gallery.random_tall(410_000 // width, cols, per_row=width)[0]
+    A.data[:] = entries(values, A.nnz, rng())
     operator = CsrOperator(compressed(A), 2)
     for _ in range(2):
         assert_products(operator, A, np.float64)
