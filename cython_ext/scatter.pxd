@@ -6,14 +6,10 @@
 from cython cimport floating
 from libc.stdint cimport int32_t
 
+from . cimport unrolling  # no-cython-lint
+
 cdef extern from *:
     """
-    /* For the whole module: literal sizes unroll only if `inline` is obeyed. */
-    #if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
-    #undef CYTHON_INLINE
-    #define CYTHON_INLINE inline __attribute__((always_inline))
-    #endif
-
     #ifdef __GNUC__
     #define so_finish_loads() __asm__ volatile("" ::: "memory")
     #define so_disguise(n) __asm__("" : "+r"(n))

@@ -9,6 +9,7 @@ from .finish cimport finish
 from .kernel_calls cimport (
     BLOCK_ROWS, FLOAT32, FOURS, FULL_COLUMNS, GATHER, SCATTER, SWEEP, CsrKernel, Span
 )
+from .unrolling cimport PIECE
 
 cdef extern from *:
     """
@@ -80,11 +81,27 @@ cdef inline void sweep_fours(Span* span, double* z, int width) noexcept nogil:
         lo += count
 
 
+cdef inline floating fetching_dot(
+    const value_t* v, const floating* y, Py_ssize_t count, Py_ssize_t ahead
+) noexcept nogil:
+    cdef floating part, total = 0
+    cdef Py_ssize_t k
+    while count >= PIECE:
+        for k in range(0, PIECE, 8):
+            prefetch(v + ahead + k)
+        part = 0
+        for k in range(PIECE):
+            part += <floating> v[k] * y[k]
+        v, y, count, total = v + PIECE, y + PIECE, count - PIECE, total + part
+    for k in range(count):
+        total += <floating> v[k] * y[k]
+    return total
+
+
 cdef void by_runs(Span* span, const value_t* values, floating* z) noexcept nogil:
     cdef const floating* x = <const floating*> span.call.x
     cdef const int32_t* j
     cdef const value_t* v
-    cdef const floating* source
     cdef floating* target
     cdef floating* y = <floating*> span.call.y
     cdef floating total, a = <floating> span.call.a, b = <floating> span.call.b
@@ -102,9 +119,7 @@ cdef void by_runs(Span* span, const value_t* values, floating* z) noexcept nogil
             total = y[i]
         else:
             if gapless:
-                source = x + j[0]
-                for k in range(length):
-                    total += <floating> v[k] * source[k]
+                total = fetching_dot(v, x + j[0], length, READ_AHEAD)
             elif fours:
                 total = <floating> so_dot_fours(<const double*> v, j, length, <const double*> x)
             else:
@@ -128,23 +143,6 @@ cdef void by_runs(Span* span, const value_t* values, floating* z) noexcept nogil
                 z[j[k]] += <floating> v[k] * total
     span.sums.squares += squares
     span.sums.dot += dot
-
-
-cdef inline floating fetching_dot(
-    const value_t* v, const floating* y, Py_ssize_t count, Py_ssize_t ahead
-) noexcept nogil:
-    cdef floating part, total = 0
-    cdef Py_ssize_t k
-    while count >= 64:
-        for k in range(0, 64, 8):
-            prefetch(v + ahead + k)
-        part = 0
-        for k in range(64):
-            part += <floating> v[k] * y[k]
-        v, y, count, total = v + 64, y + 64, count - 64, total + part
-    for k in range(count):
-        total += <floating> v[k] * y[k]
-    return total
 
 
 cdef void by_columns(Span* span, const value_t* values, floating* z) noexcept nogil:

@@ -7,9 +7,10 @@ from .kernel_calls cimport (
     ADVANCE, ADVANCE_THREE_TERMS, ADVANCE_TWICE, COMBINE, COMBINE_SCALED, SCALE, Sums, VectorCall,
     VectorKernel,
 )
+from .unrolling cimport PIECE
 
 
-cdef Sums combine(
+cdef inline Sums combine(
     Py_ssize_t n, floating* y, floating a, const floating* x, floating b, const floating* w
 ) noexcept nogil:
     cdef Py_ssize_t i
@@ -28,7 +29,7 @@ cdef Sums combine(
     return Sums(squares, weighted)
 
 
-cdef Sums combine_scaled(
+cdef inline Sums combine_scaled(
     Py_ssize_t n, floating* y, floating a, const floating* w, const floating* x, floating b
 ) noexcept nogil:
     cdef Py_ssize_t i
@@ -39,7 +40,7 @@ cdef Sums combine_scaled(
     return Sums(0.0, total)
 
 
-cdef Sums scale(
+cdef inline Sums scale(
     Py_ssize_t n, floating* y, floating a, const floating* w, const floating* x, floating b
 ) noexcept nogil:
     cdef Py_ssize_t i
@@ -52,7 +53,7 @@ cdef Sums scale(
     return Sums(squares, dot)
 
 
-cdef void advance(
+cdef inline void advance(
     Py_ssize_t n, floating* x, floating a, floating* p,
     floating c, const floating* w, const floating* z, floating b,
 ) noexcept nogil:
@@ -64,7 +65,7 @@ cdef void advance(
         p[i] = c * (z[i] if w == NULL else w[i] * z[i]) + b * old
 
 
-cdef Sums advance_twice(
+cdef inline Sums advance_twice(
     Py_ssize_t n, floating* x, floating a, floating* q, floating d,
     floating* p, floating c, const floating* z, floating b,
 ) noexcept nogil:
@@ -82,7 +83,7 @@ cdef Sums advance_twice(
     return Sums(squares, 0.0)
 
 
-cdef Sums advance_three_terms(
+cdef inline Sums advance_three_terms(
     Py_ssize_t n, floating* x, floating a, floating* p, floating b,
     floating c, const floating* z, floating d, const floating* q,
 ) noexcept nogil:
@@ -97,7 +98,9 @@ cdef Sums advance_three_terms(
     return Sums(squares, 0.0)
 
 
-cdef Sums dot(Py_ssize_t n, const floating* y, const floating* w, const floating* x) noexcept nogil:
+cdef inline Sums dot(
+    Py_ssize_t n, const floating* y, const floating* w, const floating* x
+) noexcept nogil:
     cdef Py_ssize_t i
     cdef double total = 0.0
     for i in range(n):
@@ -105,7 +108,7 @@ cdef Sums dot(Py_ssize_t n, const floating* y, const floating* w, const floating
     return Sums(0.0, total)
 
 
-cdef Sums run_typed(
+cdef inline Sums run_typed(
     const VectorCall* call, floating* target, Py_ssize_t lo, Py_ssize_t n
 ) noexcept nogil:
     cdef floating a = <floating> call.a, b = <floating> call.b, c = <floating> call.c
@@ -135,10 +138,25 @@ cdef Sums run_typed(
     return dot(n, <const floating*> target, w, source)
 
 
+cdef inline Sums in_pieces(
+    VectorCall call, floating* target, Py_ssize_t lo, Py_ssize_t hi
+) noexcept nogil:
+    cdef Sums piece, total = Sums(0.0, 0.0)
+    while lo < hi:
+        if hi - lo >= PIECE:
+            piece = run_typed(&call, target + lo, lo, PIECE)
+        else:
+            piece = run_typed(&call, target + lo, lo, hi - lo)
+        total.squares += piece.squares
+        total.dot += piece.dot
+        lo += PIECE
+    return total
+
+
 cdef Sums run(const VectorCall* call, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
     if call.single:
-        return run_typed(call, <float*> call.target + lo, lo, hi - lo)
-    return run_typed(call, <double*> call.target + lo, lo, hi - lo)
+        return in_pieces(call[0], <float*> call.target, lo, hi)
+    return in_pieces(call[0], <double*> call.target, lo, hi)
 
 
 cdef VectorKernel kernel = run
