@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t
 
-from .kernel_calls cimport BLOCK_ROWS, DIAGONALS, GROUPED, ROWS, STENCILS, Block
+from .kernel_calls cimport BLOCK_ROWS, DIAGONALS, GROUPED, ROWS, STAIRS, STENCILS, Block
 
 
 cdef inline int64_t length_changes(const Block* block, const int64_t* offsets) noexcept nogil:
@@ -19,7 +19,7 @@ cdef inline double block_work(const Block* block, const int64_t* offsets) noexce
     cdef int64_t i
     if block.arrangement == STENCILS:
         return 0.2 * entries + 0.3 * block.rows
-    if block.arrangement == DIAGONALS:
+    if block.arrangement in (DIAGONALS, STAIRS):
         return 0.45 * entries + 0.3 * block.rows
     if block.arrangement == GROUPED:
         return entries + 2.5 * block.rows

@@ -1,30 +1,23 @@
 """Finds the fastest exact way to store each block of rows."""
 
 from cython cimport floating
-from libc.stdint cimport INT32_MAX, INT64_MAX, UINT16_MAX, int32_t, uint8_t, uint16_t
-from libc.string cimport memmove, memset
+from libc.stdint cimport INT32_MAX, INT64_MAX, UINT16_MAX, int32_t, uint16_t
 
 from .arrays cimport take
 from .borders cimport try_border
 from .kernel_calls cimport (
-    ALL_ONES, BLOCK_ROWS, DENSE_ROWS, DIAGONALS, FLOAT32, FLOAT64, FOURS, GROUPED, INT32, INT64,
-    MOST_DIAGONALS, ROWS, STENCILS, UINT16, Grouped, Stencil, Tap,
+    ALL_ONES, BLOCK_ROWS, DENSE_ROWS, FLOAT32, FLOAT64, FOURS, GROUPED, INT32, INT64,
+    MOST_DIAGONALS, ROWS, UINT16, Grouped,
 )
 from .pages cimport HUGE_PAGES_FROM, give_back
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
 from .row_groups cimport try_groups
-
-ctypedef fused column_t:
-    int32_t
-    int64_t
+from .shifted_rows cimport column_t, try_shifted
+from .values cimport fits_single, stored_t
 
 ctypedef fused short_column_t:
     uint16_t
     int32_t
-
-ctypedef fused stored_t:
-    float
-    double
 
 # Fewer nonzeros stay in the cache, where narrow types only add conversions.
 cdef int64_t NARROWING_FROM = 50000
@@ -33,9 +26,6 @@ cdef int64_t NARROWING_FROM = 50000
 # read all over this many columns.
 cdef int64_t READING_AHEAD_FROM = 400000  # nonzeros
 cdef int64_t SCATTERED_OVER = 8192
-
-# A stencil's entries are stored once, in 16 bytes each, if they stand for this many of the matrix.
-cdef int64_t STENCIL_USES = 6
 
 cdef struct Job:
     Block* blocks
@@ -51,7 +41,8 @@ cdef struct Job:
 cdef int64_t arena_bytes(const int64_t* offsets, Py_ssize_t rows) noexcept nogil:
     """Enough for the blocks before row `rows`: at most 1.5 padded float64 for each entry.
 
-    Each diagonal also has a start, which a full block's rows share.
+    Each diagonal also has a start, which a full block's rows share. A block has sizeof(Grouped)
+    to spare.
     """
     cdef int64_t padded = 12 * offsets[rows], blocks = (rows + BLOCK_ROWS - 1) // BLOCK_ROWS
     cdef int64_t starts = padded // BLOCK_ROWS + (8 * MOST_DIAGONALS if rows % BLOCK_ROWS else 0)
@@ -73,140 +64,6 @@ cdef void survey(
             first, last = min(first, <int64_t> j[k]), max(last, <int64_t> j[k])
     block.first_column, block.last_column = first, last
     block.width = 0 if varies or width > 255 else width
-
-
-cdef inline bint repeats_shifted(const column_t* j, int64_t length) noexcept nogil:
-    """Whether a row is the row before it, one column on."""
-    cdef int64_t k
-    cdef column_t differs = 0
-    for k in range(length):
-        differs |= j[k] - j[k - length] - 1
-    return differs == 0
-
-
-cdef inline int place_of(int64_t start, const int64_t* starts, int count, int d) noexcept nogil:
-    """In ascending `starts`. The search begins at d, so a sorted row passes over them once."""
-    if d and starts[d - 1] >= start:
-        d = 0
-    while d < count and starts[d] < start:
-        d += 1
-    return d
-
-
-cdef int find_diagonals(
-    const Block* block, const int64_t* offsets, const column_t* j, int64_t* starts, uint8_t* repeats
-) noexcept nogil:
-    """The distinct values of column - row, ascending, if they are few enough to pad; else 0."""
-    cdef int64_t k, length, most = 3 * (offsets[block.rows] - offsets[0]) // (2 * block.rows)
-    cdef int i, d, count = 0
-    for i in range(block.rows):
-        length, d = offsets[i + 1] - offsets[i], 0
-        repeats[i] = (
-            i > 0 and length == offsets[i] - offsets[i - 1]
-            and repeats_shifted(j + offsets[i], length)
-        )
-        for k in range(offsets[i], offsets[i] if repeats[i] else offsets[i + 1]):
-            d = place_of(j[k] - i, starts, count, d)
-            if d == count or starts[d] != j[k] - i:
-                if count >= min(most, <int64_t> MOST_DIAGONALS):
-                    return 0
-                memmove(starts + d + 1, starts + d, (count - d) * sizeof(int64_t))
-                starts[d] = j[k] - i
-                count += 1
-    return count
-
-
-cdef void fill_diagonals(
-    const Block* block, const int64_t* offsets, const column_t* j, const floating* v,
-    const uint8_t* repeats, stored_t* stored,
-) noexcept nogil:
-    cdef const int64_t* starts = <const int64_t*> block.columns
-    cdef int32_t i = 0, end, k, d, row, length
-    cdef const floating* source
-    cdef stored_t* target
-    memset(stored, 0, block.width * block.rows * sizeof(stored_t))
-    while i < block.rows:
-        end, length = i + 1, offsets[i + 1] - offsets[i]
-        while end < block.rows and repeats[end]:
-            end += 1
-        d = 0
-        for k in range(length):
-            d = place_of(j[offsets[i] + k] - i, starts, block.width, d)
-            source, target = v + offsets[i] + k, stored + d * block.rows + i
-            for row in range(end - i):
-                target[row] = <stored_t> source[row * length]
-        i = end
-
-
-cdef bint fits_single(const floating* v, int64_t start, int64_t end) noexcept nogil:
-    cdef int64_t k
-    cdef double lost = 0.0
-    if <float> v[start] != v[start] or <float> v[end - 1] != v[end - 1]:
-        return False
-    for k in range(start, end):
-        lost = 1.0 if <float> v[k] != v[k] else lost
-    return lost == 0
-
-
-cdef bint try_diagonals(
-    Block* block, const int64_t* offsets, const column_t* j, const floating* v,
-    Py_ssize_t cols, char** arena,
-) noexcept nogil:
-    cdef int64_t[MOST_DIAGONALS] found
-    cdef uint8_t[BLOCK_ROWS] repeats
-    cdef int d, count = find_diagonals(block, offsets, j, found, repeats)
-    if count == 0:
-        return False
-    cdef int64_t* starts = <int64_t*> take(arena, count * sizeof(int64_t))
-    for d in range(count):
-        starts[d] = found[d]
-    block.first_column = max(found[0], 0)
-    block.last_column = min(found[count - 1] + block.rows, cols) - 1
-    block.arrangement, block.width, block.columns = DIAGONALS, count, starts
-    if fits_single(v, offsets[0], offsets[block.rows]):
-        block.values, block.value_type = take(arena, 4 * count * block.rows), FLOAT32
-        fill_diagonals(block, offsets, j, v, repeats, <float*> block.values)
-    else:
-        block.values = take(arena, 8 * count * block.rows)
-        fill_diagonals(block, offsets, j, v, repeats, <double*> block.values)
-    return True
-
-
-cdef inline Py_ssize_t stencil_end(
-    const int64_t* offsets, const column_t* j, const floating* v, Py_ssize_t row, Py_ssize_t rows
-) noexcept nogil:
-    """The first later row that is not this one moved along."""
-    cdef int64_t k, start = offsets[row], width = offsets[row + 1] - start
-    cdef Py_ssize_t end = row + 1
-    while end < rows and offsets[end + 1] - offsets[end] == width:
-        for k in range(offsets[end], offsets[end + 1]):
-            if j[k] != j[k - width] + 1 or v[k] != v[k - width]:
-                return end
-        end += 1
-    return end
-
-
-cdef bint try_stencils(
-    Block* block, const int64_t* offsets, const column_t* j, const floating* v, char** arena
-) noexcept nogil:
-    cdef Stencil[BLOCK_ROWS] found
-    cdef int64_t k, width, count = 0, taps = 0, row = 0
-    cdef int64_t most = min((offsets[block.rows] - offsets[0]) // STENCIL_USES, 1 << 20)
-    while row < block.rows:
-        width = offsets[row + 1] - offsets[row]
-        if taps + width + count >= most or STENCIL_USES * count > block.rows:
-            return False
-        found[count] = Stencil(row, stencil_end(offsets, j, v, row, block.rows), taps, width)
-        row, taps, count = found[count].end, taps + width, count + 1
-    cdef Stencil* stencils = <Stencil*> take(arena, count * sizeof(Stencil))
-    cdef Tap* tap = <Tap*> take(arena, taps * sizeof(Tap))
-    block.arrangement, block.columns, block.values = STENCILS, stencils, tap
-    for row in range(count):
-        stencils[row] = found[row]
-        for k in range(offsets[found[row].start], offsets[found[row].start + 1]):
-            tap[0] = Tap(j[k], v[k])
-            tap += 1
-    return True
 
 
 cdef bint try_runs(Block* block, const int64_t* offsets, const column_t* j) noexcept nogil:
@@ -296,9 +153,7 @@ cdef void repack(
     Job* job, Block* block, const int64_t* offsets, const column_t* j, const floating* v,
     char** arena,
 ) noexcept nogil:
-    if try_stencils(block, offsets, j, v, arena):
-        return
-    if try_diagonals(block, offsets, j, v, job.cols, arena):
+    if try_shifted(block, offsets, j, v, job.cols, arena):
         return
     if column_t is int32_t and job.is_sorted and try_runs(block, offsets, j):
         return

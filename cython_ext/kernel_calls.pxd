@@ -85,6 +85,7 @@ ctypedef void (*BoxKernel)(
 cdef enum:
     BLOCK_ROWS = 256
     MOST_DIAGONALS = 128
+    STAIR = 4  # rows
     LONGEST_SHORT_ROW = 12
     LOOK_AHEAD = 192  # entries, at most, by which `far_places` are fetched early
 
@@ -94,6 +95,8 @@ cdef enum Arrangement:
     DENSE_ROWS    # CSR with most entries in rows without a gap
     DIAGONALS     # `width` padded diagonals; `columns` has each one's column in the first row
     STENCILS      # `columns` has Stencils, and `values` their Taps
+    STAIRS        # pieces of `width` diagonals, STAIR rows long; `columns` has their number, then
+                  # for each its first row and that row's columns, all as int32
     FULL_COLUMNS  # `width` columns without a gap, one after another; `columns` has their numbers
     BORDERED      # `columns` has a Bordered
     GROUPED       # `columns` has a Grouped

@@ -35,13 +35,13 @@ cdef extern from *:
     #define SO_HAS_QUADS 0
     typedef double so_quad;
     #define so_load_pairs(p, q) 0.0
-    #define so_store_pairs(p, q, both)
+    #define so_store_pairs(p, q, both) (void) (both)
     #define so_two_doubles(v) 0.0
     #define so_two_floats(v) 0.0
     #define so_all(t) 0.0
     #define so_seconds(t) 0.0
-    #define so_fused(a, b, c) 0.0
-    #define so_firsts(both) 0.0
+    #define so_fused(a, b, c) ((a) * (b) + (c))
+    #define so_firsts(both) (both)
     #endif
     """
     ctypedef struct Pair "so_pair":

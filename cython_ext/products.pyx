@@ -9,7 +9,8 @@ from cython cimport floating
 from .arrays cimport fetch
 from .borders cimport multiply_bordered
 from .kernel_calls cimport (
-    BLOCK_ROWS, BORDERED, DIAGONALS, GATHER, GROUPED, ROWS, SCATTER, STENCILS, CsrKernel, Span
+    BLOCK_ROWS, BORDERED, DIAGONALS, GATHER, GROUPED, ROWS, SCATTER, STAIRS, STENCILS, CsrKernel,
+    Span,
 )
 from .parallel cimport MARGIN, even_bound, run_parts
 from .row_groups cimport multiply_grouped
@@ -40,7 +41,7 @@ cdef void multiply_blocks(const Job* job, Span* span, Py_ssize_t end) noexcept n
         span.hi = min(end, (span.lo // BLOCK_ROWS + 1) * BLOCK_ROWS)
         if span.block.arrangement == ROWS:
             by_rows(span)
-        elif span.block.arrangement in (DIAGONALS, STENCILS):
+        elif span.block.arrangement in (DIAGONALS, STENCILS, STAIRS):
             by_stencil(span)
         elif span.block.arrangement == GROUPED:
             multiply_grouped(span, by_rows)

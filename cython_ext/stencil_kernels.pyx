@@ -2,23 +2,22 @@
 
 from cpython.pycapsule cimport PyCapsule_New
 from cython cimport floating
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 from .arrays cimport fetch
 from .finish cimport finish
 from .kernel_calls cimport (
-    BLOCK_ROWS, FLOAT32, GATHER, SCATTER, STENCILS, CsrKernel, Span, Stencil, Tap
+    BLOCK_ROWS, FLOAT32, GATHER, SCATTER, STAIR, STAIRS, STENCILS, CsrKernel, Span, Stencil, Tap
 )
+from .scatter cimport disguise
+from .values cimport stored_t
 
 cdef enum:
     LANES = 32    # rows whose sums stay in registers
     TOGETHER = 5  # taps in one pass
     REACH = 8     # columns within which taps are scattered together
     FEW_ROWS = 3
-
-ctypedef fused value_t:
-    float
-    double
+    STAIRS_AHEAD = 640  # entries
 
 
 cdef inline (Py_ssize_t, Py_ssize_t) inside(const Span* span, int64_t start) noexcept nogil:
@@ -34,7 +33,7 @@ cdef inline const char* fetched(const char* start, size_t bytes) noexcept nogil:
     return start + bytes
 
 
-cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept nogil:
+cdef void by_diagonals(Span* span, const stored_t* values, floating* z) noexcept nogil:
     cdef floating[BLOCK_ROWS] sums
     cdef floating* t = &sums[0]
     cdef const int64_t* starts = <const int64_t*> span.block.columns
@@ -44,7 +43,7 @@ cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept 
     cdef floating[LANES] lanes
     cdef const floating* source
     cdef const char* ahead
-    cdef const value_t* v
+    cdef const stored_t* v
     cdef floating* target
     if span.call.product == SCATTER:
         t = <floating*> span.call.y + span.lo
@@ -62,12 +61,12 @@ cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept 
         ahead, lo = <const char*> (values + width * rows), 0
         while lo < count:
             v, source = values + skip + lo, x + starts[0] + lo
-            ahead = fetched(ahead, LANES * sizeof(value_t))
+            ahead = fetched(ahead, LANES * sizeof(stored_t))
             for i in range(LANES):
                 lanes[i] = <floating> v[i] * source[i]
             for d in range(1, width):
                 v, source = values + skip + d * rows + lo, x + starts[d] + lo
-                ahead = fetched(ahead, LANES * sizeof(value_t))
+                ahead = fetched(ahead, LANES * sizeof(stored_t))
                 for i in range(LANES):
                     lanes[i] += <floating> v[i] * source[i]
             for i in range(LANES):
@@ -80,6 +79,80 @@ cdef void by_diagonals(Span* span, const value_t* values, floating* z) noexcept 
             lo, hi = inside(span, skip + starts[d])
             for i in range(lo, hi):
                 target[i] += <floating> v[i] * t[i]
+
+
+cdef inline void gather_stairs(
+    floating* t, const floating* x, const int32_t* places, const stored_t* v, int count, int width
+) noexcept nogil:
+    cdef floating[STAIR] lanes
+    cdef Py_ssize_t _stair, i, k, column
+    for _stair in range(count):
+        fetch(v + STAIRS_AHEAD, STAIR * width * sizeof(stored_t))
+        for i in range(STAIR):
+            lanes[i] = 0
+        for k in range(width):
+            column = places[1 + k]
+            disguise(column)  # or the compiler would gather lanes from several stairs
+            for i in range(STAIR):
+                lanes[i] += <floating> v[i] * x[column + i]
+            v += STAIR
+        for i in range(STAIR):
+            (t + places[0])[i] = lanes[i]
+        places += 1 + width
+
+
+cdef inline void add_stair(floating* z, const stored_t* v, const floating* t) noexcept nogil:
+    cdef floating[STAIR] lanes
+    cdef int i
+    for i in range(STAIR):
+        lanes[i] = z[i] + <floating> v[i] * t[i]
+    for i in range(STAIR):
+        z[i] = lanes[i]
+
+
+cdef inline void scatter_stairs(
+    floating* z, const floating* t, const int32_t* places, const stored_t* values, int count,
+    int width,
+) noexcept nogil:
+    """One diagonal at a time, as neighbours overlap in z. scatter.pxd says why in groups."""
+    cdef Py_ssize_t[4] rows, columns
+    cdef const int32_t* at
+    cdef const stored_t* v
+    cdef int i, k, left
+    for k in range(width):
+        at, v, left = places, values + STAIR * k, count
+        while left >= 4:
+            for i in range(4):
+                rows[i], columns[i] = at[i * (1 + width)], at[i * (1 + width) + 1 + k]
+            for i in range(4):
+                add_stair(z + columns[i], v + i * STAIR * width, t + rows[i])
+            at, v, left = at + 4 * (1 + width), v + 4 * STAIR * width, left - 4
+        for i in range(left):
+            add_stair(z + at[1 + k], v, t + at[0])
+            at, v = at + 1 + width, v + STAIR * width
+
+
+cdef inline void by_stairs(Span* span, const stored_t* v, floating* z, int width) noexcept nogil:
+    """Works through the whole block; rows outside the span count as zero in the scatter."""
+    cdef floating[STAIR + BLOCK_ROWS] padded
+    cdef floating* t = &padded[STAIR]
+    cdef const int32_t* places = <const int32_t*> span.block.columns + 1
+    cdef int count = (<const int32_t*> span.block.columns)[0]
+    cdef Py_ssize_t i, skip = span.lo % BLOCK_ROWS, rows = span.hi - span.lo
+    if span.call.product == SCATTER:
+        for i in range(rows):
+            t[skip + i] = (<const floating*> span.call.y)[span.lo + i]
+    else:
+        gather_stairs(t, <const floating*> span.call.x, places, v, count, width)
+        finish(span, t + skip, span.lo, rows)
+    if span.call.product != GATHER:
+        for i in range(STAIR):
+            padded[i] = 0
+        for i in range(skip):
+            t[i] = 0
+        for i in range(skip + rows, span.block.rows):
+            t[i] = 0
+        scatter_stairs(z, <const floating*> t, places, v, count, width)
 
 
 cdef inline void add_taps(
@@ -197,17 +270,24 @@ cdef void by_stencils(Span* span, floating* z) noexcept nogil:
         stencil, lo = stencil + 1, hi
 
 
-cdef void run(Span* span) noexcept nogil:
-    if span.block.arrangement == STENCILS and span.call.single:
-        by_stencils(span, <float*> span.z)
-    elif span.block.arrangement == STENCILS:
-        by_stencils(span, <double*> span.z)
-    elif span.call.single:
-        by_diagonals(span, <const float*> span.block.values, <float*> span.z)
-    elif span.block.value_type == FLOAT32:
-        by_diagonals(span, <const float*> span.block.values, <double*> span.z)
+cdef void choose_arrangement(Span* span, const stored_t* values, floating* z) noexcept nogil:
+    if span.block.arrangement == STENCILS:
+        by_stencils(span, z)
+    elif span.block.arrangement != STAIRS:
+        by_diagonals(span, values, z)
+    elif span.block.width == 2:
+        by_stairs(span, values, z, 2)
     else:
-        by_diagonals(span, <const double*> span.block.values, <double*> span.z)
+        by_stairs(span, values, z, span.block.width)
+
+
+cdef void run(Span* span) noexcept nogil:
+    if span.call.single:
+        choose_arrangement(span, <const float*> span.block.values, <float*> span.z)
+    elif span.block.value_type == FLOAT32:
+        choose_arrangement(span, <const float*> span.block.values, <double*> span.z)
+    else:
+        choose_arrangement(span, <const double*> span.block.values, <double*> span.z)
 
 
 cdef CsrKernel kernel = run

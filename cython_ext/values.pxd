@@ -11,6 +11,20 @@ ctypedef fused value_t:
     float
     double
 
+ctypedef fused stored_t:
+    float
+    double
+
+
+cdef inline bint fits_single(const floating* v, int64_t start, int64_t end) noexcept nogil:
+    cdef int64_t k
+    cdef double lost = 0.0
+    if <float> v[start] != v[start] or <float> v[end - 1] != v[end - 1]:
+        return False
+    for k in range(start, end):
+        lost = 1.0 if <float> v[k] != v[k] else lost
+    return lost == 0
+
 
 cdef inline floating times(const value_t* values, int64_t k, floating x) noexcept nogil:
     if value_t is One:

@@ -395,3 +395,37 @@ def test_stencils_that_break_off(offsets, breaks, seed):
     operator = CsrOperator(compressed(A), 3)
     operator.expect_many_products()
     assert_products(operator, A, np.float64)
+
+
+def staircase(size, longest_run, width, values, seed):
+    """Runs of rows that move one column on. Each run has its own columns, and some have fewer."""
+    random = rng(seed)
+    runs = random.integers(longest_run // 3 + 1, longest_run + 1, size)
+    run = np.repeat(np.arange(size), runs)[:size]
+    taps = np.cumsum(random.choice([1, 1, 2, 40], (size, width)), axis=1) - 1
+    columns = (np.arange(size) + seed % 5 + 3 * run)[:, None] + taps[run]
+    kept = np.arange(width) < np.maximum(width - (run % 7 == 3), 1)[:, None]
+    offsets = np.concatenate([[0], np.cumsum(kept.sum(axis=1))])
+    return sparse.csr_array((entries(values, offsets[-1], random), columns[kept], offsets))
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize(("index", "dtype"), [(np.int32, np.float64), (np.int64, np.float32)])
+@pytest.mark.parametrize("values", ["exact", "any"])
+@pytest.mark.parametrize("width", [1, 2, 3, 9])
+def test_short_runs_of_shifted_rows(width, values, index, dtype, threads):
+    A = staircase(20_003, 30, width, values, width).astype(dtype).astype(np.float64)
+    operator = CsrOperator(compressed(A, index, dtype), threads)
+    operator.expect_many_products()
+    assert_products(operator, A, dtype)
+    assert_products(operator, A, np.float64)
+
+
+@given(st.integers(1500, 2100), st.integers(1, 40), st.integers(1, 6), st.integers(0, 99))
+def test_runs_of_any_length_and_in_any_order(size, longest_run, width, seed):
+    A = staircase(size, longest_run, width, ["exact", "any"][seed % 2], seed)
+    pieces = np.array_split(np.arange(size), 1 + seed)
+    A = A[np.concatenate([pieces[k] for k in rng(seed).permutation(len(pieces))])]
+    operator = CsrOperator(compressed(A), 3)
+    operator.expect_many_products()
+    assert_products(operator, A, np.float64)
