@@ -2,7 +2,7 @@
 
 from cython cimport floating
 from libc.math cimport fabs
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from .arrays cimport address, doubles, longs, new_doubles
 from .hashing cimport GOLDEN_STEP, mixed
@@ -53,48 +53,49 @@ def typical_weight(matrix):
     return ascending[count // 2] if count else 0.0
 
 
-def row_weights(matrix):
+def row_weights(matrix, rows=None):
+    """Of the rows at these int64 places, or of all."""
     cdef const int64_t* offsets = longs(matrix.offsets)
     cdef const void* values = address(matrix.values)
     cdef bint single = matrix.values.itemsize == 4
-    cdef Py_ssize_t row, rows = matrix.shape[0]
-    weights = new_doubles(rows)
+    cdef const int64_t* places = longs(rows)
+    cdef Py_ssize_t i, count = matrix.shape[0] if rows is None else len(rows)
+    weights = new_doubles(count)
     cdef double* out = doubles(weights)
     with nogil:
-        for row in range(rows):
-            out[row] = weight(offsets, values, single, row)
+        for i in range(count):
+            out[i] = weight(offsets, values, single, places[i] if places else i)
     return weights
 
 
 cdef void add_squares(
-    const int64_t* offsets, const index* j, const floating* v, const uint8_t* skip,
-    Py_ssize_t rows, double* out,
+    const int64_t* offsets, const index* j, const floating* v, const int64_t* rows,
+    Py_ssize_t count, double* out,
 ) noexcept nogil:
-    cdef Py_ssize_t row
+    cdef Py_ssize_t i
     cdef int64_t k
-    for row in range(rows):
-        if not skip[row]:
-            for k in range(offsets[row], offsets[row + 1]):
-                out[j[k]] += <double> v[k] * v[k]
+    for i in range(count):
+        for k in range(offsets[rows[i]], offsets[rows[i] + 1]):
+            out[j[k]] += <double> v[k] * v[k]
 
 
-def squares_without(matrix, is_left_out):
-    """The squared norms of the columns over the other rows."""
+def squares_in(matrix, rows):
+    """The squared norms of the columns over the rows at these int64 places."""
     cdef const int64_t* offsets = longs(matrix.offsets)
     cdef const void* j = address(matrix.columns)
     cdef const void* v = address(matrix.values)
-    cdef const uint8_t* skip = <const uint8_t*> address(is_left_out)
+    cdef const int64_t* places = longs(rows)
     cdef bint single = matrix.values.itemsize == 4, narrow = matrix.columns.itemsize == 4
-    cdef Py_ssize_t rows = matrix.shape[0]
+    cdef Py_ssize_t count = len(rows)
     squares = new_doubles(matrix.shape[1], True)
     cdef double* out = doubles(squares)
     with nogil:
         if single and narrow:
-            add_squares(offsets, <const int32_t*> j, <const float*> v, skip, rows, out)
+            add_squares(offsets, <const int32_t*> j, <const float*> v, places, count, out)
         elif single:
-            add_squares(offsets, <const int64_t*> j, <const float*> v, skip, rows, out)
+            add_squares(offsets, <const int64_t*> j, <const float*> v, places, count, out)
         elif narrow:
-            add_squares(offsets, <const int32_t*> j, <const double*> v, skip, rows, out)
+            add_squares(offsets, <const int32_t*> j, <const double*> v, places, count, out)
         else:
-            add_squares(offsets, <const int64_t*> j, <const double*> v, skip, rows, out)
+            add_squares(offsets, <const int64_t*> j, <const double*> v, places, count, out)
     return squares

@@ -223,22 +223,24 @@ def inspect_columns(matrix, int threads):
     return not out_of_range, not unsorted
 
 
-def rows_up_to(matrix, int64_t limit):
-    """Of the sorted rows no longer than this: how many they are, their `pairs` and `bandwidth`."""
+def rows_longer_than(matrix, int64_t limit):
+    """Their places, and the `pairs` and `bandwidth` of the other rows, which must be sorted."""
     cdef const int64_t* offsets = longs(matrix.offsets)
     cdef const int32_t* narrow = ints(matrix.columns)
     cdef const int64_t* wide = longs(matrix.columns) if matrix.columns.itemsize == 8 else NULL
     cdef int64_t i, first, last, count = 0, bandwidth = 0
     cdef double pairs = 0
+    places = new_longs(offsets[<int64_t> matrix.shape[0]] // (limit + 1))
     for i in range(<int64_t> matrix.shape[0]):
         first, last = offsets[i], offsets[i + 1] - 1
-        count += last - first < limit
-        if 0 <= last - first < limit:
+        if last - first >= limit:
+            longs(places)[count], count = i, count + 1
+        elif last >= first:
             pairs += 0.5 * (last - first + 1) * (last - first + 2)
             bandwidth = max(
                 bandwidth, wide[last] - wide[first] if wide else narrow[last] - narrow[first]
             )
-    return count, pairs, bandwidth
+    return places[:count], pairs, bandwidth
 
 
 cdef bint rise(const int64_t* p, Py_ssize_t size) noexcept nogil:

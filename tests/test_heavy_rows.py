@@ -9,7 +9,7 @@ from truth import assert_truthful, compressed, dense, relative_error, rng
 
 import sparseopt as so
 from sparseopt import gallery
-from sparseopt._ext.row_weights import row_weights, squares_without, typical_weight
+from sparseopt._ext.row_weights import row_weights, squares_in, typical_weight
 from sparseopt._ext.scan import Scan
 
 SIDE = 24
@@ -245,13 +245,14 @@ def test_the_kernels(dtype, index):
     A.data -= dtype(0.7)
     stored, rows, weights = compressed(A, index), np.array([300, 0, 7]), abs(dense(A)).max(axis=1)
     assert np.array_equal(row_weights(stored), weights)
+    assert np.array_equal(row_weights(stored, rows), weights[rows])
     assert (
         np.quantile(weights[weights > 0], 0.2) < typical_weight(stored) < np.quantile(weights, 0.8)
     )
     assert Scan(stored, False, 2).largest_square == float(weights.max()) ** 2
     is_large = weights > 0.5
     others = np.square(dense(A).astype(float)[~is_large]).sum(axis=0)
-    assert np.allclose(squares_without(stored, is_large), others, rtol=1e-14, atol=0)
+    assert np.allclose(squares_in(stored, np.flatnonzero(~is_large)), others, rtol=1e-14, atol=0)
     assert np.array_equal(dense(stored.rows_at(rows).to_scipy()), dense(A[rows]))
     expected = dense(A).copy()
     expected[rows] *= [[2], [0], [4]]

@@ -5,12 +5,13 @@ normal equations and from the accuracy rule alike.
 """
 
 import copy
+import itertools
 import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._ext.row_weights import row_weights, squares_without, typical_weight
+from .._ext.row_weights import row_weights, squares_in, typical_weight
 from .._ext.vectors import inner
 from .._lazy import lazy
 from .._matrix import Compressed
@@ -39,7 +40,8 @@ class HeavyRows:
         assert problem.matrix is not None
         self._A, self._squares = problem.matrix, problem.squared_scale
         self._damping = 0.0 if problem.damping is None else problem.damping**2
-        self.rows, self._ends = np.concatenate(groups), np.cumsum([len(g) for g in groups])
+        self.rows = np.concatenate(groups, dtype=np.int64)
+        self._ends = list(itertools.accumulate(map(len, groups)))
         self._has_dense = bool(problem.gram and problem.gram.dense_row_count)
 
     @lazy
@@ -50,13 +52,10 @@ class HeavyRows:
     def _others(self) -> Vector:
         """The squared norms of the columns without these rows."""
         if len(self.rows) <= _FEW_ROWS:
-            left = self._squares - self._damping
-            left -= np.bincount(self._C.columns, self._C.values**2, len(left))
-            if np.all(left >= 1e-9 * self._squares):  # else the difference has cancelled
+            left = self._squares - self._damping - squares_in(self._A, self.rows)
+            if (left >= 1e-9 * self._squares).all():  # else the difference has cancelled
                 return left
-        is_heavy = np.zeros(self._A.shape[0], bool)
-        is_heavy[self.rows] = True
-        return squares_without(self._A, is_heavy)
+        return squares_in(self._A, np.delete(np.arange(self._A.shape[0]), self.rows))
 
     @lazy
     def _has_others(self) -> Array:
@@ -106,7 +105,8 @@ class HeavyRows:
     def factors(self) -> Vector:
         """Powers of two up to 1 that temper the rows. A group shares one, so that its rows settle
         any conflict among themselves as they did before."""
-        if not np.any(self._outweigh(_STIFF_FROM) & self._has_others):
+        is_outweighed = self._outweigh(_STIFF_FROM)
+        if not (is_outweighed.any() and self._has_others[is_outweighed].any()):
             return np.ones(len(self.rows))
         sizes = self._typical(np.add.reduceat(self._terms, self._C.offsets[:-1]))
         excess = np.where(sizes > _TEMPERED_FROM, sizes / _TEMPERED_TO, 1.0)
@@ -162,7 +162,7 @@ def heavy_rows(problem: "LeastSquaresProblem") -> HeavyRows | None:
         is_heavy[gram.dense_places] = True
         weights = weights.take(rows := np.flatnonzero(is_heavy))
     else:
-        weights = row_weights(A.rows_at(rows := gram.dense_places))
+        weights = row_weights(A, rows := gram.dense_places)
     groups = _groups(A, rows, weights)
     return HeavyRows(problem, groups) if groups else None
 
@@ -171,7 +171,7 @@ def _groups(A: Compressed, rows: Array, weights: Vector) -> list[Array]:
     """From the heaviest down, while they are few enough to leave x much freedom."""
     ascending, groups = np.sort(weights), []
     freedom, above = A.shape[1], math.inf
-    for least in ascending[ascending > _GAP * np.append(0.0, ascending[:-1])][::-1]:
+    for least in ascending[ascending > _GAP * np.concatenate([[0.0], ascending[:-1]])][::-1]:
         group = rows[(least <= weights) & (weights < above)]
         if len(group) > freedom:
             break

@@ -15,7 +15,7 @@ from .._ext import band_gram
 from .._ext.gram import GramBuilder, sampled_entries
 from .._ext.locality import has_narrow_rows_in_no_order
 from .._ext.row_sort import rows_by_first_column
-from .._ext.scan import Scan, rows_up_to
+from .._ext.scan import Scan, rows_longer_than
 from .._ext.vectors import extremes
 from .._input.arguments import Resources
 from .._input.sparse_formats import to_rows
@@ -129,6 +129,7 @@ class Given(Source):
 class Gram(Source):
     """A'A + diag(damp^2), less the dense rows of A."""
 
+    dense_places: Array = np.empty(0, np.int64)
     _places: Array | None = None
 
     def __init__(
@@ -153,17 +154,11 @@ class Gram(Source):
         limit = int(max(40, min(math.sqrt(matrix.nnz / 2), max(self.size / 10, 10 * typical))))
         if self._longest_row <= limit:
             return
-        others, pairs, bandwidth = rows_up_to(matrix, limit)
+        places, pairs, bandwidth = rows_longer_than(matrix, limit)
         # With more, their Schur complement would be no smaller than A'A.
-        if 4 * (count := matrix.shape[0] - others) <= self.size:
-            self.dense_row_count, self._longest_row = count, limit
+        if 4 * len(places) <= self.size:
+            self.dense_places, self.dense_row_count, self._longest_row = places, len(places), limit
             self.pairs, self.bandwidth = pairs, bandwidth
-
-    @lazy
-    def dense_places(self) -> Array:
-        if not self.dense_row_count:
-            return np.empty(0, np.intp)
-        return np.flatnonzero(np.diff(self._matrix.offsets) > self._longest_row)
 
     @lazy
     def sparse_squares(self) -> Vector:
