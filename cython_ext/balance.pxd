@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t
 
-from .kernel_calls cimport BLOCK_ROWS, DIAGONALS, GROUPED, ROWS, STAIRS, STENCILS, Block
+from .kernel_calls cimport BLOCK_ROWS, DENSE_ROWS, DIAGONALS, GROUPED, ROWS, STAIRS, STENCILS, Block
 
 
 cdef inline int64_t length_changes(const Block* block, const int64_t* offsets) noexcept nogil:
@@ -21,6 +21,8 @@ cdef inline double block_work(const Block* block, const int64_t* offsets) noexce
         return 0.2 * entries + 0.3 * block.rows
     if block.arrangement in (DIAGONALS, STAIRS):
         return 0.45 * entries + 0.3 * block.rows
+    if block.arrangement == DENSE_ROWS:
+        return 0.35 * entries + 2.5 * block.rows
     if block.arrangement == GROUPED:
         return entries + 2.5 * block.rows
     if block.arrangement != ROWS:

@@ -66,8 +66,11 @@ cdef void survey(
     block.width = 0 if varies or width > 255 else width
 
 
-cdef bint try_runs(Block* block, const int64_t* offsets, const column_t* j) noexcept nogil:
-    """For sorted rows."""
+cdef bint try_runs(
+    Block* block, const int64_t* offsets, const int32_t* j, char** arena
+) noexcept nogil:
+    """For sorted rows. Without an arena, their columns may be overwritten."""
+    cdef int32_t* firsts
     cdef int64_t k, length, gapless = 0, ragged = 0, start = offsets[0], end = offsets[block.rows]
     cdef int i
     for i in range(block.rows):
@@ -82,7 +85,10 @@ cdef bint try_runs(Block* block, const int64_t* offsets, const column_t* j) noex
         while k < end and j[k + 3] - j[k] == 3:
             k += 4
         if k == end:
-            block.arrangement = FOURS
+            firsts = <int32_t*> take(arena, end - start) if arena else <int32_t*> j + start
+            for k in range((end - start) // 4):
+                firsts[k] = j[start + 4 * k]
+            block.arrangement, block.columns = FOURS, firsts
     return block.arrangement != ROWS
 
 
@@ -155,8 +161,9 @@ cdef void repack(
 ) noexcept nogil:
     if try_shifted(block, offsets, j, v, job.cols, arena):
         return
-    if column_t is int32_t and job.is_sorted and try_runs(block, offsets, j):
-        return
+    if column_t is int32_t:
+        if job.is_sorted and try_runs(block, offsets, j, arena):
+            return
     if not (job.is_sorted and try_border(block, offsets, arena)):
         store_rows(job, block, offsets, j, v, arena)
 
@@ -176,7 +183,7 @@ cdef void treat(Job* job, Py_ssize_t number, const column_t* j, char** arena) no
         return
     elif job.arena == NULL:
         if column_t is int32_t:
-            try_runs(block, offsets, j)
+            try_runs(block, offsets, j, NULL)
     elif block.value_type == FLOAT32:
         repack(job, block, offsets, j, <const float*> block.values, arena)
     else:
@@ -229,7 +236,7 @@ cdef void repack_blocks(
 ) noexcept nogil:
     """Once, after the survey: copy what can be stored better into the arena.
 
-    Without one, only mark the sorted rows that can be read faster where they are.
+    Without one, the matrix must be sorted and a copy of our own, which is changed where it is.
     """
     cdef Job job
     job.blocks, job.offsets, job.rows, job.cols, job.whole = blocks, offsets, rows, cols, blocks[0]

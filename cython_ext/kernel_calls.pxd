@@ -91,7 +91,7 @@ cdef enum:
 
 cdef enum Arrangement:
     ROWS          # plain CSR
-    FOURS         # CSR whose columns come in consecutive fours
+    FOURS         # CSR whose columns come in consecutive fours; `columns` has the first of each
     DENSE_ROWS    # CSR with most entries in rows without a gap
     DIAGONALS     # `width` padded diagonals; `columns` has each one's column in the first row
     STENCILS      # `columns` has Stencils, and `values` their Taps
@@ -118,7 +118,7 @@ cdef enum Encoding:
     FLOAT64
 
 cdef struct Block:  # BLOCK_ROWS consecutive rows
-    const void* columns  # both indexed by the matrix's offsets
+    const void* columns  # both indexed by the matrix's offsets, unless the arrangement says more
     const void* values
     int64_t first_column, last_column  # within the matrix, which padded diagonals may leave
     int32_t rows

@@ -6,14 +6,12 @@ from libc.stdint cimport int32_t, int64_t
 
 from .arrays cimport prefetch
 from .finish cimport finish
-from .kernel_calls cimport (
-    BLOCK_ROWS, FLOAT32, FOURS, FULL_COLUMNS, GATHER, SCATTER, SWEEP, CsrKernel, Span
-)
+from .kernel_calls cimport BLOCK_ROWS, FLOAT32, FOURS, FULL_COLUMNS, GATHER, SCATTER, CsrKernel, Span
 from .unrolling cimport PIECE
 
 cdef extern from *:
     """
-    /* Four lanes at a time; compilers do not find this form in plain loops. */
+    /* Over n fours, whose first columns are j. Compilers do not find this form in plain loops. */
     #if defined(__GNUC__) && (defined(__clang__) || __GNUC__ >= 9)
     typedef double so_lanes __attribute__((vector_size(32), aligned(8)));
     #define SO_AT(p) (*(so_lanes*) (p))
@@ -21,31 +19,34 @@ cdef extern from *:
                                       const double* x) {
         so_lanes sum = {-0.0, -0.0, -0.0, -0.0}, other = sum;
         int64_t k = 0;
-        for (; k + 4 < n; k += 8) {
-            sum += SO_AT(v + k) * SO_AT(x + j[k]);
-            other += SO_AT(v + k + 4) * SO_AT(x + j[k + 4]);
+        for (; k + 1 < n; k += 2) {
+            sum += SO_AT(v + 4 * k) * SO_AT(x + j[k]);
+            other += SO_AT(v + 4 * k + 4) * SO_AT(x + j[k + 1]);
         }
-        if (k < n) sum += SO_AT(v + k) * SO_AT(x + j[k]);
+        if (k < n) sum += SO_AT(v + 4 * k) * SO_AT(x + j[k]);
         sum += other;
         return (sum[0] + sum[2]) + (sum[1] + sum[3]);
     }
     static inline void so_add_fours(const double* v, const int32_t* j, int64_t n,
                                     double a, double* z) {
         int64_t k = 0;
-        for (; k + 12 < n; k += 16) {  /* places are read in groups; scatter.pxd says why */
-            int64_t c[4] = {j[k], j[k + 4], j[k + 8], j[k + 12]};
-            for (int i = 0; i < 4; i++) SO_AT(z + c[i]) += a * SO_AT(v + k + 4 * i);
+        for (; k + 3 < n; k += 4) {  /* places are read in groups; scatter.pxd says why */
+            int64_t c[4] = {j[k], j[k + 1], j[k + 2], j[k + 3]};
+            for (int i = 0; i < 4; i++) SO_AT(z + c[i]) += a * SO_AT(v + 4 * (k + i));
         }
-        for (; k < n; k += 4) SO_AT(z + j[k]) += a * SO_AT(v + k);
+        for (; k < n; k++) SO_AT(z + j[k]) += a * SO_AT(v + 4 * k);
     }
-    #define SO_HAS_LANES 1
     #else
-    #define so_dot_fours(v, j, n, x) 0.0
-    #define so_add_fours(v, j, n, a, z)
-    #define SO_HAS_LANES 0
+    static double so_dot_fours(const double* v, const int32_t* j, int64_t n, const double* x) {
+        double sum = 0.0;
+        for (int64_t k = 0; k < 4 * n; k++) sum += v[k] * x[j[k / 4] + k % 4];
+        return sum;
+    }
+    static void so_add_fours(const double* v, const int32_t* j, int64_t n, double a, double* z) {
+        for (int64_t k = 0; k < 4 * n; k++) z[j[k / 4] + k % 4] += a * v[k];
+    }
     #endif
     """
-    const bint SO_HAS_LANES
     double so_dot_fours(const double* v, const int32_t* j, int64_t n, const double* x) nogil
     void so_add_fours(const double* v, const int32_t* j, int64_t n, double a, double* z) nogil
 
@@ -58,27 +59,40 @@ ctypedef fused value_t:
     double
 
 
-cdef inline void sweep_fours(Span* span, double* z, int width) noexcept nogil:
-    """Rows of one length, which should be a literal. A few are gathered before any is scattered,
-    so that their sums do not wait for each other."""
+cdef inline void by_fours(Span* span, double* z, int64_t width) noexcept nogil:
+    """`width` is the length of every row, or 0, and should be a literal. A few rows are gathered
+    before any is scattered, so that their sums do not wait for each other."""
     cdef const double* x = <const double*> span.call.x
-    cdef const int32_t* j = <const int32_t*> span.block.columns + span.offsets[span.lo]
-    cdef const double* v = <const double*> span.block.values + span.offsets[span.lo]
+    cdef const int64_t* offsets = span.offsets + span.lo
+    cdef const double* v = <const double*> span.block.values + offsets[0]
+    cdef const int32_t* j = <const int32_t*> span.block.columns
     cdef double[FOURS_TOGETHER] totals
-    cdef Py_ssize_t i, k, count, lo = span.lo
+    cdef const double* t = &totals[0]
+    cdef Py_ssize_t i, count, lo = span.lo
+    cdef int64_t k, fours, done = 0
+    j += (offsets[0] - span.offsets[span.lo - span.lo % BLOCK_ROWS]) // 4
     while lo < span.hi:
         count = min(span.hi - lo, <Py_ssize_t> FOURS_TOGETHER)
-        for i in range(count):
-            totals[i] = so_dot_fours(v + i * width, j + i * width, width, x)
-        finish(span, &totals[0], lo, count)
-        for i in range(count):
-            for k in range(0, width, 16):
-                prefetch(j + k + READ_AHEAD)
-                prefetch(v + k + READ_AHEAD)
-                prefetch(v + k + READ_AHEAD + 8)
-            so_add_fours(v, j, width, totals[i], z)
-            j, v = j + width, v + width
-        lo += count
+        if span.call.product == SCATTER:
+            t = <const double*> span.call.y + lo
+        else:
+            done = 0
+            for i in range(count):
+                fours = (width or offsets[i + 1] - offsets[i]) >> 2
+                totals[i] = so_dot_fours(v + 4 * done, j + done, fours, x)
+                done += fours
+            finish(span, &totals[0], lo, count)
+        if span.call.product == GATHER:
+            j, v = j + done, v + 4 * done
+        else:
+            for i in range(count):
+                fours = (width or offsets[i + 1] - offsets[i]) >> 2
+                prefetch(j + READ_AHEAD // 4)
+                for k in range(0, fours, 2):
+                    prefetch(v + 4 * k + READ_AHEAD)
+                so_add_fours(v, j, fours, t[i], z)
+                j, v = j + fours, v + 4 * fours
+        lo, offsets = lo + count, offsets + count
 
 
 cdef inline floating fetching_dot(
@@ -108,9 +122,7 @@ cdef void by_runs(Span* span, const value_t* values, floating* z) noexcept nogil
     cdef double squares = 0.0, dot = 0.0
     cdef Py_ssize_t i
     cdef int64_t k, length
-    cdef bint gapless, fours = False
-    if value_t is double and floating is double:
-        fours = SO_HAS_LANES and span.block.arrangement == FOURS
+    cdef bint gapless
     for i in range(span.lo, span.hi):
         j, v = <const int32_t*> span.block.columns + span.offsets[i], values + span.offsets[i]
         length, total = span.offsets[i + 1] - span.offsets[i], 0
@@ -120,8 +132,6 @@ cdef void by_runs(Span* span, const value_t* values, floating* z) noexcept nogil
         else:
             if gapless:
                 total = fetching_dot(v, x + j[0], length, READ_AHEAD)
-            elif fours:
-                total = <floating> so_dot_fours(<const double*> v, j, length, <const double*> x)
             else:
                 for k in range(length):
                     total += <floating> v[k] * x[j[k]]
@@ -136,8 +146,6 @@ cdef void by_runs(Span* span, const value_t* values, floating* z) noexcept nogil
             target = z + j[0]
             for k in range(length):
                 target[k] += <floating> v[k] * total
-        elif fours:
-            so_add_fours(<const double*> v, j, length, total, <double*> z)
         else:
             for k in range(length):
                 z[j[k]] += <floating> v[k] * total
@@ -172,20 +180,18 @@ cdef inline void choose_arrangement(Span* span, const value_t* values, floating*
 
 
 cdef void run(Span* span) noexcept nogil:
-    cdef bint sweeps_even_fours = (
-        SO_HAS_LANES and span.block.arrangement == FOURS and span.block.width
-        and span.call.product == SWEEP
-    )
     if span.call.single:
         choose_arrangement(span, <const float*> span.block.values, <float*> span.z)
     elif span.block.value_type == FLOAT32:
         choose_arrangement(span, <const float*> span.block.values, <double*> span.z)
-    elif sweeps_even_fours and span.block.width == 16:
-        sweep_fours(span, <double*> span.z, 16)
-    elif sweeps_even_fours:
-        sweep_fours(span, <double*> span.z, span.block.width)
-    else:
+    elif span.block.arrangement != FOURS:
         choose_arrangement(span, <const double*> span.block.values, <double*> span.z)
+    elif span.block.width == 4:
+        by_fours(span, <double*> span.z, 4)
+    elif span.block.width == 16:
+        by_fours(span, <double*> span.z, 16)
+    else:
+        by_fours(span, <double*> span.z, 0)
 
 
 cdef CsrKernel kernel = run
