@@ -95,8 +95,9 @@ cdef enum Arrangement:
     DENSE_ROWS    # CSR with most entries in rows without a gap
     DIAGONALS     # `width` padded diagonals; `columns` has each one's column in the first row
     STENCILS      # `columns` has Stencils, and `values` their Taps
-    STAIRS        # pieces of `width` diagonals, STAIR rows long; `columns` has their number, then
-                  # for each its first row and that row's columns, all as int32
+    # Pieces of `width` diagonals, STAIR rows long. `columns` has their number, then for each its
+    # first row and that row's columns, all as int32.
+    STAIRS
     FULL_COLUMNS  # `width` columns without a gap, one after another; `columns` has their numbers
     BORDERED      # `columns` has a Bordered
     GROUPED       # `columns` has a Grouped

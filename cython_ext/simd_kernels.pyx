@@ -6,7 +6,9 @@ from libc.stdint cimport int32_t, int64_t
 
 from .arrays cimport prefetch
 from .finish cimport finish
-from .kernel_calls cimport BLOCK_ROWS, FLOAT32, FOURS, FULL_COLUMNS, GATHER, SCATTER, CsrKernel, Span
+from .kernel_calls cimport (
+    BLOCK_ROWS, FLOAT32, FOURS, FULL_COLUMNS, GATHER, SCATTER, CsrKernel, Span,
+)
 from .unrolling cimport PIECE
 
 cdef extern from *:

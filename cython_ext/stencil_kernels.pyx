@@ -127,7 +127,7 @@ cdef inline void scatter_stairs(
             for i in range(4):
                 add_stair(z + columns[i], v + i * STAIR * width, t + rows[i])
             at, v, left = at + 4 * (1 + width), v + 4 * STAIR * width, left - 4
-        for i in range(left):
+        for _ in range(left):
             add_stair(z + at[1 + k], v, t + at[0])
             at, v = at + 1 + width, v + STAIR * width
 

@@ -77,7 +77,7 @@ cdef void fill_shelf(
     cdef bint has_values = job.tiles.value_type != ALL_ONES
     for k in range(job.offsets[lo], job.offsets[hi]):
         position[<size_t> j[k] // TILE_COLUMNS + 1] += 1
-    position[-1] = position[0] = job.offsets[lo]
+    position[0] = starts_of(job, part, shelf)[0] = job.offsets[lo]
     for tile in range(job.tiles.count):
         position[tile + 1] += position[tile]
     for i in range(lo, hi):
