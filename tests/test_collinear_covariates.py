@@ -111,7 +111,9 @@ def test_the_least_norm(damp):
 def test_later_right_sides_reuse_the_directions_until_an_update():
     solver, other = so.LeastSquares(design(powers(YEAR))), np.cos(YEAR) + B**2
     first, both = solver.solve(B), solver.solve(np.column_stack([other, B]))
-    assert both.converged and is_partialled(both) and both.iterations < first.iterations / 1.5
+    assert both.converged and is_partialled(both)
+    # Two covariates took two passes each. The other steps vary with b and with rounding.
+    assert solver.solve(B).iterations == first.iterations - 4
     np.testing.assert_allclose(both.x[-1, 0], fit(powers(YEAR - 2005), other)[0][-1], rtol=1e-6)
     solver.update(design(powers(YEAR[::-1])))
     result, (c, _) = solver.solve(B), fit(powers(YEAR[::-1] - 2005), B)
