@@ -1,4 +1,4 @@
-"""Chooses the widest kernels that this processor runs."""
+"""What this processor offers: the widest kernels that it runs, and the size of its cache."""
 
 import importlib
 import os
@@ -13,12 +13,20 @@ cdef extern from *:
     #else
     static int so_has_avx2(void) { return 0; }
     #endif
+    #ifdef __GLIBC__
+    #include <unistd.h>
+    static long so_second_level(void) { return sysconf(_SC_LEVEL2_CACHE_SIZE); }
+    #else
+    static long so_second_level(void) { return 0; }
+    #endif
     """
     bint so_has_avx2()
+    long so_second_level()
 
 INSTRUCTION_SET = (
     "avx2" if so_has_avx2() and os.environ.get("SPARSEOPT_NO_AVX2") != "1" else "baseline"
 )
+SECOND_LEVEL_BYTES = so_second_level() if so_second_level() > 0 else 2**20
 
 
 def kernel_capsule(family):

@@ -16,10 +16,14 @@ from .pairs cimport (
 from .scatter cimport disguise
 from .values cimport One, times, value_t
 
+from .cpu import SECOND_LEVEL_BYTES
+
 cdef enum:
     READ_AHEAD = 256  # entries
     PAIRS_AHEAD = 32  # entries
-    FETCHING_PAIRS_FROM = 65536  # columns; fewer lie in or near the second level
+
+# Columns. The pairs of fewer lie in the second level; a larger cache is slow enough to fetch from.
+cdef Py_ssize_t FETCHING_PAIRS_FROM = min(SECOND_LEVEL_BYTES, 2**20) // sizeof(Pair)
 
 # Empty types that carry a choice to compile time.
 cdef struct Gather:

@@ -1,3 +1,4 @@
 INSTRUCTION_SET: str
+SECOND_LEVEL_BYTES: int
 
 def kernel_capsule(family: str) -> object: ...
