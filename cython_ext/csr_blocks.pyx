@@ -73,6 +73,8 @@ cdef bint try_runs(
     cdef int32_t* firsts
     cdef int64_t k, length, gapless = 0, ragged = 0, start = offsets[0], end = offsets[block.rows]
     cdef int i
+    if 0 < block.width <= 16 and block.width % 4:
+        return False
     for i in range(block.rows):
         length = offsets[i + 1] - offsets[i]
         ragged |= length % 4

@@ -7,7 +7,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
 from .arrays cimport address, doubles, ints, longs, new_doubles, new_longs
-from .hashing cimport GOLDEN_STEP, mixed
+from .hashing cimport GOLDEN_STEP, folded
 from .kernel_calls cimport STRIP
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 
@@ -56,8 +56,10 @@ cdef inline uint64_t scrambled(uint64_t bits, uint64_t i, uint64_t j) noexcept n
     """A hash of a value and of the unordered pair i, j.
 
     Every input bit, the sign included, must reach every output bit, or unequal terms would cancel.
+    Only a NaN has the bits of the mask, and so a product of zero.
     """
-    return mixed(bits ^ ((i + j) * GOLDEN_STEP + i * 0xD1342543DE82EF95ULL * j))
+    cdef uint64_t step = GOLDEN_STEP + i * 0xD1342543DE82EF95ULL
+    return folded(bits ^ 0x7FF8476D1CE4E5B9ULL, i * GOLDEN_STEP + j * step)
 
 
 cdef inline double add_square(double* sum, double value, bint* tiny) noexcept nogil:
@@ -243,17 +245,14 @@ def rows_longer_than(matrix, int64_t limit):
     return places[:count], pairs, bandwidth
 
 
-cdef bint rise(const int64_t* p, Py_ssize_t size) noexcept nogil:
-    cdef Py_ssize_t i
-    cdef int64_t signs = 0
-    for i in range(1, size):
-        signs |= p[i] | <int64_t> (<uint64_t> p[i] - <uint64_t> p[i - 1])
-    return p[0] == 0 and signs >= 0
-
-
 def offsets_rise(offsets):
     """Whether int64 offsets start at zero and never fall."""
-    return rise(longs(offsets), len(offsets))
+    cdef const int64_t* p = longs(offsets)
+    cdef Py_ssize_t i
+    cdef int64_t signs = 0
+    for i in range(1, len(offsets)):
+        signs |= p[i] | <int64_t> (<uint64_t> p[i] - <uint64_t> p[i - 1])
+    return p[0] == 0 and signs >= 0
 
 
 cdef inline bint is_vector_of(array, int kind) noexcept:
@@ -271,8 +270,13 @@ def usual_arrays(indptr, indices, data, Py_ssize_t rows):
     ):
         return None
     offsets = new_longs(rows + 1)
+    cdef const int32_t* given = ints(indptr)
+    cdef int64_t* widened = longs(offsets)
     cdef Py_ssize_t i
-    for i in range(rows + 1):
-        longs(offsets)[i] = ints(indptr)[i]
-    is_sound = rise(longs(offsets), rows + 1) and longs(offsets)[rows] == len(indices) == len(data)
+    cdef int32_t falls = given[0] != 0
+    widened[0] = 0
+    for i in range(rows):
+        widened[i + 1] = given[i + 1]
+        falls |= given[i + 1] < given[i]
+    is_sound = not falls and given[rows] == len(indices) == len(data)
     return (offsets, indices, data) if is_sound else None

@@ -6,6 +6,7 @@ A NULL `w` stands for all ones. Sums are accumulated in float64.
 cimport numpy as cnp
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.math cimport INFINITY, sqrt
+from libc.string cimport memcpy
 
 from .arrays cimport address, doubles, new_doubles
 from .kernel_calls cimport (
@@ -30,6 +31,12 @@ cdef struct Job:
 cdef struct Zeros:
     Space space
     void* data
+
+cdef struct Addition:
+    Space space
+    const double* x
+    const double* y
+    double* total
 
 
 cdef void run_part(void* context, int part) noexcept nogil:
@@ -158,6 +165,33 @@ def triad(cnp.ndarray y not None, double a, x not None, int threads=1):
     """y += a x."""
     cdef Space space = space_for(y.size, threads, y.itemsize == 4)
     combine(space, checked(y, space), a, checked(x, space), 1.0, NULL)
+
+
+cdef void add_part(void* context, int part) noexcept nogil:
+    cdef Addition job = (<const Addition*> context)[0]
+    cdef Py_ssize_t i, lo = even_bound(job.space.size, job.space.parts, part)
+    cdef Py_ssize_t hi = even_bound(job.space.size, job.space.parts, part + 1)
+    if job.y == NULL:
+        memcpy(job.total + lo, job.x + lo, (hi - lo) * sizeof(double))
+    else:
+        for i in range(lo, hi):
+            job.total[i] = job.x[i] + job.y[i]
+
+
+def added(x, y, int threads):
+    """x + y in float64, or a copy of x if y is None.
+
+    The threads share the faults of its fresh pages, which cost more than the sum.
+    """
+    x = cnp.PyArray_FROM_OTF(x, cnp.NPY_FLOAT64, cnp.NPY_ARRAY_IN_ARRAY)
+    cdef Space space = space_for(cnp.PyArray_SIZE(x), threads, False)
+    total = new_doubles(space.size)
+    cdef Addition job = Addition(
+        space, <const double*> checked(x, space), <const double*> checked(y, space), doubles(total)
+    )
+    with nogil:
+        run_parts(add_part, &job, space.parts)
+    return total
 
 
 def extremes(cnp.ndarray x not None):

@@ -127,6 +127,11 @@ def convolution(size, offsets):
     return sparse.diags_array(list(weights), offsets=offsets, shape=(size, size), format="csr")
 
 
+def uneven_fours(rows, cols):
+    kept = rng().random((rows, cols // 4)) < 0.03
+    return sparse.csr_array(kept.repeat(4, axis=1) * rng(1).standard_normal((rows, cols)))
+
+
 def banded(size, exact):
     diagonals = [rng(k).integers(-4, 5, size - abs(k - 70)) for k in (0, 69, 70, 71, 95)]
     A = sparse.diags_array(diagonals, offsets=[-70, -1, 0, 1, 25], dtype=float).tocsr()
@@ -152,6 +157,7 @@ def banded(size, exact):
         ),
         lambda: gallery.spline_fit(6_000, 20)[0],
         lambda: narrow_rows(3_001, 500, 12),
+        lambda: uneven_fours(3_001, 500),
         lambda: gallery.gradient_dense_rows(90)[0],
         lambda: sparse.csr_array(rng().standard_normal((2_001, 37))),
         lambda: matrix(130_000, 17_000, 0, "any")[::-1],
@@ -166,6 +172,7 @@ def banded(size, exact):
         "one row differs",
         "fours",
         "three fours",
+        "uneven fours",
         "dense rows",
         "dense",
         "scattered",

@@ -15,6 +15,7 @@ from .._ext.estimates import least_slope, make_relative
 from .._ext.gradient import Descent
 from .._ext.iteration import Iteration, Stop
 from .._ext.operators import Operator
+from .._ext.vectors import added
 from .._problems.base import Check, Problem, held
 from .._result import Status
 from .._types import EPS, Array, Vector
@@ -195,8 +196,10 @@ class Krylov:
 
         def x() -> Vector:
             step = iteration.iterate()
-            with np.errstate(over="ignore", invalid="ignore"):
-                return origin.x + (step.astype(np.float64) * unit if self._single else step)
+            if self._single:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    step = step.astype(np.float64) * unit
+            return added(origin.x, step, run.problem.threads)
 
         # On the way to a tighter aim, secure an answer that keeps the promise.
         target = run.aim if run.converged or run.aim > 0.1 * run.rtol else run.rtol

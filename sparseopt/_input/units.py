@@ -19,7 +19,7 @@ class Units:
     ) -> None:
         self._complex = dtype.kind == "c"
         self._single = dtype.char in "fF"
-        self._is_column = b.ndim == 2
+        self._is_column, self._copy = b.ndim == 2, problem.copy
         real = self._real(b)
         self._b_exponent = problem.exponent_of(real)
         self.b = np.ldexp(real, -self._b_exponent) if self._b_exponent else real
@@ -47,7 +47,7 @@ class Units:
     def x_for_caller(self, x: Vector) -> Array:
         """Always a new array."""
         if not (self._rescaled or self._single):
-            return self._shaped(x.copy())
+            return self._shaped(self._copy(x))
         with np.errstate(over="ignore"):
             scaled = np.ldexp(x, self._x_exponents) if self._rescaled else x
             return self._shaped(scaled.astype(np.float32) if self._single else scaled)

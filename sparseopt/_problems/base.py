@@ -12,7 +12,7 @@ from .._ext.batch import BatchHessian
 from .._ext.iteration import Iteration
 from .._ext.locality import lies_on_diagonals
 from .._ext.operators import Diagonal, Operator
-from .._ext.vectors import extremes, inner
+from .._ext.vectors import added, extremes, inner
 from .._input.arguments import Resources
 from .._matrix import Compressed
 from .._types import EPS, EPS_SINGLE, Array, Vector
@@ -116,11 +116,14 @@ class Problem(abc.ABC):
 
     def exponent_of(self, b: Vector) -> int:
         """The power of two that brings b to a safe size."""
-        is_safe = SAFE_RANGE**-2 < inner(b, b) < SAFE_RANGE**2
+        is_safe = SAFE_RANGE**-2 < inner(b, b, None, self.threads) < SAFE_RANGE**2
         return 0 if is_safe else binary_exponent(largest_magnitude(b))
 
     def norm(self, vector: Array, weights: Array | None = None) -> float:
         return math.sqrt(inner(vector, vector, weights, self.threads))
+
+    def copy(self, vector: Vector) -> Vector:
+        return added(vector, None, self.threads)
 
     def rounding_noise(self, x: Vector, sample: int = 0) -> Vector:
         """A stand-in for the error in A x from rounding x, and from summing stored rows."""

@@ -343,7 +343,7 @@ class LeastSquaresProblem(Problem):
 
     def check(self, x: Vector | None, b: Vector, b_norm: float) -> Check:
         m, n = len(b), self.shape[1]
-        r = b.copy() if self.damping is None else np.concatenate([b, np.zeros(n)])
+        r = self.copy(b) if self.damping is None else np.concatenate([b, np.zeros(n)])
         if x is None:
             x, size, r_norm = np.zeros(n), 0.0, b_norm
             gradient = self.operator.multiply_adjoint(r)

@@ -202,9 +202,9 @@ class SquareProblem(Problem):
         if x is None:
             optimality = 1.0 if b_norm else 0.0
             return Check(
-                np.zeros(len(b)), b.copy(), None, b_norm, b_norm, math.inf, 0.0, optimality
+                np.zeros(len(b)), self.copy(b), None, b_norm, b_norm, math.inf, 0.0, optimality
             )
-        r = self.operator.multiply(x, b.copy(), -1.0, 1.0)
+        r = self.operator.multiply(x, self.copy(b), -1.0, 1.0)
         r_norm = self.norm(r)
         optimality = r_norm / b_norm if math.isfinite(r_norm) else math.inf
         size = self.norm(x, self.squared_scale)
