@@ -10,13 +10,16 @@ tar -c --exclude='*.so' --exclude=__pycache__ setup.py pyproject.toml README.md 
 [ ! -d build/cython ] || { mkdir "$copy/build" && cp -a build/cython "$copy/build/"; }
 cd "$copy"
 
-# The AVX2 kernels come from the same source, and `make test` runs those.
-SPARSEOPT_BOUNDS_CHECK=1 SPARSEOPT_BASELINE_ONLY=1 "$python" setup.py --quiet build_ext --inplace
+[ "${BOUNDS_TESTS:-all}" != core ] || export SPARSEOPT_BASELINE_ONLY=1
+SPARSEOPT_BOUNDS_CHECK=1 "$python" setup.py --quiet build_ext --inplace
 # The sanitizer needs the C++ runtime loaded before any library throws an exception.
 LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so.6)"
 export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
-export SPARSEOPT_EXAMPLES=20 SPARSEOPT_NO_AVX2=1
+export SPARSEOPT_EXAMPLES=20
 files=(tests/test_{kernels,vectors,setup_kernels,cholesky,preconditioners,input,assembly}.py)
-[ "${BOUNDS_TESTS:-all}" = core ] ||
+if [ "${BOUNDS_TESTS:-all}" != core ]; then
     files+=(tests/test_{krylov,columns,covariance,general_systems,quadratic,bounds,covariates,absorption}.py)
-"$python" -m pytest -q -n 2 "${files[@]}"
+    # The AVX2 products have some code of their own.
+    "$python" -m pytest -q -n 2 tests/test_kernels.py
+fi
+SPARSEOPT_NO_AVX2=1 "$python" -m pytest -q -n 2 "${files[@]}"
