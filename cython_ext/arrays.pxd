@@ -4,6 +4,10 @@
 cimport numpy as cnp
 from libc.stdint cimport int32_t, int64_t
 
+ctypedef fused column_t:
+    int32_t
+    int64_t
+
 cdef extern from *:
     """
     #ifdef __GNUC__

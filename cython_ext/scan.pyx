@@ -6,18 +6,14 @@ from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy
 
-from .arrays cimport address, doubles, ints, longs, new_doubles, new_longs
-from .hashing cimport GOLDEN_STEP, folded
+from .arrays cimport address, column_t, doubles, ints, longs, new_doubles, new_longs
+from .hashing cimport GOLDEN_STEP, mixed
 from .kernel_calls cimport STRIP
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 
 import numpy as np
 
 cnp.import_array()
-
-ctypedef fused column_t:
-    int32_t
-    int64_t
 
 cdef struct Findings:
     bint out_of_range, unsorted, has_tiny
@@ -56,10 +52,9 @@ cdef inline uint64_t scrambled(uint64_t bits, uint64_t i, uint64_t j) noexcept n
     """A hash of a value and of the unordered pair i, j.
 
     Every input bit, the sign included, must reach every output bit, or unequal terms would cancel.
-    Only a NaN has the bits of the mask, and so a product of zero.
+    The mixing must be one to one, or equal values in different places could cancel too.
     """
-    cdef uint64_t step = GOLDEN_STEP + i * 0xD1342543DE82EF95ULL
-    return folded(bits ^ 0x7FF8476D1CE4E5B9ULL, i * GOLDEN_STEP + j * step)
+    return mixed(bits ^ ((i + j) * GOLDEN_STEP + i * 0xD1342543DE82EF95ULL * j))
 
 
 cdef inline double add_square(double* sum, double value, bint* tiny) noexcept nogil:

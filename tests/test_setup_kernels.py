@@ -302,3 +302,14 @@ def test_scan_sees_one_bit_of_asymmetry(size, seed):
     i, j = rng(seed).choice(size, 2, replace=False)
     A[i, j] = np.nextafter(A[i, j], np.inf)
     assert not Scan(compressed(sparse.csr_array(A)), True, 1).exactly_symmetric
+
+
+@pytest.mark.parametrize("value", [1.0, -0.1, 0.0938595153026184])
+def test_scan_tells_equal_values_apart_by_their_places(value):
+    A = np.eye(20)
+    A[12, 18] = value
+    for i, j in zip(*np.tril_indices(20, -1), strict=True):
+        A[i, j] = value
+        found = Scan(compressed(sparse.csr_array(A)), True, 1).exactly_symmetric
+        assert found == ((i, j) == (18, 12))
+        A[i, j] = 0
