@@ -19,10 +19,11 @@ ctypedef fused stored_t:
 cdef inline bint fits_single(const floating* v, int64_t start, int64_t end) noexcept nogil:
     cdef int64_t k
     cdef double lost = 0.0
-    if <float> v[start] != v[start] or <float> v[end - 1] != v[end - 1]:
-        return False
-    for k in range(start, end):
-        lost = 1.0 if <float> v[k] != v[k] else lost
+    if floating is double:  # a float always fits, even a NaN, which these tests would turn away
+        if <float> v[start] != v[start] or <float> v[end - 1] != v[end - 1]:
+            return False
+        for k in range(start, end):
+            lost = 1.0 if <float> v[k] != v[k] else lost
     return lost == 0
 
 

@@ -436,3 +436,18 @@ def test_runs_of_any_length_and_in_any_order(size, longest_run, width, seed):
     operator = CsrOperator(compressed(A), 3)
     operator.expect_many_products()
     assert_products(operator, A, np.float64)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "make",
+    [lambda: banded(20_003, False), lambda: staircase(20_003, 30, 2, "any", 2)],
+    ids=["diagonals", "stairs"],
+)
+def test_a_nan_among_the_entries_spoils_only_its_row(make, dtype):
+    A = make().astype(dtype)
+    A.data[5000] = np.nan
+    operator = CsrOperator(compressed(A, np.int32, dtype), 1)
+    operator.expect_many_products()
+    x = np.ones(A.shape[1], dtype)
+    np.testing.assert_allclose(operator.multiply(x), A @ x, atol=1e3 * np.finfo(dtype).eps)
