@@ -6,15 +6,11 @@ Those columns, the *border*, are stored apart and without indices, so that whole
 from cython cimport floating
 from libc.stdint cimport INT32_MAX, UINT8_MAX, int32_t
 
-from .arrays cimport take
+from .arrays cimport column_t, take
 from .kernel_calls cimport (
     ALL_ONES, BLOCK_ROWS, BORDERED, FLOAT32, FULL_COLUMNS, GATHER, INT32, INT64, SCATTER,
     Bordered, CsrCall,
 )
-
-ctypedef fused column_t:
-    int32_t
-    int64_t
 
 cdef int64_t NARROWEST = 3  # also so that the indices saved make room for the rest's offsets
 

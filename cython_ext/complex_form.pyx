@@ -3,13 +3,9 @@
 from cython cimport floating
 from libc.stdint cimport int32_t, int64_t
 
-from .arrays cimport address, longs
+from .arrays cimport address, column_t, longs
 
 import numpy as np
-
-ctypedef fused column_t:
-    int32_t
-    int64_t
 
 
 cdef void fill(

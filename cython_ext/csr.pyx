@@ -170,7 +170,7 @@ cdef class CsrOperator(Operator):
         self.reordered = <double*> keep(self.owned, 8 * self.part_count * self.run_length)
         self.order = ints(order)
         self.adopt(matrix)
-        with nogil:
+        with nogil:  # this may overwrite the copy's columns, which only the blocks can then read
             repack_blocks(self.blocks, self.offsets, self.rows, self.cols, True, NULL, self.threads)
         return 0
 

@@ -3,7 +3,7 @@
 from cython cimport floating
 from libc.stdint cimport INT32_MAX, INT64_MAX, UINT16_MAX, int32_t, uint16_t
 
-from .arrays cimport take
+from .arrays cimport column_t, take
 from .borders cimport try_border
 from .kernel_calls cimport (
     ALL_ONES, BLOCK_ROWS, DENSE_ROWS, FLOAT32, FLOAT64, FOURS, GROUPED, INT32, INT64,
@@ -12,7 +12,7 @@ from .kernel_calls cimport (
 from .pages cimport HUGE_PAGES_FROM, give_back
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
 from .row_groups cimport try_groups
-from .shifted_rows cimport column_t, try_shifted
+from .shifted_rows cimport try_shifted
 from .values cimport fits_single, stored_t
 
 ctypedef fused short_column_t:

@@ -4,14 +4,10 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dsyrk
 
-from .arrays cimport address, doubles, keep, longs
+from .arrays cimport address, column_t, doubles, keep, longs
 from .parallel cimport even_bound, parts_for, run_parts
 
 import numpy as np
-
-ctypedef fused column_t:
-    int32_t
-    int64_t
 
 cdef enum:
     CHUNK = 512  # rows

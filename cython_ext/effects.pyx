@@ -2,12 +2,8 @@
 
 from libc.stdint cimport int32_t, int64_t
 
-from .arrays cimport address, ints, longs, new_ints
+from .arrays cimport address, column_t, ints, longs, new_ints
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
-
-ctypedef fused column_t:
-    int32_t
-    int64_t
 
 cdef struct Job:
     const int64_t* offsets

@@ -3,15 +3,11 @@
 Rows that differ too much for that keep their own.
 """
 
-from .arrays cimport address, doubles, keep, longs, prefetch
+from .arrays cimport address, column_t, doubles, keep, longs, prefetch
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 from .tally cimport counts_of, counts_to_positions
 
 import numpy as np
-
-ctypedef fused column_t:
-    int32_t
-    int64_t
 
 cdef enum:
     LEFT_OUT = -1  # in `numbers`, where the levels count down from the next

@@ -3,14 +3,10 @@
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy, memset
 
-from .arrays cimport address, ints, longs, prefetch
+from .arrays cimport address, column_t, ints, longs, prefetch
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
 
 import numpy as np
-
-ctypedef fused column_t:
-    int32_t
-    int64_t
 
 cdef struct Tally:  # of one bucket of rows: first its size, then where it continues
     int64_t rows, entries

@@ -1,11 +1,8 @@
 from cython cimport floating
 from libc.stdint cimport int32_t, int64_t
 
+from .arrays cimport column_t
 from .kernel_calls cimport Block
-
-ctypedef fused column_t:
-    int32_t
-    int64_t
 
 cdef bint try_shifted(
     Block* block, const int64_t* offsets, const column_t* j, const floating* v,

@@ -10,6 +10,7 @@ from .kernel_calls cimport (
     BLOCK_ROWS, FLOAT32, FOURS, FULL_COLUMNS, GATHER, SCATTER, CsrKernel, Span,
 )
 from .unrolling cimport PIECE
+from .values cimport stored_t
 
 cdef extern from *:
     """
@@ -56,10 +57,6 @@ cdef enum:
     FOURS_TOGETHER = 32  # rows
     READ_AHEAD = 768  # entries
 
-ctypedef fused value_t:
-    float
-    double
-
 
 cdef inline void by_fours(Span* span, double* z, int64_t width) noexcept nogil:
     """`width` is the length of every row, or 0, and should be a literal. A few rows are gathered
@@ -98,7 +95,7 @@ cdef inline void by_fours(Span* span, double* z, int64_t width) noexcept nogil:
 
 
 cdef inline floating fetching_dot(
-    const value_t* v, const floating* y, Py_ssize_t count, Py_ssize_t ahead
+    const stored_t* v, const floating* y, Py_ssize_t count, Py_ssize_t ahead
 ) noexcept nogil:
     cdef floating part, total = 0
     cdef Py_ssize_t k
@@ -114,10 +111,10 @@ cdef inline floating fetching_dot(
     return total
 
 
-cdef void by_runs(Span* span, const value_t* values, floating* z) noexcept nogil:
+cdef void by_runs(Span* span, const stored_t* values, floating* z) noexcept nogil:
     cdef const floating* x = <const floating*> span.call.x
     cdef const int32_t* j
-    cdef const value_t* v
+    cdef const stored_t* v
     cdef floating* target
     cdef floating* y = <floating*> span.call.y
     cdef floating total, a = <floating> span.call.a, b = <floating> span.call.b
@@ -155,7 +152,7 @@ cdef void by_runs(Span* span, const value_t* values, floating* z) noexcept nogil
     span.sums.dot += dot
 
 
-cdef void by_columns(Span* span, const value_t* values, floating* z) noexcept nogil:
+cdef void by_columns(Span* span, const stored_t* values, floating* z) noexcept nogil:
     """Only gathers or scatters, and keeps no sums."""
     cdef const int64_t* columns = <const int64_t*> span.block.columns
     cdef floating* y = <floating*> span.call.y + span.lo
@@ -174,7 +171,7 @@ cdef void by_columns(Span* span, const value_t* values, floating* z) noexcept no
         values += BLOCK_ROWS
 
 
-cdef inline void choose_arrangement(Span* span, const value_t* values, floating* z) noexcept nogil:
+cdef inline void choose_arrangement(Span* span, const stored_t* values, floating* z) noexcept nogil:
     if span.block.arrangement == FULL_COLUMNS:
         by_columns(span, values, z)
     else:

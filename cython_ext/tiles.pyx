@@ -9,7 +9,7 @@ from cython cimport floating
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy
 
-from .arrays cimport address, longs, prefetch
+from .arrays cimport address, column_t, longs, prefetch
 from .kernel_calls cimport ALL_ONES, FLOAT32, FLOAT64, TILE_COLUMNS, Place, TileKernel
 from .parallel cimport run_parts
 
@@ -18,10 +18,6 @@ import numpy as np
 from .cpu import kernel_capsule
 
 cdef TileKernel kernel = <TileKernel> PyCapsule_GetPointer(kernel_capsule("tile_kernels"), NULL)
-
-ctypedef fused column_t:
-    int32_t
-    int64_t
 
 ctypedef fused item_t:
     Place
