@@ -1,10 +1,13 @@
-"""The only module that starts threads.
+"""Runs the parts of a piece of work, side by side where that pays.
 
 Work is cut into parts by size and thread count alone. Whether the parts then run side by side or
 one after another changes no bit of the result, so that choice may follow the clock.
 """
 
 from cython.parallel cimport prange
+
+from .posix_threads cimport HAS_THREADS
+from .workers cimport share_with_workers
 
 import os
 
@@ -19,6 +22,12 @@ cdef extern from *:
     #define omp_get_wtime() 0.0
     #endif
 
+    #if SO_OPENMP && _OPENMP >= 201307
+    #define so_binds_threads() (omp_get_proc_bind() != omp_proc_bind_false)
+    #else
+    #define so_binds_threads() 0
+    #endif
+
     #if SO_OPENMP && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 9
     #define so_release_workers() (omp_pause_resource_all(omp_pause_hard) == 0)
     #else
@@ -28,14 +37,15 @@ cdef extern from *:
     const bint SO_OPENMP
     int omp_get_max_threads() nogil
     double omp_get_wtime() nogil
+    bint so_binds_threads()
     bint so_release_workers() nogil
 
 # A part below this many units (one unit is about one nonzero) does not repay a thread.
 cdef int64_t WORK_PER_PART = 20000
 
-# When other processes hold the cores, every barrier waits out a time slice. Once threads have lost
-# TOLERATED_LOSS seconds against serial execution, they rest for a multiple of the loss. That starts
-# low, since a worker that was just started or woken may stall once on an idle machine too.
+# A worker that loses its core to another process holds the caller up for a time slice. Once threads
+# have lost TOLERATED_LOSS seconds against serial execution, they rest for a multiple of the loss.
+# That starts low, since a worker may stall once on an idle machine too.
 cdef double TOLERATED_LOSS = 2e-3
 cdef double FIRST_REST_RATIO = 0.4
 cdef double REST_RATIO_GROWTH = 4.0
@@ -50,6 +60,9 @@ cdef double rest_ratio = FIRST_REST_RATIO
 cdef bint workers_usable = SO_OPENMP
 cdef bint workers_released = False
 
+# Under OMP_PROC_BIND our own workers would inherit the one core that their caller is bound to.
+cdef bint uses_openmp_workers = not HAS_THREADS or so_binds_threads()
+
 HAS_OPENMP = bool(SO_OPENMP)
 
 
@@ -62,19 +75,30 @@ cdef void rest(double now) noexcept nogil:
     resume_at, loss = now + min(rest_ratio * loss, LONGEST_REST), 0.0
 
 
+cdef double share_through_openmp(Task task, void* context, int parts) noexcept nogil:
+    """Returns the sum of the parts' times."""
+    cdef int part
+    cdef double started, seconds = 0.0
+    for part in prange(parts, num_threads=parts, schedule="static"):
+        started = omp_get_wtime()
+        task(context, part)
+        seconds += omp_get_wtime() - started
+    return seconds
+
+
 cdef void run_parts(Task task, void* context, int parts) noexcept nogil:
     global loss
     cdef int part
-    cdef double started, part_started, finished, serial_time = 0.0
+    cdef double started, finished, serial_time
     started = omp_get_wtime() if parts > 1 else 0.0
     if parts <= 1 or not workers_usable or started < resume_at:
         for part in range(parts):
             task(context, part)
         return
-    for part in prange(parts, num_threads=parts, schedule="static"):
-        part_started = omp_get_wtime()
-        task(context, part)
-        serial_time += omp_get_wtime() - part_started
+    if uses_openmp_workers:
+        serial_time = share_through_openmp(task, context, parts)
+    else:
+        serial_time = share_with_workers(task, context, parts)
     finished = omp_get_wtime()
     loss = max(loss + (finished - started) - serial_time, -2 * TOLERATED_LOSS)
     if loss > TOLERATED_LOSS:
@@ -118,7 +142,8 @@ def _before_fork():
 def _after_fork_in_child():
     # GNU OpenMP would wait for ever on workers that the child did not inherit.
     global workers_usable
-    workers_usable = workers_usable and workers_released
+    if uses_openmp_workers and not workers_released:
+        workers_usable = False
 
 
 if hasattr(os, "register_at_fork"):

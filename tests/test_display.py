@@ -1,8 +1,5 @@
 """The progress bar and the plot."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -38,11 +35,3 @@ def test_the_plot_marks_changes_of_route():
     assert np.array_equal(history.get_ydata(), result.history) and axes.get_yscale() == "log"
     assert [text.get_text() for text in axes.texts] == ["cgls with jacobi", "cgls with ichol"]
     assert f"after {change.get_xdata()[0]} steps" in str(result.plan)
-
-
-def test_the_import_loads_no_optional_package():
-    optional = ["matplotlib", "tqdm", "sklearn", "sksparse", "sparseqr", "mpi4py"]
-    code = (
-        f"import sys, sparseopt, sparseopt.io; print([m for m in {optional} if m in sys.modules])"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"

@@ -1,13 +1,12 @@
 """Threads, forks, signals and exceptions; and what the library says about itself."""
 
 import concurrent.futures
-import subprocess
 import sys
-import textwrap
 
 import numpy as np
 import pytest
 import threadpoolctl
+from processes import run_python
 from scipy.sparse.linalg import LinearOperator
 from truth import KRYLOV_METHODS, random_sparse
 
@@ -15,17 +14,6 @@ import sparseopt as so
 from sparseopt import _config, _demo, gallery
 
 A, B = random_sparse(300, 80), np.ones(300)
-
-
-def run_python(program):
-    done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(program)],
-        capture_output=True,
-        text=True,
-        timeout=100,
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize("error", [KeyError("mine"), MemoryError(), np.linalg.LinAlgError()])
@@ -150,8 +138,8 @@ def test_threadpoolctl_limits_the_default_threads():
 
 
 def test_importing_loads_no_optional_package():
-    loaded = run_python("import sys, sparseopt; print(*sys.modules)").split()
-    assert not {"sksparse", "sparseqr", "matplotlib"} & set(loaded)
+    loaded = run_python("import sys, sparseopt, sparseopt.io; print(*sys.modules)").split()
+    assert not {"matplotlib", "tqdm", "sklearn", "sksparse", "sparseqr", "mpi4py"} & set(loaded)
 
 
 def test_the_warning_points_at_the_caller():
