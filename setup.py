@@ -104,7 +104,7 @@ class BuildKernels(build_ext):
             flags = common + ([] if msvc else KERNEL_FLAGS.get(name.rpartition("_")[0], []))
             if name.endswith("_avx2"):
                 flags += ["/arch:AVX2"] if msvc else ["-mavx2", "-mfma"]
-            threaded = name in ("parallel", "workers")  # -fopenmp implies -pthread
+            threaded = name in ("parallel", "workers")
             extension.extra_compile_args = flags + openmp * threaded + (checks and ["-Og", *checks])
             extension.extra_link_args = link_openmp * threaded + checks
         super().build_extensions()

@@ -14,9 +14,19 @@ from .posix_threads cimport (
 
 import os
 
+cdef extern from *:
+    """
+    #ifdef _OPENMP
+    #include <omp.h>
+    #else
+    #define omp_set_num_threads(count)
+    #endif
+    """
+    void omp_set_num_threads(int count) nogil
+
 # Seconds of waiting after which a thread offers its core to others, and an idle worker sleeps.
 cdef double GIVING_WAY_AFTER = 1e-4
-cdef double SLEEPING_AFTER = 2e-3
+cdef double SLEEPING_AFTER = 0 if os.getenv("OMP_WAIT_POLICY", "").lower() == "passive" else 2e-3
 
 cdef enum:
     IDLE = 0
@@ -51,6 +61,7 @@ cdef inline double linger(double since) noexcept nogil:
 cdef void* serve(void* argument) noexcept nogil:
     cdef Worker* worker = <Worker*> argument
     cdef double since = now()
+    omp_set_num_threads(1)  # or a BLAS that threads through OpenMP starts a team in each worker
     while load(&worker.state) != DISMISSED:
         if replace(&worker.state, OFFERED, BEGUN):
             since = now()

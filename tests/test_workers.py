@@ -110,14 +110,40 @@ def test_forks_while_another_thread_solves(expected):
     assert run(program) == [expected] * 6
 
 
-def test_idle_workers_sleep_and_are_used_again(expected):
-    assert run("""
-        def states():
-            others = set(os.listdir("/proc/self/task")) - {str(os.getpid())}
-            return {open(f"/proc/self/task/{each}/stat").read().split()[2] for each in others}
+MEETING = """
+import ctypes, threading
+from sparseopt._ext import parallel, workers
 
-        solve()
-        while states() != {"S"}:
+def meet(observe):
+    "What two parts observe, which can only end if a worker runs one of them."
+    api, capsule = ctypes.pythonapi, ctypes.py_object(workers.__pyx_capi__["share_with_workers"])
+    api.PyCapsule_GetName.restype = ctypes.c_char_p
+    api.PyCapsule_GetPointer.restype = ctypes.c_void_p
+    Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int)
+    Share = ctypes.CFUNCTYPE(ctypes.c_double, Task, ctypes.c_void_p, ctypes.c_int)
+    share = Share(api.PyCapsule_GetPointer(capsule, api.PyCapsule_GetName(capsule)))
+    both, seen = threading.Barrier(2, timeout=30), {}
+
+    def task(_, part):
+        both.wait()
+        seen[part] = observe()
+
+    share(Task(task), None, 2)
+    return seen[0], seen[1]
+"""
+
+
+@pytest.mark.parametrize("policy", ["active", "passive"])
+def test_idle_workers_sleep_and_are_used_again(policy):
+    program = """
+        caller, worker = meet(threading.get_native_id)
+        while open(f"/proc/self/task/{worker}/stat").read().split()[2] != "S":
             time.sleep(0.01)
-        print(solve(), threads())
-    """) == [expected, "4"]
+        print(caller != worker, meet(threading.get_native_id) == (caller, worker))
+    """
+    assert run(MEETING + textwrap.dedent(program), OMP_WAIT_POLICY=policy) == ["True", "True"]
+
+
+def test_a_blas_on_openmp_starts_no_team_from_a_worker():
+    program = "print(*meet(parallel.openmp_threads))"
+    assert run(MEETING + program, OMP_NUM_THREADS="3") == ["3", "1"]
