@@ -4,12 +4,8 @@ from cython cimport floating
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
-from .arrays cimport address, doubles, longs, new_doubles
+from .arrays cimport address, column_t, doubles, longs, new_doubles
 from .hashing cimport GOLDEN_STEP, mixed
-
-ctypedef fused index:
-    int32_t
-    int64_t
 
 cdef enum:
     SAMPLE = 31  # rows
@@ -69,7 +65,7 @@ def row_weights(matrix, rows=None):
 
 
 cdef void add_squares(
-    const int64_t* offsets, const index* j, const floating* v, const int64_t* rows,
+    const int64_t* offsets, const column_t* j, const floating* v, const int64_t* rows,
     Py_ssize_t count, double* out,
 ) noexcept nogil:
     cdef Py_ssize_t i
