@@ -2,7 +2,7 @@
 
 SPARSEOPT_NO_OPENMP=1 builds without threads. SPARSEOPT_BOUNDS_CHECK=1 checks every memory access
 (AddressSanitizer: the kernels use raw pointers, which Cython's own checks do not see).
-SPARSEOPT_BASELINE_ONLY=1 leaves the AVX2 kernels out; run that build with SPARSEOPT_NO_AVX2=1.
+SPARSEOPT_BASELINE_ONLY=1 builds only baseline kernels; run that build with SPARSEOPT_NO_AVX2=1.
 """
 
 import multiprocessing
@@ -26,6 +26,9 @@ WITHOUT_AVX2 = os.environ.get("SPARSEOPT_BASELINE_ONLY") == "1"
 
 # Each kernel file is compiled once for every instruction set; `cpu` picks one at import.
 INSTRUCTION_SETS = ("baseline", "avx2") if ON_X86 and not WITHOUT_AVX2 else ("baseline",)
+# Only arithmetic on dense blocks gains from still wider registers.
+WIDER_SETS = {"dense_kernels": ("avx512",) * ("avx2" in INSTRUCTION_SETS)}
+SET_FLAGS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512vl", "-mfma"]}
 # Sums may be regrouped into SIMD lanes; NaN and infinity keep their meaning.
 REGROUP_SUMS = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
 KERNEL_FLAGS = {
@@ -35,6 +38,7 @@ KERNEL_FLAGS = {
     "basis_kernels": REGROUP_SUMS,
     "batch_kernels": [],
     "envelope_kernels": [],
+    "dense_kernels": [],
     "bit_kernels": [],
     "box_kernels": REGROUP_SUMS,
     # Emulated gathers cost more than they save on short rows.
@@ -69,7 +73,8 @@ def stage_sources() -> list[Path]:
     for source in sorted(SOURCES.glob("*.p[xy][dx]")):
         names = [source.name]
         if source.stem in KERNEL_FLAGS:
-            names = [f"{source.stem}_{name}.pyx" for name in INSTRUCTION_SETS]
+            sets = INSTRUCTION_SETS + WIDER_SETS.get(source.stem, ())
+            names = [f"{source.stem}_{name}.pyx" for name in sets]
         for target in (STAGE / name for name in names):
             if not target.exists() or target.read_bytes() != source.read_bytes():
                 target.write_bytes(source.read_bytes())
@@ -102,8 +107,8 @@ class BuildKernels(build_ext):
         for extension in self.extensions:
             name = extension.name.rpartition(".")[2]
             flags = common + ([] if msvc else KERNEL_FLAGS.get(name.rpartition("_")[0], []))
-            if name.endswith("_avx2"):
-                flags += ["/arch:AVX2"] if msvc else ["-mavx2", "-mfma"]
+            if (instructions := name.rpartition("_")[2]) in SET_FLAGS:
+                flags += [f"/arch:{instructions.upper()}"] if msvc else SET_FLAGS[instructions]
             threaded = name in ("parallel", "workers")
             extension.extra_compile_args = flags + openmp * threaded + (checks and ["-Og", *checks])
             extension.extra_link_args = link_openmp * threaded + checks

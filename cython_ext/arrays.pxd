@@ -11,7 +11,8 @@ ctypedef fused column_t:
 cdef extern from *:
     """
     #ifdef __GNUC__
-    #define so_prefetch(p) __builtin_prefetch(p)
+    /* Without the asm, GCC drops any call of a function that only fetches, as having no effect. */
+    #define so_prefetch(p) do { __builtin_prefetch(p); __asm__ volatile(""); } while (0)
     #else
     #define so_prefetch(p)
     #endif
@@ -81,6 +82,19 @@ cdef struct Compressed:
     int64_t* offsets
     int32_t* columns
     double* values
+
+
+cdef inline void fetch_later_rows(
+    const Compressed* A, const int32_t* order, Py_ssize_t rank, bint with_values
+) noexcept nogil:
+    """For a walk that has come to the row `order[rank]`."""
+    cdef int64_t start
+    if rank + 16 < A.rows:
+        prefetch(A.offsets + order[rank + 16])
+        start = A.offsets[order[rank + 8]]
+        fetch(A.columns + start, 128)
+        if with_values:
+            fetch(A.values + start, 192)
 
 
 cdef inline Compressed view(object matrix) except *:

@@ -1,28 +1,30 @@
 """Left-looking Cholesky by panels (Ng and Peyton, 1993).
 
-The BLAS must be held to one thread. Our threads take whole subtrees, and near the root they share
-the updates of each panel.
+Threads take whole subtrees, and near the root they share the updates of each panel.
 """
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
-from scipy.linalg.cython_blas cimport dgemm, dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf
 
-from .arrays cimport Compressed, doubles, ints, new_doubles, new_ints, view
-from .panel_updates cimport SCRATCH, Target, subtract_updates
+from .arrays cimport Compressed, doubles, fetch_later_rows, ints, new_doubles, new_ints, view
+from .dense_calls cimport DENSE_SCRATCH
+from .panel_updates cimport Target, dense, subtract_updates
 from .panels cimport Layout, Panel, Panels, update_work
 from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts
+from .twins cimport are_twins
 
 cdef enum:
-    SOLVE_BLOCK = 24  # columns of one triangular solve; the rest is a faster product
+    BATCH = 64  # entries that are looked up before any is listed; scatter.pxd says why
+
+cdef struct Entry:
+    int32_t index, place  # in its row of the matrix, and in a column of the panel
 
 cdef struct Job:
     Layout L
     Compressed A
-    const double* scale
+    const double* scale  # in the new order
     double shift
     double* values
     int32_t* maps       # for each part: a row's place in the current panel, then scratch
@@ -36,7 +38,11 @@ cdef struct Job:
 
 
 cdef inline int32_t* map_of(Job* job, int part) noexcept nogil:
-    return job.maps + part * (<int64_t> job.L.size + job.L.tallest + MARGIN)
+    return job.maps + part * (<int64_t> job.L.size + 2 * job.L.tallest + MARGIN)
+
+
+cdef inline double* scratch_of(Job* job, int part) noexcept nogil:
+    return job.scratch + <int64_t> part * DENSE_SCRATCH
 
 
 cdef inline void apply_updates(
@@ -45,25 +51,52 @@ cdef inline void apply_updates(
 ) noexcept nogil:
     cdef Target target = Target(
         block, panel.height, panel.width, places, map_of(job, part) + job.L.size,
-        job.scratch + <int64_t> part * SCRATCH,
+        scratch_of(job, part),
     )
     subtract_updates(&target, &job.L, job.values, first, end)
 
 
+cdef inline int32_t list_entries(
+    const Job* job, const Panel* panel, int32_t old, const int32_t* places, Entry* entries
+) noexcept nogil:
+    """Those of one row of the matrix that the panel holds. Needs room for one more."""
+    cdef const int32_t* columns = job.A.columns + job.A.offsets[old]
+    cdef int32_t[BATCH] rows
+    cdef int32_t k, size, count = 0, done = 0, length = job.A.offsets[old + 1] - job.A.offsets[old]
+    while done < length:
+        size = min(length - done, <int32_t> BATCH)
+        for k in range(size):
+            rows[k] = job.L.new[columns[done + k]]
+        for k in range(size):
+            entries[count] = Entry(done + k, rows[k])
+            count += rows[k] >= panel.first
+        done += size
+    for k in range(count):
+        entries[k].place = places[entries[k].place]
+    return count
+
+
 cdef void assemble(Job* job, const Panel* panel, int32_t* places, double* block) noexcept nogil:
+    """Some entries land above the diagonal, which nothing reads."""
     cdef const int32_t* rows = job.L.rows + panel.rows
-    cdef int32_t i, j, old
-    cdef int64_t k
+    cdef const int32_t* old = job.L.old + panel.first
+    cdef const double* scale = job.scale + panel.first
+    cdef const double* values
+    cdef Entry* entries = <Entry*> (places + job.L.size)
+    cdef int32_t i, j, count = 0
     memset(block, 0, <int64_t> panel.height * panel.width * sizeof(double))
     for i in range(panel.height):
         places[rows[i]] = i
     for j in range(panel.width):
-        old = job.L.old[panel.first + j]
+        fetch_later_rows(&job.A, job.L.old, panel.first + j, True)
+        if not (j and are_twins(&job.A, old[j], old[j - 1])):
+            count = list_entries(job, panel, old[j], places, entries)
+        values = job.A.values + job.A.offsets[old[j]]
+        for i in range(count):
+            block[entries[i].place] = (
+                values[entries[i].index] * scale[j] * job.scale[rows[entries[i].place]]
+            )
         block[j] = 1 + job.shift
-        for k in range(job.A.offsets[old], job.A.offsets[old + 1]):
-            i = job.L.new[job.A.columns[k]]
-            if i > panel.first + j:
-                block[places[i]] = job.A.values[k] * job.scale[old] * job.scale[job.A.columns[k]]
         block += panel.height
 
 
@@ -93,24 +126,6 @@ cdef bint factor_small(double* block, int32_t height, int32_t width) noexcept no
     return True
 
 
-cdef void divide_rows(double* block, int height, int width, int lo, int hi) noexcept nogil:
-    """Rows lo:hi times the inverse transpose of the diagonal block."""
-    cdef double one = 1, minus_one = -1
-    cdef int done = 0, size, rows = hi - lo
-    cdef double* columns
-    while done < width and rows > 0:
-        size, columns = min(<int> SOLVE_BLOCK, width - done), block + <int64_t> done * height
-        if done:
-            dgemm(
-                "N", "T", &rows, &size, &done, &minus_one, block + lo, &height,
-                block + done, &height, &one, columns + lo, &height,
-            )
-        dtrsm(
-            "R", "L", "T", "N", &rows, &size, &one, columns + done, &height, columns + lo, &height
-        )
-        done += size
-
-
 cdef void update_share(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef double* block = job.values + job.shared.values
@@ -137,10 +152,10 @@ cdef void sum_share(void* context, int part) noexcept nogil:
 cdef void divide_share(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef int width = job.shared.width, below = job.shared.height - job.shared.width
-    divide_rows(
+    dense.divide(
         job.values + job.shared.values, job.shared.height, width,
         width + even_bound(below, job.shared_parts, part),
-        width + even_bound(below, job.shared_parts, part + 1),
+        width + even_bound(below, job.shared_parts, part + 1), scratch_of(job, part),
     )
 
 
@@ -167,7 +182,7 @@ cdef void share_updates(Job* job, Panel* panel) noexcept nogil:
 
 cdef bint factor_panel(Job* job, int part, Panel* panel, bint shared) noexcept nogil:
     cdef double* block = job.values + panel.values
-    cdef int info = 0, width = panel.width, height = panel.height
+    cdef int width = panel.width, height = panel.height
     assemble(job, panel, map_of(job, part), block)
     if shared:
         job.shared = panel
@@ -176,16 +191,15 @@ cdef bint factor_panel(Job* job, int part, Panel* panel, bint shared) noexcept n
         apply_updates(
             job, part, panel, map_of(job, part), block, panel.updates, (panel + 1).updates
         )
-    if width <= 8 or <int64_t> width * width * height < 8000:
+    if width <= 2 or <int64_t> width * width * height < 300:
         return factor_small(block, height, width)
-    dpotrf("L", &width, block, &height, &info)
-    if info:
+    if not dense.factor(block, height, width, scratch_of(job, part)):
         return False
     if shared:
         job.shared_parts = parts_for(<int64_t> (height - width) * width * width // 8, job.L.parts)
         run_parts(divide_share, job, job.shared_parts)
     else:
-        divide_rows(block, height, width, width, height)
+        dense.divide(block, height, width, width, height, scratch_of(job, part))
     return True
 
 
@@ -206,14 +220,18 @@ def factorize(Panels panels not None, symmetric, scale, double shift, values):
     cdef Job job
     cdef int32_t s
     cdef Panel* panel
-    job.L, job.A, job.scale, job.shift = panels.layout, view(symmetric), doubles(scale), shift
+    job.L, job.A, job.shift = panels.layout, view(symmetric), shift
+    reordered = new_doubles(job.L.size)
+    job.scale = doubles(reordered)
+    for s in range(job.L.size):
+        doubles(reordered)[s] = doubles(scale)[job.L.old[s]]
     job.values, job.failed, job.partial_size = doubles(values), False, 0
     for s in range(job.L.count):
         panel = &job.L.panels[s]
         if panel.owner == job.L.parts:
             job.partial_size = max(job.partial_size, <int64_t> panel.height * panel.width)
-    maps = new_ints(job.L.parts * (job.L.size + <int64_t> job.L.tallest + MARGIN))
-    scratch = new_doubles(job.L.parts * <int64_t> SCRATCH)
+    maps = new_ints(job.L.parts * (job.L.size + 2 * <int64_t> job.L.tallest + MARGIN))
+    scratch = new_doubles(job.L.parts * <int64_t> DENSE_SCRATCH)
     partials = new_doubles((job.L.parts - 1) * job.partial_size)
     job.maps, job.scratch, job.partials = ints(maps), doubles(scratch), doubles(partials)
     with nogil:

@@ -14,7 +14,8 @@ from scipy.linalg.cython_blas cimport dgemm, dtrsm
 from scipy.linalg.cython_lapack cimport dpotri
 
 from .arrays cimport doubles, ints
-from .panels cimport WIDEST_PANEL, Layout, Panel, Panels
+from .dense_calls cimport WIDEST_PANEL
+from .panels cimport Layout, Panel, Panels
 from .parallel cimport run_parts
 
 import numpy as np

@@ -1,11 +1,7 @@
 from libc.stdint cimport int32_t, int64_t
 
-from .panels cimport WIDEST_PANEL, Layout
-
-cdef enum:
-    ROW_BLOCK = 512  # rows of one product that is scattered afterwards
-    HALF_SCRATCH = ROW_BLOCK * WIDEST_PANEL
-    SCRATCH = 2 * HALF_SCRATCH
+from .dense_calls cimport DenseKernels
+from .panels cimport Layout
 
 cdef struct Target:
     double* block
@@ -13,6 +9,8 @@ cdef struct Target:
     const int32_t* places  # in the block, of each row of the matrix that it has
     int32_t* place         # room for those of one source
     double* scratch
+
+cdef const DenseKernels* dense
 
 cdef void subtract_updates(
     const Target* target, const Layout* L, double* values, int64_t first, int64_t end

@@ -1,8 +1,5 @@
 from libc.stdint cimport int32_t, int64_t
 
-cdef enum:
-    WIDEST_PANEL = 192
-
 # Consecutive columns of the factor, stored as one dense block by columns.
 cdef struct Panel:
     int64_t rows, values, updates  # where its row numbers, its block and its updates start

@@ -1,6 +1,7 @@
 """Lays a Cholesky factor out in dense panels (relaxed supernodes), shared among threads."""
 
-from .arrays cimport Compressed, ints, keep, view
+from .arrays cimport Compressed, fetch_later_rows, ints, keep, view
+from .dense_calls cimport OVERRUN, WIDEST_PANEL
 from .parallel cimport parts_for
 from .twins cimport end_of_twins
 
@@ -46,13 +47,16 @@ cdef int32_t group_columns(
     return count
 
 
-cdef void list_rows(Layout L, Compressed A, const int32_t* panel_of, Visit* visits) noexcept nogil:
+cdef void list_rows(
+    Layout L, Compressed A, const int32_t* panel_of_old, Visit* visits, int32_t* met
+) noexcept nogil:
     """Row i belongs to the panels on the paths from its entries up to its own panel.
 
     Twins go together. Counts each panel's updates on the way.
     """
     cdef int32_t row, own, first, end, i = 0
-    cdef int64_t k, updates
+    cdef int64_t k, count, length, updates
+    cdef const int32_t* columns
     cdef int32_t* slot
     cdef Visit* visit
     for own in range(L.count):
@@ -62,8 +66,16 @@ cdef void list_rows(Layout L, Compressed A, const int32_t* panel_of, Visit* visi
         visits[own].next_row += L.panels[own].width
         while i < L.panels[own + 1].first:
             end, visits[own].last_row = end_of_twins(&A, L.old, i, L.panels[own + 1].first), i
-            for k in range(A.offsets[L.old[i]], A.offsets[L.old[i] + 1]):
-                visit = visits + min(panel_of[L.new[A.columns[k]]], own)
+            fetch_later_rows(&A, L.old, i, False)
+            columns = A.columns + A.offsets[L.old[i]]
+            count, length = 0, A.offsets[L.old[i] + 1] - A.offsets[L.old[i]]
+            for k in range(length):
+                met[k] = panel_of_old[columns[k]]
+            for k in range(length):
+                met[count] = met[k]
+                count += met[k] < own
+            for k in range(count):
+                visit = visits + met[k]
                 while visit.last_row != i:
                     updates += visit.last_row < first
                     slot = visit.next_row
@@ -139,6 +151,8 @@ cdef class Panels:
         L.count = group_columns(n, parent, ints(analysis.counts), L.panels)
         scratch = []
         cdef int32_t* panel_of = <int32_t*> keep(scratch, n * sizeof(int32_t))
+        cdef int32_t* panel_of_old = <int32_t*> keep(scratch, n * sizeof(int32_t))
+        cdef int32_t* met = <int32_t*> keep(scratch, n * sizeof(int32_t))
         cdef Visit* visits = <Visit*> keep(scratch, L.count * sizeof(Visit))
         cdef int32_t* filled = <int32_t*> keep(scratch, L.count * sizeof(int32_t), True)
         cdef double* work = <double*> keep(scratch, L.count * sizeof(double), True)
@@ -146,7 +160,7 @@ cdef class Panels:
         for s in range(L.count, -1, -1):
             last = L.panels[s].first + L.panels[s].width - 1
             for j in range(L.panels[s].first, last + 1):
-                panel_of[j], L.new[L.old[j]] = s, j
+                panel_of[j], panel_of_old[L.old[j]], L.new[L.old[j]] = s, s, j
             if s < L.count:
                 visits[s].above = NONE if parent[last] == NONE else panel_of[parent[last]]
         for s in range(L.count + 1):
@@ -154,11 +168,12 @@ cdef class Panels:
             rows += L.panels[s].height
             self.stored += <int64_t> L.panels[s].height * L.panels[s].width
             L.tallest = max(L.tallest, L.panels[s].height)
+        self.stored += OVERRUN
         L.rows = <int32_t*> keep(self.owned, rows * sizeof(int32_t))
         with nogil:
             for s in range(L.count):
                 visits[s].next_row = L.rows + L.panels[s].rows
-            list_rows(L[0], A, panel_of, visits)
+            list_rows(L[0], A, panel_of_old, visits, met)
         for s in range(L.count + 1):
             L.panels[s].updates, updates = updates, updates + L.panels[s].updates
         L.updates = <Update*> keep(self.owned, updates * sizeof(Update))
