@@ -10,13 +10,16 @@ lower bound. Absorbed elements point to their heirs, through which the list is l
 """
 
 from libc.math cimport INFINITY
+from libc.stdlib cimport abs
 from libc.string cimport memset
 
-from .arrays cimport keep
+from .arrays cimport keep, prefetch
 
 # A hub's list is this much longer than the front, and its degree this many times the front's.
 cdef int HUB_LENGTH = 8
 cdef double HUB_RATIO = 1.3
+
+cdef uint32_t LEAST_HASH_MASK = 1023
 
 
 cdef int start_queue(Elimination* e, list owned) except -1:
@@ -44,7 +47,7 @@ cdef int32_t gather_front(Elimination* e, int32_t pivot) noexcept nogil:
     cdef Node* node = &nodes[pivot]
     cdef int32_t* pool = e.pool
     cdef int64_t k, start, end, used = e.used
-    cdef int32_t i, position, element, front = 0
+    cdef int32_t i, position, element, weight, front = 0
     for position in range(node.elements + 1):
         if position < node.elements:
             element = pool[node.start + position]
@@ -54,13 +57,17 @@ cdef int32_t gather_front(Elimination* e, int32_t pivot) noexcept nogil:
             start, end = node.start + node.elements, node.start + node.length
         for k in range(start, end):
             i = pool[k]
-            if nodes[i].weight > 0:
-                front += nodes[i].weight
-                nodes[i].weight = -nodes[i].weight
-                pool[used] = i
-                used += 1
-                if nodes[i].elements != FROZEN:
-                    dequeue(e, i)
+            weight = nodes[i].weight
+            prefetch(e.links + i)
+            nodes[i].weight = -abs(weight)
+            pool[used] = i
+            used += weight > 0
+    for k in range(e.used, used):
+        i = pool[k]
+        prefetch(pool + nodes[i].start)
+        front -= nodes[i].weight
+        if nodes[i].elements != FROZEN:
+            dequeue(e, i)
     node.start, node.length = e.used, used - e.used
     return front
 
@@ -175,7 +182,7 @@ cdef void measure_elements(Elimination* e, const int32_t* front, int32_t size) n
             element.outside = outside + weight if element.outside else 0
 
 
-cdef bint update_variable(Elimination* e, int32_t i, int32_t pivot) noexcept nogil:
+cdef bint update_variable(Elimination* e, int32_t i, int32_t pivot, uint32_t mask) noexcept nogil:
     """Prune the list of i and bound its degree outside the front. False if it has none."""
     cdef Node* nodes = e.nodes
     cdef Node* node = &nodes[i]
@@ -209,7 +216,7 @@ cdef bint update_variable(Elimination* e, int32_t i, int32_t pivot) noexcept nog
     items[0] = pivot
     node.elements, node.length = elements + 1, kept + 1
     node.degree = <int32_t> min(<int64_t> node.degree, degree)
-    total &= e.hash_mask
+    total &= mask
     e.links[i].before, e.links[i].after = total, e.by_hash[total]
     e.by_hash[total] = i
     return True
@@ -255,9 +262,12 @@ cdef void eliminate(Elimination* e, int32_t pivot) noexcept nogil:
         scan_elements(e, front, active)
     else:
         measure_elements(e, front, active)
+    cdef uint32_t mask = LEAST_HASH_MASK  # a table no larger than the front needs stays in the cache
+    while mask // 16 < <uint32_t> active and mask < e.hash_mask:
+        mask = 2 * mask + 1
     for position in range(active):
         i = front[position]
-        if not update_variable(e, i, pivot):
+        if not update_variable(e, i, pivot, mask & e.hash_mask):
             degree += nodes[i].weight
             merge(e, pivot, i)
     e.largest_front = max(e.largest_front, degree)
