@@ -13,7 +13,8 @@ cpdef enum Stop:
 
 
 cdef class Iteration:
-    cdef Operator A, M
+    cdef readonly Operator A
+    cdef Operator M
     cdef const void* diagonal  # the entries of M if it is diagonal, else NULL
     cdef const void* weights   # 1 / ||column||^2, for the norm of the gradient
     cdef Space space

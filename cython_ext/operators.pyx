@@ -216,9 +216,10 @@ cdef class Damped(Operator):
 
 
 cdef class Normal(Operator):
-    """A'A, never formed. Serves b = 0 only, and returns x'y alone."""
+    """A'A, from A or else from `formed`. Serves b = 0 only, and returns x'y alone."""
 
     cdef Operator factor
+    cdef public Operator formed  # may be set between any two products of float64 vectors
     cdef object scratch
     cdef void* middle
 
@@ -228,16 +229,18 @@ cdef class Normal(Operator):
 
     def use_precision(self, bint single):
         self.factor.use_precision(single)
-        if self.scratch is None and not self.factor.sweeps_without_image:
+        if self.scratch is None and self.formed is None and not self.factor.sweeps_without_image:
             self.scratch = new_vector(self.factor.image(False))
             self.middle = address(self.scratch)
 
     def expect_many_products(self):
-        self.factor.expect_many_products()
+        (self.factor if self.formed is None else self.formed).expect_many_products()
 
     cdef int apply(
         self, bint single, void* y, double a, const void* x, double b, Sums* sums
     ) except -1 nogil:
+        if self.formed is not None:
+            return self.formed.apply(single, y, a, x, b, sums)
         self.factor.sweep(single, y, self.middle, a, x, 0.0, sums)
         sums.dot = sums.squares / a
         return 0

@@ -55,7 +55,7 @@ class FactorCost(NamedTuple):
 
 
 FACTOR = {
-    "built-in": FactorCost(12.0, 0.02, 12),
+    "built-in": FactorCost(10.0, 0.011, 12),
     "up-looking": FactorCost(5.0, 0.3, 12),
     "CHOLMOD": FactorCost(32.0, 0.02, 14),
     "SuperLU": FactorCost(85.0, 0.15, 52),  # L and U, and the copy through which SciPy shows them

@@ -26,6 +26,9 @@ _MANY_THREADS = 4
 # A'A is sampled before it is formed if it may exceed a few times A by this many entries.
 _SAMPLE_FROM = 200_000
 
+# Times its modelled work. An ordering that heads past this seldom ends in a thin factor.
+_SLOW_ORDERING = 1.7
+
 _MESH_SPREAD = 0.4  # of the degrees; a Delaunay mesh of random points has half of that
 
 
@@ -142,10 +145,11 @@ class Survey:
             budget / costs.factor_cost(known, decision.option.kind).per_flop / costs.DISSECTED_SHARE
         )
         work = math.inf
-        if (
-            budget < math.inf and self.spent_work
-        ):  # the budget rests on a forecast, so do not stake all of it
-            work = min(0.45 * budget, max(2 * costs.order_work(known), self.spent_work))
+        if budget < math.inf and self.spent_work:
+            # The budget rests on a forecast, so do not stake all of it.
+            work = min(
+                0.45 * budget, max(_SLOW_ORDERING * costs.order_work(known), self.spent_work)
+            )
         visits = work * known.factorizations / costs.ORDER_PER_VISIT
         if self.cholesky.order(flops, memory.assured / 8, visits) is not None:
             return True

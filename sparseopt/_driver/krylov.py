@@ -210,9 +210,7 @@ class Krylov:
             pause = min(self._next_look, self._next_repack)
             limit = min(self._slice, run.monitor.steps_left, pause - self._steps)
             self._record(iteration.run(int(limit)), unit, x)
-            leaving = run.monitor.interruption() or (
-                self._steps >= pause and self._look(iteration.stop)
-            )
+            leaving = run.monitor.interruption() or (self._steps >= pause and self._look(iteration))
             if iteration.stop == Stop.RUNNING and not leaving:
                 continue
             check = self._move_to(x())
@@ -288,10 +286,10 @@ class Krylov:
                 first -= 1
         rows[first:] = ratio, check.gradient_norm / check.residual_norm if ratio else 0.0
 
-    def _look(self, stop: Stop) -> bool:
+    def _look(self, iteration: Iteration) -> bool:
         """Read the rate of convergence. True if the watch calls the route off."""
         steps, needed = self._steps, 0.0
-        if stop == Stop.RUNNING:
+        if iteration.stop == Stop.RUNNING:
             self._estimates = [np.concatenate(self._estimates)]
             may_slow = self._watch is not None and self._watch.may_slow
             needed = steps_still_needed(self._estimates[0], max(self._run.aim, 1e-15), may_slow)
@@ -299,6 +297,8 @@ class Krylov:
             self._next_look = max(steps + 4, int(LOOK_SPACING * steps))
             if needed and self._watch.should_leave(steps, needed):
                 return True
+            if self._multiplied.adopt_formed_matrix(iteration.A):  # the watch may have formed it
+                self._next_repack = steps
         if steps >= self._next_repack:
             self._next_repack = 2 * steps
             if min(needed, self._run.monitor.steps_left) > _REPACK_STEPS:

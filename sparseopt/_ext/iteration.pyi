@@ -1,6 +1,7 @@
 import enum
 
 from .._types import Array
+from .operators import Operator
 
 class Stop(enum.IntEnum):
     RUNNING = 0
@@ -13,6 +14,7 @@ class Stop(enum.IntEnum):
 class Iteration:
     x: Array
     places: Array | None
+    A: Operator
     has_own_matrix: bool
     residual: float
     gradient: float

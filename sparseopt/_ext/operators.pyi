@@ -32,6 +32,7 @@ class Damped(Operator):
     def __init__(self, top: Operator, damp: Vector) -> None: ...
 
 class Normal(Operator):
+    formed: Operator | None
     def __init__(self, factor: Operator) -> None: ...
 
 class Shifted(Operator):

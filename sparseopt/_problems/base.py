@@ -151,6 +151,10 @@ class Problem(abc.ABC):
     def expect_many_products(self, recurrence: str) -> None:
         self.operator.expect_many_products()
 
+    def adopt_formed_matrix(self, operator: Operator) -> bool:
+        """Whether `operator`, even within a run, now reads a smaller matrix than before."""
+        return False
+
     def batch_hessian(self, width: int) -> BatchHessian:
         assert self.matrix is not None
         return BatchHessian(self.matrix.standard(), False, None, width, self.threads)

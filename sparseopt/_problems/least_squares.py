@@ -69,7 +69,7 @@ class LeastSquaresProblem(Problem):
         self.operator = (
             self.undamped if self.damping is None else Damped(self.undamped, self.damping)
         )
-        self._normal: Operator = Normal(self.operator)
+        self._normal = Normal(self.operator)
 
     @lazy
     def uses_dual(self) -> bool:
@@ -326,9 +326,15 @@ class LeastSquaresProblem(Problem):
         return gram.formed.full if gram.entries < 0.8 * gram.nonzeros else None
 
     def normal_operator(self) -> Operator:
-        if isinstance(self._normal, Normal) and (formed := self._smaller_normal_matrix()):
-            self._normal = CsrOperator(formed, self.threads, False, buffered=False)
+        self.adopt_formed_matrix(self._normal)
         return self._normal
+
+    def adopt_formed_matrix(self, operator: Operator) -> bool:
+        if operator is not self._normal or self._normal.formed is not None:
+            return False
+        if formed := self._smaller_normal_matrix():
+            self._normal.formed = CsrOperator(formed, self.threads, False, buffered=False)
+        return formed is not None
 
     def batch_hessian(self, width: int) -> BatchHessian:
         assert self.matrix is not None
