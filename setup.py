@@ -39,6 +39,7 @@ KERNEL_FLAGS = {
     "batch_kernels": [],
     "envelope_kernels": [],
     "dense_kernels": [],
+    "substitution_kernels": ["-fno-tree-vectorize"],
     "bit_kernels": [],
     "box_kernels": REGROUP_SUMS,
     # Emulated gathers cost more than they save on short rows.

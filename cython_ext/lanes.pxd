@@ -28,8 +28,15 @@ cdef extern from *:
     #define so_load_lanes(p) (*(const so_lanes*) (p))
     #define so_store_lanes(p, v) (*(so_lanes*) (p) = (v))
     #define so_plus_multiple(sum, v, t) ((sum) + (v) * (t))
+    #define so_minus_multiple(sum, v, t) ((sum) - (v) * (t))
     #define so_minus(v, w) ((v) - (w))
     #define so_multiple(v, t) ((v) * (t))
+    static inline double so_total(so_lanes v, so_lanes w) {
+        double sum = 0.0;
+        v += w;
+        for (int i = 0; i < SO_LANES; i++) sum += ((double*) &v)[i];
+        return sum;
+    }
 
     #if SO_LANES == 8
     #include <immintrin.h>
@@ -70,7 +77,10 @@ cdef extern from *:
     Lanes load "so_load_lanes"(const double* p) nogil
     void store "so_store_lanes"(double* p, Lanes v) nogil
     void store_first "so_store_first"(double* p, Lanes v, int count) nogil
-    Lanes plus_multiple "so_plus_multiple"(Lanes total, Lanes v, double t) nogil
+    Lanes plus_multiple "so_plus_multiple"(Lanes start, Lanes v, double t) nogil
+    Lanes plus_product "so_plus_multiple"(Lanes start, Lanes v, Lanes w) nogil
+    double total "so_total"(Lanes v, Lanes w) nogil  # of all their lanes
+    Lanes minus_multiple "so_minus_multiple"(Lanes start, Lanes v, double t) nogil
     Lanes minus "so_minus"(Lanes v, Lanes w) nogil
     Lanes multiple "so_multiple"(Lanes v, double t) nogil
 

@@ -3,18 +3,26 @@
 Near the root, threads share the product with each large panel.
 """
 
+from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memset
-from scipy.linalg.cython_blas cimport dgemv, dtrsv
+from libc.string cimport memcpy, memset
 
-from .arrays cimport doubles, new_doubles
+from .arrays cimport doubles, fetch, new_doubles
+from .dense_calls cimport OVERRUN, Source
 from .panels cimport Layout, Panel, Panels
-from .parallel cimport MARGIN, Task, even_bound, parts_for, run_parts
+from .parallel cimport MARGIN, even_bound, parts_for, run_parts
 from .scatter cimport subtract_at, subtract_columns_at
 from .vectors cimport Space, checked
 
+from .cpu import kernel_capsule
+
+kernels = <const SubstitutionKernels*> PyCapsule_GetPointer(
+    kernel_capsule("substitution_kernels"), NULL
+)
+
 cdef enum:
-    BLAS_FROM = 600  # entries of a panel
+    NARROW = 4   # columns, up to which a panel is read an entry at a time
+    AHEAD = 512  # entries
 
 cdef struct Job:
     Layout L
@@ -24,42 +32,35 @@ cdef struct Job:
 
 
 cdef struct Product:  # with the part of a panel below its diagonal block
-    const Panel* panel
-    double* block
-    double* own    # one entry for each column
-    double* dense  # and for each row
+    Source lower
+    double* dense  # an entry for each row of the panel
     int parts
 
 
-cdef void multiply_share(void* context, int part) noexcept nogil:
-    """dense = block own."""
-    cdef Product* p = <Product*> context
-    cdef int width = p.panel.width, height = p.panel.height, step = 1
-    cdef int lo = even_bound(height - width, p.parts, part)
-    cdef int rows = even_bound(height - width, p.parts, part + 1) - lo
-    cdef double one = 1, zero = 0
-    cdef double* block = p.block + width + lo
-    if rows:
-        dgemv("N", &rows, &width, &one, block, &height, p.own, &step, &zero, p.dense + lo, &step)
+cdef void forward_share(void* context, int part) noexcept nogil:
+    cdef const Product* p = <const Product*> context
+    cdef Source a = p.lower
+    cdef int lo = even_bound(a.height, p.parts, part)
+    a.values, a.height = a.values + lo, even_bound(a.height, p.parts, part + 1) - lo
+    kernels.forward(&a, p.dense, p.dense + a.width + lo)
 
 
-cdef void subtract_share(void* context, int part) noexcept nogil:
-    """own -= block' dense."""
-    cdef Product* p = <Product*> context
-    cdef int width = p.panel.width, height = p.panel.height, rows = height - width, step = 1
-    cdef int lo = width * part // p.parts, count = width * (part + 1) // p.parts - lo
-    cdef double one = 1, minus = -1
-    cdef double* block = p.block + width + <int64_t> lo * height
-    if rows and count:
-        dgemv("T", &rows, &count, &minus, block, &height, p.dense, &step, &one, p.own + lo, &step)
+cdef void backward_share(void* context, int part) noexcept nogil:
+    cdef const Product* p = <const Product*> context
+    cdef Source a = p.lower
+    cdef int lo = a.width * part // p.parts
+    a.values, a.width = a.values + lo * a.stride, a.width * (part + 1) // p.parts - lo
+    kernels.backward(&a, p.dense + lo, p.dense + p.lower.width)
 
 
-cdef inline void share(
-    Task task, const Panel* panel, double* block, double* own, double* dense, int threads
+cdef inline Product product_of(
+    const Panel* panel, const double* block, double* dense, int threads
 ) noexcept nogil:
-    cdef int64_t entries = <int64_t> panel.width * (panel.height - panel.width)
-    cdef Product product = Product(panel, block, own, dense, parts_for(entries, threads))
-    run_parts(task, &product, product.parts)
+    cdef Source lower = Source(
+        block + panel.width, panel.height, panel.height - panel.width, panel.width
+    )
+    cdef int parts = parts_for(<int64_t> lower.width * lower.height, threads) if threads > 1 else 1
+    return Product(lower, dense, parts)
 
 
 cdef inline double* scratch_of(Job* job, int part) noexcept nogil:
@@ -70,101 +71,116 @@ cdef inline int threads_of(const Job* job, int part) noexcept nogil:
     return job.L.parts if part == job.L.parts else 1
 
 
-cdef inline void forward_columns(
-    const Panel* panel, const int32_t* rows, const double* block, double* x, double* sums,
-    int first, int count,
+cdef inline void forward_narrow(
+    const Panel* panel, const int32_t* rows, const double* block, double* x, double* sums, int width
 ) noexcept nogil:
-    """Up to four columns. `count` should be a literal, for the compiler to unroll."""
-    cdef int64_t i, width = panel.width, height = panel.height
-    cdef double[4] found
+    """`width` should be a literal, for the compiler to unroll."""
+    cdef int64_t height = panel.height
+    cdef double[NARROW] found
     cdef int j, k
-    block += first * height
-    for j in range(count):
-        found[j] = x[first + j]
+    fetch(block + AHEAD, min(width * height, <int64_t> AHEAD) * sizeof(double))
+    for j in range(width):
+        found[j] = x[j]
         for k in range(j):
-            found[j] -= found[k] * block[first + j + k * height]
-        found[j] *= 1 / block[first + j + j * height]
-    for j in range(count):
-        x[first + j] = found[j]
-    for i in range(first + count, width):
-        for j in range(count):
-            x[i] -= found[j] * block[i + j * height]
-    if count == 1:
+            found[j] -= found[k] * block[j + k * height]
+        found[j] *= 1 / block[j + j * height]
+    for j in range(width):
+        x[j] = found[j]
+    if width == 1:
         subtract_at(sums, rows + width, height - width, found[0], block + width)
     else:
         subtract_columns_at(
-            sums, rows + width, height - width, found, 1, block + width, height, count
+            sums, rows + width, height - width, found, 1, block + width, height, width
         )
 
 
-cdef inline void backward_columns(
-    const Panel* panel, const int32_t* rows, const double* block, double* x, int first, int count
+cdef inline void backward_narrow(
+    const Panel* panel, const int32_t* rows, const double* block, double* x, int width
 ) noexcept nogil:
     """Likewise. The nearest rows come last: their values are still being computed."""
     cdef int64_t i, height = panel.height
-    cdef double[4] found
+    cdef double[NARROW] found
     cdef double known
     cdef int j, k
-    block += first * height
-    for j in range(count):
-        found[j] = x[panel.first + first + j]
-    for i in range(height - 1, first + count - 1, -1):
+    fetch(block - AHEAD, min(width * height, <int64_t> AHEAD) * sizeof(double))
+    for j in range(width):
+        found[j] = x[panel.first + j]
+    for i in range(height - 1, width - 1, -1):
         known = x[rows[i]]
-        for j in range(count):
+        for j in range(width):
             found[j] -= known * block[i + j * height]
-    for j in range(count - 1, -1, -1):
-        for k in range(count - 1, j, -1):
-            found[j] -= found[k] * block[first + k + j * height]
-        found[j] *= 1 / block[first + j + j * height]
-        x[panel.first + first + j] = found[j]
+    for j in range(width - 1, -1, -1):
+        for k in range(width - 1, j, -1):
+            found[j] -= found[k] * block[k + j * height]
+        found[j] *= 1 / block[j + j * height]
+        x[panel.first + j] = found[j]
 
 
-cdef inline bint suits_blas(const Panel* panel) noexcept nogil:
-    return panel.width > 4 and <int64_t> panel.width * panel.height >= BLAS_FROM
+cdef void forward_wide(
+    const Panel* panel, const int32_t* rows, const double* block, double* x, double* sums,
+    double* dense, int threads,
+) noexcept nogil:
+    cdef Product product = product_of(panel, block, dense, threads)
+    cdef int width = panel.width, below = product.lower.height
+    cdef Source top = Source(block, panel.height, width + below * (product.parts == 1), width)
+    memcpy(dense, x, width * sizeof(double))
+    memset(dense + width, 0, (below + OVERRUN) * sizeof(double))
+    kernels.forward(&top, NULL, dense)
+    if product.parts > 1:
+        memset(dense + width, 0, OVERRUN * sizeof(double))
+        run_parts(forward_share, &product, product.parts)
+    memcpy(x, dense, width * sizeof(double))
+    subtract_at(sums, rows + width, below, -1.0, dense + width)
+
+
+cdef void backward_wide(
+    const Panel* panel, const int32_t* rows, const double* block, double* x, double* dense,
+    int threads,
+) noexcept nogil:
+    cdef Product product = product_of(panel, block, dense, threads)
+    cdef Source top = Source(block, panel.height, panel.height, panel.width)
+    cdef int i
+    for i in range(panel.height):
+        dense[i] = x[rows[i]]
+    if product.parts > 1:
+        run_parts(backward_share, &product, product.parts)
+        top.height = panel.width
+    kernels.backward(&top, NULL, dense)
+    memcpy(x + panel.first, dense, panel.width * sizeof(double))
 
 
 cdef inline void forward(
-    const Panel* panel, const int32_t* rows, double* block, double* x, double* sums, double* dense,
-    int threads,
+    const Panel* panel, const int32_t* rows, const double* block, double* x, double* sums,
+    double* dense, int threads,
 ) noexcept nogil:
     """Finish the panel's own unknowns in x, and subtract their effect from `sums`."""
-    cdef int first = 0, width = panel.width, height = panel.height, step = 1
     x += panel.first
-    if suits_blas(panel):
-        dtrsv("L", "N", "N", &width, block, &height, x, &step)
-        share(multiply_share, panel, block, x, dense, threads)
-        subtract_at(sums, rows + width, height - width, 1.0, dense)
-        return
-    while first + 4 <= width:
-        forward_columns(panel, rows, block, x, sums, first, 4)
-        first += 4
-    if width - first == 1:
-        forward_columns(panel, rows, block, x, sums, first, 1)
-    elif width - first == 2:
-        forward_columns(panel, rows, block, x, sums, first, 2)
-    elif width - first == 3:
-        forward_columns(panel, rows, block, x, sums, first, 3)
+    if panel.width == 1:
+        forward_narrow(panel, rows, block, x, sums, 1)
+    elif panel.width == 2:
+        forward_narrow(panel, rows, block, x, sums, 2)
+    elif panel.width == 3:
+        forward_narrow(panel, rows, block, x, sums, 3)
+    elif panel.width == 4:
+        forward_narrow(panel, rows, block, x, sums, 4)
+    else:
+        forward_wide(panel, rows, block, x, sums, dense, threads)
 
 
 cdef inline void backward(
-    const Panel* panel, const int32_t* rows, double* block, double* x, double* dense, int threads
+    const Panel* panel, const int32_t* rows, const double* block, double* x, double* dense,
+    int threads,
 ) noexcept nogil:
-    cdef int i, width = panel.width, height = panel.height, left = width, step = 1
-    if suits_blas(panel):
-        for i in range(height - width):
-            dense[i] = x[rows[width + i]]
-        share(subtract_share, panel, block, x + panel.first, dense, threads)
-        dtrsv("L", "T", "N", &width, block, &height, x + panel.first, &step)
-        return
-    while left >= 4:
-        left -= 4
-        backward_columns(panel, rows, block, x, left, 4)
-    if left == 1:
-        backward_columns(panel, rows, block, x, 0, 1)
-    elif left == 2:
-        backward_columns(panel, rows, block, x, 0, 2)
-    elif left == 3:
-        backward_columns(panel, rows, block, x, 0, 3)
+    if panel.width == 1:
+        backward_narrow(panel, rows, block, x, 1)
+    elif panel.width == 2:
+        backward_narrow(panel, rows, block, x, 2)
+    elif panel.width == 3:
+        backward_narrow(panel, rows, block, x, 3)
+    elif panel.width == 4:
+        backward_narrow(panel, rows, block, x, 4)
+    else:
+        backward_wide(panel, rows, block, x, dense, threads)
 
 
 cdef void forward_part(void* context, int part) noexcept nogil:
@@ -206,7 +222,7 @@ cdef void backward_part(void* context, int part) noexcept nogil:
 
 
 def solve(Panels panels not None, values, scale, b not None):
-    """S (L L')^-1 S b, in the matrix's own numbering. The BLAS must be held to one thread."""
+    """S (L L')^-1 S b, in the matrix's own numbering."""
     cdef Job job
     job.L, job.values = panels.layout, doubles(values)
     cdef int32_t j, n = job.L.size

@@ -1,102 +1,59 @@
-"""Solves for many right-hand sides with one pass over the factor for each thread's share."""
+"""Solves for many right-hand sides. Threads take whole bundles, each a pass over the factor."""
 
 from libc.stdint cimport int32_t, int64_t
-from scipy.linalg.cython_blas cimport dgemm, dtrsm
 
-from .arrays cimport doubles
+from .arrays cimport doubles, keep
+from .dense_calls cimport Source
+from .panel_solve cimport kernels
 from .panels cimport Layout, Panel, Panels
 from .parallel cimport parts_for, run_parts
+from .substitution_calls cimport BUNDLE
 
 import numpy as np
 
-cdef enum:
-    BLAS_FROM = 64  # entries of a panel
-
 cdef struct Job:
     Layout L
-    double* values
+    const double* values
     const double* scale
     const double* given  # one right-hand side a row
     double* found
-    double* work         # for each part: X with one unknown a row, then one panel's rows
-    int count, parts
+    double* work         # for each part: a bundle, with one unknown a row
+    int64_t count
+    int parts
 
 
-cdef inline void subtract(double* y, double a, const double* x, int k) noexcept nogil:
+cdef inline void substitute(const Job* job, int32_t s, double* X, bint is_forward) noexcept nogil:
+    cdef const Panel* panel = &job.L.panels[s]
+    cdef Source block = Source(job.values + panel.values, panel.height, panel.height, panel.width)
+    kernels.in_bundle(&block, job.L.rows + panel.rows, X, is_forward)
+
+
+cdef void solve_bundle(const Job* job, int64_t first, int count, double* X) noexcept nogil:
+    cdef int64_t j, n = job.L.size
+    cdef double* row
+    cdef int32_t s
     cdef int t
-    for t in range(k):
-        y[t] -= a * x[t]
-
-
-cdef inline void divide(double* y, double a, int k) noexcept nogil:
-    cdef int t
-    for t in range(k):
-        y[t] *= 1 / a
-
-
-cdef void forward(
-    const Panel* panel, const int32_t* rows, double* block, double* X, int k, double* dense
-) noexcept nogil:
-    cdef int i, j, width = panel.width, height = panel.height, below = height - width
-    cdef double one = 1, zero = 0
-    cdef double* own = X + <int64_t> panel.first * k
-    if width < 3 or <int64_t> width * height < BLAS_FROM:
-        for j in range(width):
-            divide(own + j * k, block[j], k)
-            for i in range(j + 1, height):
-                subtract(X + <int64_t> rows[i] * k, block[i], own + j * k, k)
-            block += height
-        return
-    dtrsm("R", "L", "T", "N", &k, &width, &one, block, &height, own, &k)
-    if below:
-        dgemm("N", "T", &k, &below, &width, &one, own, &k, block + width, &height, &zero, dense, &k)
-    for i in range(below):
-        subtract(X + <int64_t> rows[width + i] * k, 1.0, dense + <int64_t> i * k, k)
-
-
-cdef void backward(
-    const Panel* panel, const int32_t* rows, double* block, double* X, int k, double* dense
-) noexcept nogil:
-    cdef int i, j, width = panel.width, height = panel.height, below = height - width
-    cdef double one = 1, minus_one = -1
-    cdef double* own = X + <int64_t> panel.first * k
-    if width < 3 or <int64_t> width * height < BLAS_FROM:
-        for j in range(width - 1, -1, -1):
-            for i in range(j + 1, height):
-                subtract(own + j * k, block[i + <int64_t> j * height], X + <int64_t> rows[i] * k, k)
-            divide(own + j * k, block[j + <int64_t> j * height], k)
-        return
-    for i in range(below):
-        for j in range(k):
-            dense[<int64_t> i * k + j] = X[<int64_t> rows[width + i] * k + j]
-    if below:
-        dgemm(
-            "N", "N", &k, &width, &below, &minus_one, dense, &k, block + width, &height,
-            &one, own, &k,
-        )
-    dtrsm("R", "L", "N", "N", &k, &width, &one, block, &height, own, &k)
+    for j in range(n):
+        row = X + <int64_t> job.L.new[j] * BUNDLE
+        for t in range(BUNDLE):
+            row[t] = job.given[(first + t) * n + j] * job.scale[j] if t < count else 0.0
+    for s in range(job.L.count):
+        substitute(job, s, X, True)
+    for s in range(job.L.count - 1, -1, -1):
+        substitute(job, s, X, False)
+    for j in range(n):
+        row = X + <int64_t> job.L.new[j] * BUNDLE
+        for t in range(count):
+            job.found[(first + t) * n + j] = row[t] * job.scale[j]
 
 
 cdef void solve_part(void* context, int part) noexcept nogil:
-    cdef Job* job = <Job*> context
-    cdef int t, first = job.count * part // job.parts
-    cdef int k = job.count * (part + 1) // job.parts - first
-    cdef int64_t j, n = job.L.size
-    cdef double* X = job.work + first * (n + job.L.tallest)
-    cdef const Panel* panel
-    cdef int32_t s
-    for j in range(n):
-        for t in range(k):
-            X[job.L.new[j] * <int64_t> k + t] = job.given[(first + t) * n + j] * job.scale[j]
-    for s in range(job.L.count):
-        panel = &job.L.panels[s]
-        forward(panel, job.L.rows + panel.rows, job.values + panel.values, X, k, X + n * k)
-    for s in range(job.L.count - 1, -1, -1):
-        panel = &job.L.panels[s]
-        backward(panel, job.L.rows + panel.rows, job.values + panel.values, X, k, X + n * k)
-    for j in range(n):
-        for t in range(k):
-            job.found[(first + t) * n + j] = X[job.L.new[j] * <int64_t> k + t] * job.scale[j]
+    cdef const Job* job = <const Job*> context
+    cdef double* X = job.work + part * <int64_t> job.L.size * BUNDLE
+    cdef int64_t first = part * BUNDLE
+    while first < job.count:
+        solve_bundle(job, first, <int> min(job.count - first, <int64_t> BUNDLE), X)
+        first += job.parts * BUNDLE
 
 
 def solve(Panels panels not None, values, scale, B):
@@ -106,9 +63,11 @@ def solve(Panels panels not None, values, scale, B):
     if B.shape[1:] != (job.L.size,) or B.dtype != np.float64 or not B.flags.c_contiguous:
         raise ValueError("a kernel was given a matrix of the wrong shape, type or layout")
     job.count = len(B)
-    job.parts = parts_for(panels.stored * job.count, min(panels.threads, job.count))
-    work, out = np.empty(job.count * (<int64_t> job.L.size + job.L.tallest)), np.empty(B.shape)
-    job.given, job.found, job.work = doubles(B), doubles(out), doubles(work)
+    bundles = (job.count + BUNDLE - 1) // BUNDLE
+    job.parts = parts_for(panels.stored * job.count, min(panels.threads, bundles))
+    owned, out = [], np.empty(B.shape)
+    job.work = <double*> keep(owned, job.parts * <int64_t> job.L.size * BUNDLE * sizeof(double))
+    job.given, job.found = doubles(B), doubles(out)
     with nogil:
         run_parts(solve_part, &job, job.parts)
     return out

@@ -32,11 +32,15 @@ def matrices():
         yield blocks_on_a_core(5, size, 0.9)
 
 
-def solution(A, threads):
+def factored(A, threads):
     cholesky = prepared(A, "built-in", threads)
     cholesky.backend._values[:] = np.nan  # what is read beyond a block must not count
     assert cholesky.factorize([0.0])
-    return cholesky.solve(np.ones(len(A)))
+    return cholesky
+
+
+def solution(A, threads):
+    return factored(A, threads).solve(np.ones(len(A)))
 
 
 def solutions_without(instructions, folder):
@@ -51,6 +55,14 @@ def solutions_without(instructions, folder):
 def test_panels_of_every_shape(threads):
     for A in matrices():
         assert relative_error(solution(A, threads), np.linalg.solve(A, np.ones(len(A)))) < 1e-11
+
+
+@pytest.mark.parametrize("count", [0, 1, 3, 8, 9, 27])
+def test_right_hand_sides_in_bundles(count):
+    for A in matrices():
+        B = rng().standard_normal((count, len(A)))
+        X = factored(A, 2).solve(B)
+        np.testing.assert_allclose(X, np.linalg.solve(A, B.T).T, rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("place", [0, 7, 8, 100, 191, 192, 229])

@@ -32,8 +32,12 @@ class BuiltIn:
         return panel_factor.factorize(self._panels, matrix.full, matrix.scale, shift, self._values)
 
     def solve(self, b: Array) -> Array:
-        solve = panel_solve.solve if b.ndim == 1 else panel_solve_many.solve
-        return solve(self._panels, self._values, self.matrix.scale, b)
+        factor = self._panels, self._values, self.matrix.scale
+        if b.ndim == 1:
+            return panel_solve.solve(*factor, b)
+        if 0 < len(b) <= self._panels.threads:  # they would be one bundle, on one thread
+            return np.array([panel_solve.solve(*factor, row) for row in b])
+        return panel_solve_many.solve(*factor, b)
 
     def pivots(self) -> Vector:
         """Relative to the diagonal."""

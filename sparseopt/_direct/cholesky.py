@@ -70,13 +70,12 @@ class Cholesky(Factor):
         if backend == "up-looking":
             self.backend = UpLooking(self.matrix, analysis)
             return
-        self._flops, self._entries = analysis.flops, analysis.entries
-        if backend == "CHOLMOD":
-            self.backend = cholmod.Cholmod(self.matrix, analysis)
-        elif backend == "SuperLU":
-            self.backend = superlu.SymmetricLU(self.matrix, analysis)
-        else:
+        if backend == "built-in":
             self.backend = BuiltIn(self.matrix, analysis, self._threads)
+            return
+        self._flops, self._entries = analysis.flops, analysis.entries
+        library = cholmod.Cholmod if backend == "CHOLMOD" else superlu.SymmetricLU
+        self.backend = library(self.matrix, analysis)
 
     def renew(self, matrix: Symmetric) -> None:
         """Take new values on the same pattern, keeping the analysis."""

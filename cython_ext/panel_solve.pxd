@@ -1,0 +1,3 @@
+from .substitution_calls cimport SubstitutionKernels
+
+cdef const SubstitutionKernels* kernels
