@@ -262,7 +262,7 @@ cdef void eliminate(Elimination* e, int32_t pivot) noexcept nogil:
         scan_elements(e, front, active)
     else:
         measure_elements(e, front, active)
-    cdef uint32_t mask = LEAST_HASH_MASK  # a table no larger than the front needs stays in the cache
+    cdef uint32_t mask = LEAST_HASH_MASK  # no larger than the front needs, to stay in the cache
     while mask // 16 < <uint32_t> active and mask < e.hash_mask:
         mask = 2 * mask + 1
     for position in range(active):

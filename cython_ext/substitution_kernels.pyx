@@ -48,7 +48,7 @@ cdef inline void forward_group(
     while i < height:
         for j in range(count):
             prefetch(column + j * stride + i + ahead)
-        for k in range(LINE // LANES):
+        for _ in range(LINE // LANES):
             rest = load(y + i)
             for j in range(count):
                 rest = plus_multiple(rest, load(column + j * stride + i), weights[j])

@@ -18,6 +18,12 @@ _REFERENCE_BLAS = (
     " On Debian: apt-get install libopenblas-dev"
 )
 
+_INSTRUCTIONS = {
+    "baseline": "baseline",
+    "avx2": "AVX2, FMA",
+    "avx512": "AVX2, FMA; AVX-512 in the panels of a Cholesky factor",
+}
+
 
 class _SymbolInfo(ctypes.Structure):
     _fields_ = (
@@ -79,7 +85,7 @@ def show_config() -> None:
         "Python": platform.python_version(),
         "NumPy, SciPy": f"{_version('numpy')}, {_version('scipy')}",
         "threads": f"{default_threads()} ({openmp})",
-        "vector instructions": "AVX2, FMA" if cpu.INSTRUCTION_SET == "avx2" else "baseline",
+        "vector instructions": _INSTRUCTIONS[cpu.DENSE_INSTRUCTION_SET],
         "direct back end": direct,
         "its BLAS": blas,
         "sparse QR": "SPQR" if has_spqr() else "augmented system by SuperLU",
