@@ -21,6 +21,7 @@ from sparseopt._ext.csr import CsrOperator
 from sparseopt._ext.locality import lies_on_diagonals, repeats_its_values
 from sparseopt._ext.operators import Diagonal, Normal
 from sparseopt._matrix import Compressed, Symmetric
+from sparseopt._problems.least_squares import LeastSquaresProblem
 
 LARGE = Estimates(10**6, 10**5, 5 * 10**6, 2, True, 10**5, 10**5 - 1, 10**7, pairs=1.5e7)
 
@@ -248,6 +249,41 @@ def test_a_downdated_residual_that_stops_falling_is_measured_again():
     cg = NormalCG(normal, None, (1 + 1e-11) * norm(b), A.T @ b, Diagonal(np.ones(100), 1))
     cg.run(200)
     assert cg.needs_refresh and 1e-10 < residual(A, b, cg.iterate()) < 1e-6
+
+
+def repeated_measurements(size, seed):
+    """Triples of random unknowns, each measured four times: A'A is smaller than A, and fills."""
+    random = rng(seed)
+    steps = random.integers(1, size // 4, (3 * size, 3))
+    columns = np.tile((random.integers(0, size, (3 * size, 1)) + steps.cumsum(1)) % size, (4, 1))
+    values = random.standard_normal((3 * size, 3)) * 10 ** random.uniform(-1.5, 0, (3 * size, 1))
+    values = np.tile(values, (4, 1)) * random.uniform(0.5, 2, (12 * size, 1))
+    A = sparse.csr_array((values.ravel(), columns.ravel(), np.arange(0, values.size + 1, 3)))
+    return A, random.standard_normal(12 * size)
+
+
+@pytest.mark.parametrize("damp", [0.0, 0.01])
+def test_an_iteration_that_stays_goes_on_with_the_formed_matrix(damp, monkeypatch):
+    monkeypatch.setattr(costs, "THRESHOLD_PER_ENTRY", 1e6)
+    adopted, adopt = [], LeastSquaresProblem.adopt_formed_matrix
+
+    def recording(problem, operator):
+        adopted.append(adopt(problem, operator))
+        return adopted[-1]
+
+    monkeypatch.setattr(LeastSquaresProblem, "adopt_formed_matrix", recording)
+    A, b = repeated_measurements(4000, 0)
+    plain = so.lstsq(A, b, damp=damp, method="cgls", preconditioner="jacobi")
+    solver = so.LeastSquares(A, damp=damp)
+    result = solver.solve(b)
+    assert [route for _, route in result.routes] == ["cgls with jacobi"]
+    assert adopted.count(True) == 1 and adopted.index(True) > 0
+    assert optimality(A, b, result.x, damp) <= 1e-10
+    assert result.iterations <= 1.1 * plain.iterations  # it kept its directions
+
+    A.data = A.data * rng(1).uniform(0.5, 2, A.nnz)
+    solver.update(A)
+    assert optimality(A, b, solver.solve(b).x, damp) <= 1e-10
 
 
 def test_an_iteration_that_ends_abruptly_is_not_taken_for_ill_conditioning():
