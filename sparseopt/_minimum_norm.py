@@ -17,17 +17,22 @@ from ._driver.run import Run
 from ._null_space import NullSpaceSearch
 from ._problems import transposes
 from ._problems.base import largest_magnitude
+from ._problems.faint_rows import faint_rows, unmet
 from ._result import Status
-from ._types import Array, Vector
+from ._types import EPS, Array, Vector
 
 _MOST_ROUNDS = 6
 _NEGLIGIBLE_DRIFT = 1e-8  # of x
+_LARGEST_STRAY = 1e-7  # of a projection, from the range of A'
+_FAINT = 1e-9  # with unit columns, a shorter row may go unseen
+_NULL_BELOW = 1e-12  # singular values
 
 
 class MinimumNorm:
     def __init__(self, main: LeastSquaresDispatcher) -> None:
         self._main, self._problem = main, main.problem
         self._projector: LeastSquaresDispatcher | None = None
+        self._unseen_rows: Array = transposes.NO_ROWS  # which the projector leaves out
         self._null_basis: Array | None = None
         self._has_searched = False
 
@@ -62,19 +67,42 @@ class MinimumNorm:
             return Status.CONVERGED
         self._main.planner.note("Projected x onto the range of A', for the minimum norm.")
         minimiser = run.best, run.at_rounding_level
-        status = self._project_and_polish(run, to_caller)
-        if status is Status.STALLED and self._null_basis is not None:
+        if self._null_basis is not None:
+            if (status := self._project_and_polish(run, to_caller)) is not Status.STALLED:
+                return status
             self._null_basis, (run.best, run.at_rounding_level) = None, minimiser
+        # What the solve cannot see, the projection must not keep: x is arbitrary along it.
+        self._leave_out(self._rows_unseen_by(run))
+        least_aim = min(_NULL_BELOW, _NEGLIGIBLE_DRIFT / self._even.problem.spread)
+        status = self._project_and_polish(run, to_caller, least_aim)
+        held_back = len(self._unseen_rows) or self._aim(run) < least_aim
+        if status is Status.STALLED and held_back:  # the polishing sees more than that
+            run.best, run.at_rounding_level = minimiser
+            self._leave_out(transposes.NO_ROWS)
             status = self._project_and_polish(run, to_caller)
         return status
 
-    def _project_and_polish(self, run: Run, to_caller: Vector) -> Status:
+    def _rows_unseen_by(self, run: Run) -> Array:
+        route = self._main.route
+        if route.projection is not None:
+            return transposes.NO_ROWS
+        level = _FAINT
+        if route.method == "qr":  # a row that ties n unknowns leaves this singular value
+            level = min(level, _NULL_BELOW * np.sqrt(self._problem.shape[1]))
+        level = max(level, self._problem.null_level)
+        return unmet(self._problem, faint_rows(self._even.problem, level), run.best.x, run.b)
+
+    def _leave_out(self, rows: Array) -> None:
+        if not np.array_equal(rows, self._unseen_rows):
+            self._unseen_rows, self._projector = rows, None
+
+    def _project_and_polish(self, run: Run, to_caller: Vector, least_aim: float = 0.0) -> Status:
         problem = self._problem
         tolerance = 1e-3 if problem.single else max(1e-7, 100 * run.rtol)
         in_range = np.zeros(problem.shape[1])
         for _ in range(_MOST_ROUNDS):
             minimiser, rounded = run.best, run.at_rounding_level
-            projection = self._project(run, minimiser.x * to_caller - in_range)
+            projection = self._project(run, minimiser.x * to_caller - in_range, least_aim)
             if projection is not None:
                 in_range += projection
                 run.start_from(in_range / to_caller)
@@ -118,7 +146,13 @@ class MinimumNorm:
         run.monitor.standing = None
         return problem.norm(again.best.x - x, problem.squared_scale) <= 1e-5 * length
 
-    def _project(self, run: Run, x: Vector) -> Vector | None:
+    def _aim(self, run: Run) -> float:
+        if self._problem.single:  # any further, it would resolve directions that count as null
+            return self._problem.null_level
+        # An error in the projection is as large as its optimality times the spread of the columns.
+        return max(run.aim / self._even.problem.spread, 1e-15)
+
+    def _project(self, run: Run, x: Vector, least_aim: float) -> Vector | None:
         if (basis := self._null_basis) is not None:
             with blas_threads(1, 4 * basis.size):
                 return self._problem.without_idle_entries(x - basis @ (x @ basis))
@@ -126,14 +160,11 @@ class MinimumNorm:
             return self._main.route.projection(x)
         if self._projector is None:
             method = "auto" if self._main.method == "cholesky" else self._main.method
-            transposed = transposes.transposed(self._even.problem)
+            transposed = transposes.transposed(self._even.problem, self._unseen_rows)
             transposed.expects_misfit = True
             self._projector = LeastSquaresDispatcher(transposed, method, "auto", min_norm=False)
         transposed, size = self._projector.problem, largest_magnitude(x)
-        # An error in the projection is as large as its optimality times the spread of the columns.
-        aim = max(run.aim / self._even.problem.spread, 1e-15)
-        if self._problem.single:  # any further, it would resolve directions that count as null
-            aim = self._problem.null_level
+        aim = max(self._aim(run), least_aim)
         # The polishing judges the outcome, so falling a little short calls for no other route.
         inner = Run(transposed, x / size, 1e4 * aim, run.monitor)
         inner.aim = aim
@@ -142,5 +173,8 @@ class MinimumNorm:
         status = self._projector.solve(inner)
         run.monitor.standing = None
         if status in (Status.STOPPED, Status.MAX_ITERATIONS):
+            return None
+        # A y that grows without settling is fitting a singular value at the level of rounding.
+        if status is Status.STALLED and EPS * inner.best.size > _LARGEST_STRAY * inner.b_norm:
             return None
         return transposed.operator.multiply(inner.best.x) * size

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._input.matrices import Functions
-from .._types import Vector
+from .._types import Array, Vector
 
 if TYPE_CHECKING:
     from .least_squares import LeastSquaresProblem
 
 BYTES_WITH_TRANSPOSE = 64.0  # for each nonzero: two copies, beside all else
+NO_ROWS = np.empty(0, np.intp)
 
 # Columns within this factor of each other need no scaling before A A' is formed.
 _EVEN_COLUMNS = 1e3
@@ -59,19 +60,26 @@ def of_rows(problem: "LeastSquaresProblem") -> "LeastSquaresProblem | None":
     return None if np.any(rows.exponents) else rows
 
 
-def transposed(problem: "LeastSquaresProblem") -> "LeastSquaresProblem":
-    """The undamped problem of A', up to one factor, in the caller's relative units."""
+def transposed(problem: "LeastSquaresProblem", zeroed: Array = NO_ROWS) -> "LeastSquaresProblem":
+    """The undamped problem of A', up to one factor, in the caller's relative units.
+
+    The `zeroed` rows of A are left out of it.
+    """
     relative = problem.exponents - np.max(problem.exponents)
     if (A := problem.functions) is not None:
+        is_kept = np.ones(A.shape[0], bool)
+        is_kept[zeroed] = False
         scaled = Functions(
             A.shape,
-            lambda x: A.forward(np.ldexp(x, relative)),
-            lambda y: np.ldexp(A.adjoint(y), relative),
+            lambda x: is_kept * A.forward(np.ldexp(x, relative)),
+            lambda y: np.ldexp(A.adjoint(is_kept * y), relative),
             A.single,
         )
         return problem.of_transpose(scaled)
     matrix, plain = problem.matrix, not problem.damp and np.ndim(relative) == 0
     assert matrix is not None
+    if len(zeroed):
+        matrix, plain = matrix.with_scaled_rows(zeroed, np.zeros(len(zeroed))), False
     if plain and problem.is_wide and problem.spread <= _EVEN_COLUMNS:
         return problem.dual[0]
     if np.ndim(relative):

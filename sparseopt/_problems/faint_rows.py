@@ -1,0 +1,38 @@
+"""Rows so small beside their columns that a solve may not have seen them.
+
+The problem of A' scales each row of A to unit length, so there such a row counts like any other.
+"""
+
+import numpy as np
+
+from .._types import Array, Vector
+from .least_squares import LeastSquaresProblem
+
+_PROBES = 8
+_MARGIN = 10.0  # standard deviations, by which one probe may overrate a row
+_MET = 1e-4  # of a row's terms
+
+
+def _row_lengths(problem: LeastSquaresProblem, scale: Vector, probes: int) -> Vector:
+    """Estimates, for A with its columns times `scale`."""
+    random, lengths = np.random.default_rng(0), np.zeros(problem.shape[0])
+    for _ in range(probes):
+        image = problem.undamped.multiply(scale * random.standard_normal(len(scale)))
+        lengths = np.hypot(lengths, image)
+    return lengths / np.sqrt(probes)
+
+
+def faint_rows(problem: LeastSquaresProblem, level: float) -> Array:
+    """Those that are shorter than `level` once the columns have unit length, but not empty."""
+    to_unit = np.sqrt(problem.weights.entries)
+    rough = _row_lengths(problem, to_unit, 1)
+    rows = np.flatnonzero((rough > 0) & (rough < _MARGIN * level))
+    return rows[_row_lengths(problem, to_unit, _PROBES)[rows] < level] if len(rows) else rows
+
+
+def unmet(problem: LeastSquaresProblem, rows: Array, x: Vector, b: Vector) -> Array:
+    """Those of `rows` whose equations x does not satisfy, on their own scale."""
+    if not len(rows):
+        return rows
+    terms = _row_lengths(problem, np.abs(x) + np.median(np.abs(x)), _PROBES)[rows]
+    return rows[np.abs(b[rows] - problem.undamped.multiply(x)[rows]) > _MET * terms]
