@@ -38,6 +38,7 @@ cdef struct Product:  # with the part of a panel below its diagonal block
 
 
 cdef void forward_share(void* context, int part) noexcept nogil:
+    """Shares end at multiples of 16 rows, so the kernel's last whole line is never another's."""
     cdef const Product* p = <const Product*> context
     cdef Source a = p.lower
     cdef int lo = even_bound(a.height, p.parts, part)
