@@ -23,9 +23,10 @@ ctypedef fused short_column_t:
 cdef int64_t NARROWING_FROM = 50000
 
 # The processor follows a few dozen pages, and loses track of a large matrix's own arrays when x is
-# read all over this many columns.
+# read all over this many columns. Long rows outrun it.
 cdef int64_t READING_AHEAD_FROM = 400000  # nonzeros
 cdef int64_t SCATTERED_OVER = 8192
+cdef int64_t LONG_ROW = 16
 
 cdef struct Job:
     Block* blocks
@@ -177,9 +178,9 @@ cdef void treat(Job* job, Py_ssize_t number, const column_t* j, char** arena) no
         block[0] = job.whole
         block.rows = min(<Py_ssize_t> BLOCK_ROWS, job.rows - number * BLOCK_ROWS)
         survey(block, offsets, j, job.is_sorted)
-        block.reads_ahead = (
-            job.offsets[job.rows] >= READING_AHEAD_FROM
-            and block.last_column - block.first_column >= SCATTERED_OVER
+        block.reads_ahead = job.offsets[job.rows] >= READING_AHEAD_FROM and (
+            block.last_column - block.first_column >= SCATTERED_OVER
+            or offsets[block.rows] - offsets[0] >= LONG_ROW * block.rows
         )
     elif offsets[block.rows] == offsets[0]:
         return

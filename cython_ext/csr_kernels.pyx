@@ -99,6 +99,14 @@ cdef inline void look_ahead(
                         prefetch(z + j[row * width + k])
 
 
+cdef inline floating dot_of_four(
+    const value_t* v, const floating* x, const column_t* j
+) noexcept nogil:
+    cdef floating total = times(v, 0, x[j[0]]) + times(v, 1, x[j[1]])
+    total += times(v, 2, x[j[2]])
+    return total + times(v, 3, x[j[3]])
+
+
 cdef inline void add_four(
     floating* z, Py_ssize_t c0, Py_ssize_t c1, Py_ssize_t c2, Py_ssize_t c3,
     const value_t* v, int64_t k, floating a,
@@ -136,6 +144,12 @@ cdef inline void any_row(
     if product_t is Scatter:
         total = (<const floating*> loop.y)[i]
     else:
+        if product_t is Gather:  # a sweep reads ahead while it scatters
+            while k + 7 < width:
+                read_ahead(loop, j + k + 8, v + k + 8, <floating*> NULL, 0)
+                total += dot_of_four(v + k, x, j + k)
+                other += dot_of_four(v + k + 4, x, j + k + 4)
+                k += 8
         while k + 1 < width:
             if product_t is PairedSweep:
                 fetch_pairs(loop, j + k, 2)

@@ -32,6 +32,20 @@ cdef inline void look_ahead(
     prefetch(z + rows[way * (4 * LOOK_AHEAD + 1)])
 
 
+cdef inline void read_ahead(
+    const int32_t* rows, const floating* values, Py_ssize_t count, int way
+) noexcept nogil:
+    """The further cache lines that a long column uses up."""
+    cdef Py_ssize_t k
+    for k in range(16, count, 16):
+        prefetch(rows + k + way * 16 * LOOK_AHEAD)
+        prefetch(values + k + way * 16 * LOOK_AHEAD)
+
+
+cdef inline double dot_of_four(const floating* v, const double* z, const int32_t* j) noexcept nogil:
+    return v[3] * z[j[3]] + v[2] * z[j[2]] + v[1] * z[j[1]] + v[0] * z[j[0]]
+
+
 cdef inline void forward_run(
     const Segment* L, Cursor* at, const floating* values, double* z, int length
 ) noexcept nogil:
@@ -50,6 +64,8 @@ cdef inline void forward_run(
         for k in range(length):
             z[rows[k]] -= value * values[at.entry + k]
         if not length:
+            if at.entry < at.looks_until:
+                read_ahead(L.rows + at.entry, values + at.entry, count, 1)
             subtract_at(z, L.rows + at.entry, count, value, values + at.entry)
         z[pivot] = scaled = value * L.inverse_d[at.column]
         at.column, at.entry, at.energy = at.column + 1, at.entry + count, at.energy + scaled * value
@@ -70,6 +86,12 @@ cdef inline void backward_run(
         if at.entry > at.looks_until and at.column >= LOOK_AHEAD:
             look_ahead(z, L.pivots + at.column, L.rows + at.entry, values + at.entry, -1)
         # Nearest row last: its value is the one that is still being computed.
+        if not length:
+            if at.entry > at.looks_until:
+                read_ahead(L.rows + at.entry, values + at.entry, count, -1)
+            while count >= 6:
+                count -= 4
+                value -= dot_of_four(values + at.entry + count, z, L.rows + at.entry + count)
         for k in range(count - 1, -1, -1):
             value -= values[at.entry + k] * z[L.rows[at.entry + k]]
         z[L.pivots[at.column]] = value
