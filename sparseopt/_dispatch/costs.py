@@ -69,6 +69,8 @@ THRESHOLD_SPEEDUP = 5.0
 MESH_SPEEDUP = 12.0
 DIAGONALS_SPEEDUP = 16.0  # on a grid; more for a wide stencil, whose factor has room for more
 STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
+_TRIAL_FROM_SIZE = 5000
+_TRIAL_FROM_ENTRIES = 100_000
 
 # A'A is formed for a share of the work if its band is narrow: the sums of a row lie side by side.
 _QUICK_BAND_UP_TO = 64
@@ -115,8 +117,10 @@ class Estimates(NamedTuple):
     laplacian_like: bool | None = None  # None until classified
     condition: float = math.inf  # with Jacobi's scaling, as far as a dominant diagonal bounds it
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
+    level_width: float = 0.0  # else, with even degrees, the mean size of a breadth-first level
     small_world_depth: int = 0  # of a Laplacian's graph that is crossed in a few hops
     even_degrees: bool | None = None  # as a mesh has, however it is numbered
+    threshold_speedup: float = 0.0  # over Jacobi, once a threshold factor has been tried on a part
     factor_entries: float = 0.0  # exact if `ordered`, else a lower bound
     factor_flops: float = 0.0
     ordered: bool = False
@@ -173,12 +177,16 @@ def _cross_section(e: Estimates) -> float:
     return e.mesh_width
 
 
+def _is_solid(width: float, e: Estimates) -> bool:
+    """Whether a mesh with this cross-section has more than two dimensions."""
+    return width > 3 * math.sqrt(e.size)
+
+
 def _randomized_growth(e: Estimates) -> float:
     """Of its factor's cost, over that on a mesh of two dimensions."""
     neighbours = 2 * e.entries / e.size - 2 if e.laplacian_like else 0.0
     spread = min(60 / e.small_world_depth, 6) if e.small_world_depth else 1.0
-    is_solid = e.mesh_width > 3 * math.sqrt(e.size)
-    return max(1.6 if is_solid else 1.0, spread, min((neighbours - 4) / 5, 4))
+    return max(1.6 if _is_solid(e.mesh_width, e) else 1.0, spread, min((neighbours - 4) / 5, 4))
 
 
 def incomplete_step_work(e: Estimates) -> float:
@@ -296,7 +304,12 @@ def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tup
         like_mesh = width or (is_regular and e.size > 50_000)
         fill = 0.6 * math.log2(e.size) if like_mesh else SMALL_FILL
         guess = order_work(e) / e.factorizations + per_entry * fill * entries
-        return work + max(guess + cost.per_flop * 2 * width**3, 2 * e.dearer_than), memory
+        guess += cost.per_flop * 2 * width**3
+        if not width and _is_solid(e.level_width, e):
+            # A tree's levels are wide too, so they can only put the ordering off.
+            further = max(5 * e.level_width**2 - fill * entries, 0.0)
+            guess += min(cost.work(further, 2 * e.level_width**3), 3 * order_work(e))
+        return work + max(guess, 2 * e.dearer_than), memory
     arithmetic = cost.per_flop * e.factor_flops
     if worth_dissecting(e, kind):
         arithmetic = DISSECTED_SHARE * arithmetic + _dissection_work(e)
@@ -310,16 +323,29 @@ def _band_lu(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     return work + BAND_PER_FLOP * lu.band_flops(e.size, e.bandwidth), memory
 
 
+def may_try_threshold(e: Estimates) -> bool:
+    """Grids keep to the model, and in a small matrix a trial costs more than a wrong guess."""
+    is_unknown = e.laplacian_like is False and not (e.threshold_speedup or e.on_diagonals)
+    return is_unknown and e.size >= _TRIAL_FROM_SIZE and e.entries >= _TRIAL_FROM_ENTRIES
+
+
+def _threshold_steps(e: Estimates, jacobi_steps: float, length: float) -> float:
+    if e.threshold_speedup:
+        return 4 + jacobi_steps / e.threshold_speedup
+    if e.on_diagonals:
+        return 10 + jacobi_steps / max(DIAGONALS_SPEEDUP, 2 * length)
+    if e.even_degrees and may_try_threshold(e):  # the better case, until it is known
+        return 4 + jacobi_steps / max(MESH_SPEEDUP, 2 * length)
+    return 10 + jacobi_steps / (MESH_SPEEDUP if e.even_degrees else THRESHOLD_SPEEDUP)
+
+
 def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     work, memory = _preparation(e)
     entries = _likely_entries(e)
     if e.laplacian_like is False:
         length = entries / max(e.size, 1)  # a column meets about as many others, each as long
         set_up = THRESHOLD_PER_ENTRY * max(1.0, length / THRESHOLD_LENGTH)
-        speedup = MESH_SPEEDUP if e.even_degrees else THRESHOLD_SPEEDUP
-        if e.on_diagonals:
-            speedup = max(DIAGONALS_SPEEDUP, 2 * length)
-        steps = 10 + min(jacobi_steps, 20.0 * e.size) / speedup
+        steps = _threshold_steps(e, min(jacobi_steps, 20.0 * e.size), length)
     else:  # the better case, until it is known
         set_up, steps = (
             RANDOMIZED_PER_ENTRY * _randomized_growth(e),

@@ -225,6 +225,8 @@ class Dispatcher(abc.ABC):
         def should_leave(taken: int, needed: float) -> bool:
             if route.preconditioner != "ichol":
                 self.planner.jacobi_steps = policy.jacobi_steps(taken, needed)
+            else:
+                needed = policy.as_promised(taken, needed, self.planner.jacobi_steps, known)
             survey.spent_work = max(survey.spent_work, taken * step_work)
             staying = functools.partial(policy.staying_work, taken, needed, step_work)
             budget = staying(survey.estimates)

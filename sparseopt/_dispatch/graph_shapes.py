@@ -27,6 +27,12 @@ def mesh_width(matrix: Compressed) -> float:
     return float(typical) if is_mesh else 0.0
 
 
+def level_width(matrix: Symmetric) -> float:
+    """Of a mesh in any numbering, about the size of the largest clique in its factor."""
+    levels = matrix.levels  # the first is too large if there are several connected sets
+    return min(matrix.size / levels.depth, 0.6 * levels.widest)
+
+
 def condition_bound(matrix: Symmetric) -> float:
     """By Gershgorin's discs, with a unit diagonal. Rows outside the sample may break it."""
     places = spread_over(matrix.size, np.arange(_WEIGHED))

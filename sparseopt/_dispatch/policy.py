@@ -41,6 +41,7 @@ class Action(enum.Enum):
     SAMPLE = "estimate the size of the symmetric matrix"
     FORM = "form the symmetric matrix"
     CLASSIFY = "test it for diagonal dominance and a mesh's numbering"
+    TRY = "try a threshold factor on a part of it"
     ORDER = "order it and count the factor"
     DISSECT = "try nested dissection"
     BUILD = "build the route"
@@ -73,14 +74,8 @@ def decide(
             options.append(option)
     if not options:
         return None
-    options.sort()
-    if (
-        _rests_on_a_guess(options[0].kind, estimates)
-        and options[1:]
-        and options[1].work < 1.5 * options[0].work
-    ):
-        options[:2] = options[1::-1]
-    best, rival = options[0], options[1].work if options[1:] else staying_work
+    best = min(options, key=lambda o: o.work * (1.5 if _rests_on_a_guess(o.kind, estimates) else 1))
+    rival = min([other.work for other in options if other is not best], default=staying_work)
     if jacobi_steps < math.inf and best.work + _stake(best.kind, estimates) >= staying_work:
         return None
     action = _next_action(best, estimates, rival)
@@ -116,6 +111,8 @@ def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
     may_regret = must_order and rival < math.inf and estimates.size >= _CLASSIFY_FROM
     if estimates.laplacian_like is None and (kind is Kind.INCOMPLETE or may_regret):
         return Action.CLASSIFY
+    if kind is Kind.INCOMPLETE and rival < math.inf and costs.may_try_threshold(estimates):
+        return Action.TRY
     if must_order:
         return Action.ORDER
     if kind in (Kind.SPARSE, Kind.SPARSE_LU) and costs.worth_dissecting(estimates, kind):
@@ -165,6 +162,12 @@ def staying_work(taken: int, needed: float, step_work: float, estimates: Estimat
 def jacobi_steps(taken: int, needed: float) -> float:
     """What a threshold factor is judged by: with a margin, as a complete one is the safer."""
     return min(2 * needed, _SLOWEST_JACOBI + taken)
+
+
+def as_promised(taken: int, needed: float, jacobi_steps: float, estimates: Estimates) -> float:
+    """A threshold factor that did well in its trial is given the steps for which it was bought."""
+    promised = jacobi_steps / estimates.threshold_speedup if estimates.threshold_speedup else 0.0
+    return min(needed, promised - taken) if taken < promised < math.inf else needed
 
 
 def qr_budget(cholesky_work: float) -> float:

@@ -14,11 +14,12 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from . import costs
 from .costs import Estimates, Kind
-from .graph_shapes import condition_bound, mesh_width, small_world_depth
+from .graph_shapes import condition_bound, level_width, mesh_width, small_world_depth
 from .policy import Action, Decision
+from .trial import threshold_speedup
 
-# With this many flops, and this many for each entry, a factor is all large BLAS calls. There
-# CHOLMOD is as fast as the built-in kernel, and its BLAS shares the work among many cores better.
+# With this many flops, and this many for each entry, a factor is all large dense products. There
+# CHOLMOD's BLAS can match the built-in kernel on one core, and shares the work among many better.
 _HEAVY_FLOPS = 1e11
 _HEAVY_FLOPS_PER_ENTRY = 1000
 _MANY_THREADS = 4
@@ -117,6 +118,10 @@ class Survey:
         if decision.action is Action.CLASSIFY:
             self._classify()
             return ""
+        if decision.action is Action.TRY:
+            speedup = threshold_speedup(self._source.form())
+            self.estimates = known._replace(threshold_speedup=speedup)
+            return f"Tried a threshold factor on a part: Jacobi took {speedup:.1f} times its steps."
         if decision.action is Action.DISSECT:
             self.cholesky.dissect()
         elif not self._order(decision):
@@ -129,12 +134,16 @@ class Survey:
         matrix = self._source.form()
         is_laplacian = is_laplacian_like(matrix)
         depth = small_world_depth(matrix) if is_laplacian and not self.estimates.on_diagonals else 0
+        width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0
+        is_even = matrix.degree_spread < _MESH_SPREAD
+        may_be_mesh = is_even and not (width or self.estimates.on_diagonals)
         self.estimates = self.estimates._replace(
             laplacian_like=is_laplacian,
             condition=condition_bound(matrix) if is_laplacian else math.inf,
-            mesh_width=mesh_width(matrix.full) if matrix.size > 1000 else 0.0,
+            mesh_width=width,
+            level_width=level_width(matrix) if may_be_mesh else 0.0,
             small_world_depth=depth,
-            even_degrees=matrix.degree_spread < _MESH_SPREAD,
+            even_degrees=is_even,
         )
 
     def _order(self, decision: Decision) -> bool:

@@ -1,0 +1,54 @@
+"""What a threshold factor would gain, as tried on a small neighbourhood of the matrix.
+
+That is better conditioned than the whole for Jacobi and the factor alike, so the ratio of their
+steps roughly carries over: on meshes to within a factor of about two. It errs high where the whole
+needs a larger shift than the part, mostly by two to four times.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from .._ext.cg import CG
+from .._ext.csr import CsrOperator
+from .._matrix import Compressed, Symmetric
+from .._preconditioners.incomplete import default_fill, threshold_factor
+from .._routes.iterative import ICHOL_SHIFT
+
+_SHARE = 1 / 32  # of the unknowns
+_SIZES = 400, 5000  # the least and the most
+_MOST_STEPS = 150
+_REDUCTION = 1e-8
+
+
+def _neighbourhood(matrix: Symmetric) -> Compressed:
+    """The unknowns nearest the first, with a unit diagonal."""
+    size = int(np.clip(_SHARE * matrix.size, *_SIZES))
+    members = np.sort(matrix.levels.order[-size:])
+    part = matrix.full.rows_at(members).to_scipy()[:, members]
+    scale = sparse.diags_array(matrix.scale[members])
+    part = scale @ part @ scale
+    part = sparse.csr_array(part + sparse.diags_array(1 - part.diagonal()))
+    part.sort_indices()
+    return Compressed.from_scipy(part)
+
+
+def threshold_speedup(matrix: Symmetric) -> float:
+    """Jacobi's steps over the factor's, to the same residual; at least 1."""
+    part = _neighbourhood(matrix)
+    size, A = part.shape[0], CsrOperator(part, 1, buffered=False)
+    b = A.multiply(np.random.default_rng(0).standard_normal(size))
+    jacobi = CG(A, None, b.copy())
+    jacobi.residual_goal = _REDUCTION * jacobi.residual
+    if not len(residuals := jacobi.run(_MOST_STEPS)[:, 0]):
+        return 1.0
+    factor = threshold_factor(
+        Symmetric(part, np.ones(size), upper_only=False),
+        1,
+        fill=default_fill(matrix),
+        shift=ICHOL_SHIFT,
+    )
+    preconditioned = CG(A, factor.operator(1), b)
+    preconditioned.residual_goal = max(residuals.min(), jacobi.residual_goal)
+    preconditioned.run(len(residuals))
+    has_arrived = preconditioned.residual <= preconditioned.residual_goal
+    return len(residuals) / max(preconditioned.steps, 1) if has_arrived else 1.0
