@@ -17,6 +17,10 @@ HIDDEN_BY_HEAVY_ROWS = (
     "Some rows far outweigh the others, so x may be less accurate than its residual suggests;"
     ' lower their weights, or use preconditioner="auto" if you gave another.'
 )
+FAINT_ROWS = (
+    "Some rows are too small for the tolerance to see, and x does not meet them; along a direction"
+    " that only they fix, x is inaccurate. Scale them up, or remove them."
+)
 SENSITIVE_NULL_SPACE = (
     "Which x has the least norm is sensitive to rounding here, as some columns of A are nearly"
     " dependent; A x is not affected."

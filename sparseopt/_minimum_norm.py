@@ -14,6 +14,7 @@ from ._blas import blas_threads
 from ._dispatch.least_squares import LeastSquaresDispatcher
 from ._dispatch.tempered import Tempered
 from ._driver.run import Run
+from ._messages import FAINT_ROWS
 from ._null_space import NullSpaceSearch
 from ._problems import transposes
 from ._problems.base import largest_magnitude
@@ -25,7 +26,7 @@ _MOST_ROUNDS = 6
 _NEGLIGIBLE_DRIFT = 1e-8  # of x
 _LARGEST_STRAY = 1e-7  # of a projection, from the range of A'
 _FAINT = 1e-9  # with unit columns, a shorter row may go unseen
-_NULL_BELOW = 1e-12  # singular values
+_NULL_BELOW = 1e-12  # singular values, and so rows
 
 
 class MinimumNorm:
@@ -71,8 +72,10 @@ class MinimumNorm:
             if (status := self._project_and_polish(run, to_caller)) is not Status.STALLED:
                 return status
             self._null_basis, (run.best, run.at_rounding_level) = None, minimiser
+        faint, lengths = faint_rows(self._even.problem, max(_FAINT, problem.null_level))
         # What the solve cannot see, the projection must not keep: x is arbitrary along it.
-        self._leave_out(self._rows_unseen_by(run))
+        unseen = faint[lengths < max(_NULL_BELOW, problem.null_level)]
+        self._leave_out(unmet(problem, unseen, run.best.x, run.b))
         least_aim = min(_NULL_BELOW, _NEGLIGIBLE_DRIFT / self._even.problem.spread)
         status = self._project_and_polish(run, to_caller, least_aim)
         held_back = len(self._unseen_rows) or self._aim(run) < least_aim
@@ -80,17 +83,9 @@ class MinimumNorm:
             run.best, run.at_rounding_level = minimiser
             self._leave_out(transposes.NO_ROWS)
             status = self._project_and_polish(run, to_caller)
+        if len(unmet(problem, np.setdiff1d(faint, unseen), run.best.x, run.b)):
+            run.caveat = run.caveat or FAINT_ROWS
         return status
-
-    def _rows_unseen_by(self, run: Run) -> Array:
-        route = self._main.route
-        if route.projection is not None:
-            return transposes.NO_ROWS
-        level = _FAINT
-        if route.method == "qr":  # a row that ties n unknowns leaves this singular value
-            level = min(level, _NULL_BELOW * np.sqrt(self._problem.shape[1]))
-        level = max(level, self._problem.null_level)
-        return unmet(self._problem, faint_rows(self._even.problem, level), run.best.x, run.b)
 
     def _leave_out(self, rows: Array) -> None:
         if not np.array_equal(rows, self._unseen_rows):

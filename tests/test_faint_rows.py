@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import aslinearoperator
-from truth import norm, optimality, relative_error, rng
+from truth import may_not_converge, norm, optimality, relative_error, rng
 
 import sparseopt as so
 
@@ -64,6 +64,24 @@ def test_equations_in_tiny_units_that_were_met_stay_met():
     b = rng(1).standard_normal(200)
     result = so.lstsq(sparse.diags_array(units) @ A, units * b, method="cholesky")
     assert result.converged and relative_error(result.x, least_norm(A, b)) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_equations_just_above_the_cut_are_met_or_named(seed):
+    A = sparse.random_array((60, 120), density=0.05, rng=rng(seed)) + sparse.eye_array(60, 120)
+    units, b = np.where(np.arange(60) < 3, 1e-10, 1.0), rng(1).standard_normal(60)
+    with may_not_converge():
+        result = so.lstsq(sparse.diags_array(units) @ A, units * b)
+    error = relative_error(result.x, least_norm(A, b))
+    assert not result.converged or error < 0.05
+    assert not result.converged or error < 1e-3 or "inaccurate" in result.message
+
+
+@pytest.mark.parametrize("options", CHOICES[3:], ids=str)
+def test_an_anchor_that_counts_but_goes_unseen_is_named(options):
+    B = anchored(network(750), 3e-11)
+    result = so.lstsq(B, rng(1).standard_normal(751), min_norm=True, **options)
+    assert "too small for the tolerance" in result.message
 
 
 @pytest.mark.parametrize("options", CHOICES[1:], ids=str)

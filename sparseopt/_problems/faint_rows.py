@@ -22,12 +22,13 @@ def _row_lengths(problem: LeastSquaresProblem, scale: Vector, probes: int) -> Ve
     return lengths / np.sqrt(probes)
 
 
-def faint_rows(problem: LeastSquaresProblem, level: float) -> Array:
-    """Those that are shorter than `level` once the columns have unit length, but not empty."""
+def faint_rows(problem: LeastSquaresProblem, level: float) -> tuple[Array, Vector]:
+    """Those, not empty, that are shorter than `level` with unit columns; and their lengths."""
     to_unit = np.sqrt(problem.weights.entries)
     rough = _row_lengths(problem, to_unit, 1)
     rows = np.flatnonzero((rough > 0) & (rough < _MARGIN * level))
-    return rows[_row_lengths(problem, to_unit, _PROBES)[rows] < level] if len(rows) else rows
+    lengths = (_row_lengths(problem, to_unit, _PROBES) if len(rows) else rough)[rows]
+    return rows[lengths < level], lengths[lengths < level]
 
 
 def unmet(problem: LeastSquaresProblem, rows: Array, x: Vector, b: Vector) -> Array:
