@@ -56,6 +56,29 @@ def by_distance(symmetric, ignored):
     return work[0, :A.rows][::-1].copy(), widest, depth
 
 
+def nearest(symmetric, ignored, int32_t start, int32_t count):
+    """The `count` vertices nearest `start`. When its connected set runs out, later ones follow."""
+    cdef Compressed A = view(symmetric)
+    cdef const uint8_t* skip = <const uint8_t*> address(ignored)
+    count = min(count, A.rows)
+    found, marks = np.empty(count, np.int32), np.zeros(A.rows, np.uint8)
+    cdef int32_t* queue = ints(found)
+    cdef uint8_t* seen = <uint8_t*> address(marks)
+    cdef int32_t i, head = 0, tail = 0
+    cdef int64_t k
+    while tail < count:
+        if head == tail:
+            while seen[start]:
+                start = (start + 1) % A.rows
+            queue[tail], seen[start], tail = start, 1, tail + 1
+        i, head = queue[head], head + 1
+        if not skip[i]:
+            for k in range(A.offsets[i], A.offsets[i + 1]):
+                if tail < count and not seen[A.columns[k]]:
+                    queue[tail], seen[A.columns[k]], tail = A.columns[k], 1, tail + 1
+    return found
+
+
 cdef bint mark_interiors(
     Compressed A, const uint8_t* ignored, const int32_t* owner, int32_t* domain, int parts,
     double largest_border,

@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 from truth import may_not_converge, optimality, residual, rng
 
 import sparseopt as so
-from sparseopt._dispatch import costs
+from sparseopt import gallery
+from sparseopt._dispatch import costs, survey
 from sparseopt._dispatch.costs import Estimates, Kind
 from sparseopt._dispatch.policy import Action, as_promised, decide
 from sparseopt._dispatch.trial import threshold_speedup
@@ -64,8 +65,35 @@ def test_a_part_of_a_network_errs_high_but_less_than_the_guess():
     assert speedup_on_the_whole(A) < speedup_on_a_part(A) < costs.THRESHOLD_SPEEDUP
 
 
-def test_a_part_that_needs_no_factor_shows_no_gain():
-    assert speedup_on_a_part(sparse.diags_array(np.arange(1.0, 1001))) == 1
+def test_a_part_that_needs_no_factor_tells_nothing():
+    assert speedup_on_a_part(sparse.diags_array(np.arange(1.0, 1001))) is None
+
+
+@pytest.mark.parametrize("place", [0, 1, 2])
+@pytest.mark.parametrize("block", [np.eye(1), np.eye(4) + 1])
+def test_easy_unknowns_do_not_stand_for_the_rest(block, place):
+    K = covariance(5000, 1e-4)
+    blocks = [K, K]
+    blocks.insert(place, sparse.block_diag([block] * (500 // len(block))))
+    A = sparse.block_diag(blocks, format="csr")
+    result = so.solve(A, b := rng().standard_normal(A.shape[0]), method="cg")
+    assert result.preconditioner == "ichol" and result.iterations < 60
+    assert residual(A, b, result.x) <= 1e-10
+
+
+@pytest.mark.parametrize(("shown", "likely"), [(2.5, 2.5), (7, 12), (40, 40), (None, 12)])
+def test_a_middling_trial_leaves_a_mesh_its_usual_gain(shown, likely):
+    assert costs.likely_speedup(KNOWN, shown) == likely
+
+
+def test_a_poor_trial_lapses(monkeypatch):
+    monkeypatch.setattr(survey, "threshold_speedup", lambda _: 1.0)
+    L = gallery.poisson_2d(200)
+    order = rng().permutation(200**2)
+    A, b = (L @ L)[order][:, order], rng().standard_normal(200**2)
+    result = so.solve(A, b, method="cg", rtol=1e-6)
+    assert "1.0 times" in str(result.plan) and result.preconditioner == "ichol"
+    assert result.routes[1][0] < 1500 and residual(A, b, result.x) <= 1e-6
 
 
 def test_a_factor_that_is_nearly_exact_is_taken_without_an_ordering():
@@ -87,7 +115,8 @@ def test_a_factor_that_would_gain_little_is_not_built():
 @pytest.mark.parametrize("shift", [-0.003, -0.02, -0.3])
 def test_a_part_that_is_indefinite_does_no_harm(shift):
     A, b = covariance(6000, shift), rng().standard_normal(6000)
-    assert speedup_on_a_part(A) >= 1
+    speedup = speedup_on_a_part(A)
+    assert speedup is None or speedup >= 1
     with may_not_converge():
         result = so.solve(A, b, rtol=1e-8)
     assert result.converged and residual(A, b, result.x) <= 1e-8

@@ -329,6 +329,17 @@ def may_try_threshold(e: Estimates) -> bool:
     return is_unknown and e.size >= _TRIAL_FROM_SIZE and e.entries >= _TRIAL_FROM_ENTRIES
 
 
+def usual_speedup(e: Estimates) -> float:
+    return MESH_SPEEDUP if e.even_degrees else THRESHOLD_SPEEDUP
+
+
+def likely_speedup(e: Estimates, on_a_part: float | None) -> float:
+    """A small part of a solid mesh shows half the gain, so only a poor showing lowers the guess."""
+    if on_a_part is not None and on_a_part < THRESHOLD_SPEEDUP:
+        return on_a_part
+    return max(on_a_part or 0.0, usual_speedup(e))
+
+
 def _threshold_steps(e: Estimates, jacobi_steps: float, length: float) -> float:
     if e.threshold_speedup:
         return 4 + jacobi_steps / e.threshold_speedup
@@ -336,7 +347,7 @@ def _threshold_steps(e: Estimates, jacobi_steps: float, length: float) -> float:
         return 10 + jacobi_steps / max(DIAGONALS_SPEEDUP, 2 * length)
     if e.even_degrees and may_try_threshold(e):  # the better case, until it is known
         return 4 + jacobi_steps / max(MESH_SPEEDUP, 2 * length)
-    return 10 + jacobi_steps / (MESH_SPEEDUP if e.even_degrees else THRESHOLD_SPEEDUP)
+    return 10 + jacobi_steps / usual_speedup(e)
 
 
 def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:

@@ -227,7 +227,7 @@ class Dispatcher(abc.ABC):
                 self.planner.jacobi_steps = policy.jacobi_steps(taken, needed)
             else:
                 needed = policy.as_promised(taken, needed, self.planner.jacobi_steps, known)
-            survey.spent_work = max(survey.spent_work, taken * step_work)
+            survey.record_steps(taken * step_work)
             staying = functools.partial(policy.staying_work, taken, needed, step_work)
             budget = staying(survey.estimates)
             if budget <= rival_work and survey.estimates is known:

@@ -30,6 +30,8 @@ _SAMPLE_FROM = 200_000
 # Times its modelled work. An ordering that heads past this seldom ends in a thin factor.
 _SLOW_ORDERING = 1.7
 
+_TRIAL_LAPSES = 5.0  # times a threshold factor's set-up, spent on steps
+
 _MESH_SPREAD = 0.4  # of the degrees; a Delaunay mesh of random points has half of that
 
 
@@ -92,6 +94,13 @@ class Survey:
         """Whether one has been paid for, perhaps by the transposed problem."""
         return self._source.cholesky is not None and self._source.cholesky.shift is not None
 
+    def record_steps(self, work: float) -> None:
+        """A poor trial may have been of an unusual part, so long iterating outweighs it."""
+        self.spent_work, known = max(self.spent_work, work), self.estimates
+        set_up, usual = costs.THRESHOLD_PER_ENTRY * known.entries, costs.usual_speedup(known)
+        if 0 < known.threshold_speedup < usual and self.spent_work > _TRIAL_LAPSES * set_up:
+            self.estimates = known._replace(threshold_speedup=usual)
+
     def prepare_for(self, kinds: Iterable[Kind]) -> None:
         """Learn the facts that only some routes' costs depend on."""
         if Kind.SPARSE_QR in kinds:
@@ -120,7 +129,9 @@ class Survey:
             return ""
         if decision.action is Action.TRY:
             speedup = threshold_speedup(self._source.form())
-            self.estimates = known._replace(threshold_speedup=speedup)
+            self.estimates = known._replace(threshold_speedup=costs.likely_speedup(known, speedup))
+            if speedup is None:
+                return ""
             return f"Tried a threshold factor on a part: Jacobi took {speedup:.1f} times its steps."
         if decision.action is Action.DISSECT:
             self.cholesky.dissect()

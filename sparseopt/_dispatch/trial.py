@@ -10,6 +10,7 @@ from scipy import sparse
 
 from .._ext.cg import CG
 from .._ext.csr import CsrOperator
+from .._ext.domains import nearest
 from .._matrix import Compressed, Symmetric
 from .._preconditioners.incomplete import default_fill, threshold_factor
 from .._routes.iterative import ICHOL_SHIFT
@@ -17,13 +18,15 @@ from .._routes.iterative import ICHOL_SHIFT
 _SHARE = 1 / 32  # of the unknowns
 _SIZES = 400, 5000  # the least and the most
 _MOST_STEPS = 150
+_TELLING_STEPS = 20  # a part that Jacobi solves in fewer is not what makes the whole slow
 _REDUCTION = 1e-8
 
 
 def _neighbourhood(matrix: Symmetric) -> Compressed:
-    """The unknowns nearest the first, with a unit diagonal."""
+    """The unknowns around the middle entry, whose row is a typical one, with a unit diagonal."""
     size = int(np.clip(_SHARE * matrix.size, *_SIZES))
-    members = np.sort(matrix.levels.order[-size:])
+    start = int(np.searchsorted(matrix.full.offsets, matrix.full.nnz // 2, "right")) - 1
+    members = np.sort(nearest(matrix.full, matrix.hubs, start, size))
     part = matrix.full.rows_at(members).to_scipy()[:, members]
     scale = sparse.diags_array(matrix.scale[members])
     part = scale @ part @ scale
@@ -32,15 +35,15 @@ def _neighbourhood(matrix: Symmetric) -> Compressed:
     return Compressed.from_scipy(part)
 
 
-def threshold_speedup(matrix: Symmetric) -> float:
-    """Jacobi's steps over the factor's, to the same residual; at least 1."""
+def threshold_speedup(matrix: Symmetric) -> float | None:
+    """Jacobi's steps over the factor's, to the same residual; None if the part tells nothing."""
     part = _neighbourhood(matrix)
     size, A = part.shape[0], CsrOperator(part, 1, buffered=False)
     b = A.multiply(np.random.default_rng(0).standard_normal(size))
     jacobi = CG(A, None, b.copy())
     jacobi.residual_goal = _REDUCTION * jacobi.residual
-    if not len(residuals := jacobi.run(_MOST_STEPS)[:, 0]):
-        return 1.0
+    if len(residuals := jacobi.run(_MOST_STEPS)[:, 0]) < _TELLING_STEPS:
+        return None
     factor = threshold_factor(
         Symmetric(part, np.ones(size), upper_only=False),
         1,
