@@ -85,13 +85,13 @@ cdef inline void backward_run(
         value = z[L.pivots[at.column]]
         if at.entry > at.looks_until and at.column >= LOOK_AHEAD:
             look_ahead(z, L.pivots + at.column, L.rows + at.entry, values + at.entry, -1)
-        # Nearest row last: its value is the one that is still being computed.
         if not length:
             if at.entry > at.looks_until:
                 read_ahead(L.rows + at.entry, values + at.entry, count, -1)
-            while count >= 6:
+            while count >= 6:  # sums of four do not wait for each other
                 count -= 4
                 value -= dot_of_four(values + at.entry + count, z, L.rows + at.entry + count)
+        # Nearest row last: its value is the one that is still being computed.
         for k in range(count - 1, -1, -1):
             value -= values[at.entry + k] * z[L.rows[at.entry + k]]
         z[L.pivots[at.column]] = value

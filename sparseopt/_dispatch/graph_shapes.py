@@ -29,7 +29,7 @@ def mesh_width(matrix: Compressed) -> float:
 
 def level_width(matrix: Symmetric) -> float:
     """Of a mesh in any numbering, about the size of the largest clique in its factor."""
-    levels = matrix.levels  # the first is too large if there are several connected sets
+    levels = matrix.levels  # the mean level is overrated if there are several connected sets
     return min(matrix.size / levels.depth, 0.6 * levels.widest)
 
 
