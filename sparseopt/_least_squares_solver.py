@@ -20,6 +20,7 @@ from ._lazy import lazy
 from ._matrix import Compressed
 from ._minimum_norm import MinimumNorm
 from ._problems.base import Problem
+from ._problems.faint_rows import faint_rows, unmet
 from ._problems.least_squares import LeastSquaresProblem
 from ._result import Status
 from ._solver import Solver
@@ -114,11 +115,21 @@ class LeastSquaresSolver(Solver):
             status = self._projections[dispatcher].enforce(run)
             if status is not Status.CONVERGED:
                 return status, _messages.not_minimum_norm(status)
+        if status is Status.CONVERGED and not run.caveat and self._overlooks_rows(run):
+            run.caveat = _messages.FAINT_ROWS
         message = _messages.explain(status, run)
         if status is Status.CONVERGED and not (self._min_norm or self.bounds):
             assert isinstance(run.problem, LeastSquaresProblem)
             message += _messages.on_uniqueness(run.problem, dispatcher.route.full_rank)
         return status, message
+
+    def _overlooks_rows(self, run: Run) -> bool:
+        """Heavy rows are scaled down only in a tall stored matrix; elsewhere they hide the rest."""
+        problem = run.problem
+        assert isinstance(problem, LeastSquaresProblem)
+        if self.bounds or problem.damp or not (problem.is_wide or problem.matrix is None):
+            return False
+        return bool(len(unmet(problem, faint_rows(problem)[0], run.best.x, run.b)))
 
     @lazy
     def _variances(self) -> tuple[Variances, Any]:

@@ -18,8 +18,8 @@ HIDDEN_BY_HEAVY_ROWS = (
     ' lower their weights, or use preconditioner="auto" if you gave another.'
 )
 FAINT_ROWS = (
-    "Some rows are too small for the tolerance to see, and x does not meet them; along a direction"
-    " that only they fix, x is inaccurate. Scale them up, or remove them."
+    "Beside the largest, some rows are too small for the tolerance to see, and x does not meet"
+    " them; along a direction that only they fix, x is inaccurate. Bring the rows to like sizes."
 )
 SENSITIVE_NULL_SPACE = (
     "Which x has the least norm is sensitive to rounding here, as some columns of A are nearly"

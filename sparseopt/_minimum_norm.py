@@ -25,7 +25,6 @@ from ._types import EPS, Array, Vector
 _MOST_ROUNDS = 6
 _NEGLIGIBLE_DRIFT = 1e-8  # of x
 _LARGEST_STRAY = 1e-7  # of a projection, from the range of A'
-_FAINT = 1e-9  # with unit columns, a shorter row may go unseen
 _NULL_BELOW = 1e-12  # singular values, and so rows
 
 
@@ -72,7 +71,7 @@ class MinimumNorm:
             if (status := self._project_and_polish(run, to_caller)) is not Status.STALLED:
                 return status
             self._null_basis, (run.best, run.at_rounding_level) = None, minimiser
-        faint, lengths = faint_rows(self._even.problem, max(_FAINT, problem.null_level))
+        faint, lengths = faint_rows(self._even.problem)
         # What the solve cannot see, the projection must not keep: x is arbitrary along it.
         unseen = faint[lengths < max(_NULL_BELOW, problem.null_level)]
         self._leave_out(unmet(problem, unseen, run.best.x, run.b))

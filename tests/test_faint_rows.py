@@ -97,3 +97,20 @@ def test_a_short_row_whose_sum_is_rounding_error_fixes_nothing(edges, options):
     constants = np.bincount(sets, result.x) / np.sqrt(np.bincount(sets))
     assert result.converged and optimality(B, b, result.x) < 1e-11
     assert norm(constants) < 1e-7 * norm(result.x)
+
+
+@pytest.mark.parametrize("options", [*CHOICES, "operator"], ids=str)
+@pytest.mark.parametrize("factor", [1.0, 1e14, 1e30])
+def test_a_heavy_row_that_hides_the_rest_of_a_wide_problem_is_named(factor, options):
+    A = sparse.random_array((59, 120), density=0.05, rng=rng()) + sparse.eye_array(59, 120)
+    A, b = sparse.vstack([A, np.ones((1, 120))]), np.append(rng(1).standard_normal(59), 0.0)
+    B = sparse.diags_array(np.append(np.ones(59), factor)) @ A
+    if options == "operator":
+        B, options = aslinearoperator(B), {}
+    with may_not_converge():
+        result = so.lstsq(B, b, **options)
+    is_right = relative_error(result.x, least_norm(A, b)) < 1e-6
+    if factor == 1:
+        assert is_right and "too small" not in result.message
+    else:
+        assert is_right or not result.converged or "accurate" in result.message

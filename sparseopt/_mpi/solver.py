@@ -65,6 +65,10 @@ class SpreadSolver(LeastSquaresSolver):
         method = "lsmr" if self._min_norm and self.method == "auto" else self.method
         return _SpreadDispatcher(problem, method, None if self._min_norm else M, min_norm=False)
 
+    def _overlooks_rows(self, run: Run) -> bool:
+        """The ranks would each judge their own rows, and disagree."""
+        return False
+
     def _finish(self, dispatcher: Dispatcher, run: Run, status: Status) -> tuple[Status, str]:
         if not self._min_norm:
             status, message = super()._finish(dispatcher, run, status)

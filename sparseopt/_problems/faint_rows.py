@@ -8,6 +8,7 @@ import numpy as np
 from .._types import Array, Vector
 from .least_squares import LeastSquaresProblem
 
+_FAINT = 1e-9  # with unit columns, a shorter row may go unseen
 _PROBES = 8
 _MARGIN = 10.0  # standard deviations, by which one probe may overrate a row
 _MET = 1e-4  # of a row's terms
@@ -22,9 +23,9 @@ def _row_lengths(problem: LeastSquaresProblem, scale: Vector, probes: int) -> Ve
     return lengths / np.sqrt(probes)
 
 
-def faint_rows(problem: LeastSquaresProblem, level: float) -> tuple[Array, Vector]:
-    """Those, not empty, that are shorter than `level` with unit columns; and their lengths."""
-    to_unit = np.sqrt(problem.weights.entries)
+def faint_rows(problem: LeastSquaresProblem) -> tuple[Array, Vector]:
+    """Those that are not empty, and their lengths with unit columns."""
+    to_unit, level = np.sqrt(problem.weights.entries), max(_FAINT, problem.null_level)
     rough = _row_lengths(problem, to_unit, 1)
     rows = np.flatnonzero((rough > 0) & (rough < _MARGIN * level))
     lengths = (_row_lengths(problem, to_unit, _PROBES) if len(rows) else rough)[rows]
