@@ -20,7 +20,7 @@ from ._lazy import lazy
 from ._matrix import Compressed
 from ._minimum_norm import MinimumNorm
 from ._problems.base import Problem
-from ._problems.faint_rows import faint_rows, unmet
+from ._problems.faint_rows import unmet
 from ._problems.least_squares import LeastSquaresProblem
 from ._result import Status
 from ._solver import Solver
@@ -129,7 +129,7 @@ class LeastSquaresSolver(Solver):
         assert isinstance(problem, LeastSquaresProblem)
         if self.bounds or problem.damp or not (problem.is_wide or problem.matrix is None):
             return False
-        return bool(len(unmet(problem, faint_rows(problem)[0], run.best.x, run.b)))
+        return bool(len(unmet(problem, problem.faint_rows[0], run.best.x, run.b)))
 
     @lazy
     def _variances(self) -> tuple[Variances, Any]:

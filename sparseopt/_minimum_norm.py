@@ -18,7 +18,7 @@ from ._messages import FAINT_ROWS
 from ._null_space import NullSpaceSearch
 from ._problems import transposes
 from ._problems.base import largest_magnitude
-from ._problems.faint_rows import faint_rows, unmet
+from ._problems.faint_rows import unmet
 from ._result import Status
 from ._types import EPS, Array, Vector
 
@@ -71,7 +71,7 @@ class MinimumNorm:
             if (status := self._project_and_polish(run, to_caller)) is not Status.STALLED:
                 return status
             self._null_basis, (run.best, run.at_rounding_level) = None, minimiser
-        faint, lengths = faint_rows(self._even.problem)
+        faint, lengths = self._even.problem.faint_rows
         # What the solve cannot see, the projection must not keep: x is arbitrary along it.
         unseen = faint[lengths < max(_NULL_BELOW, problem.null_level)]
         self._leave_out(unmet(problem, unseen, run.best.x, run.b))

@@ -3,10 +3,14 @@
 The problem of A' scales each row of A to unit length, so there such a row counts like any other.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from .._types import Array, Vector
-from .least_squares import LeastSquaresProblem
+
+if TYPE_CHECKING:
+    from .least_squares import LeastSquaresProblem
 
 _FAINT = 1e-9  # with unit columns, a shorter row may go unseen
 _PROBES = 8
@@ -14,7 +18,7 @@ _MARGIN = 10.0  # standard deviations, by which one probe may overrate a row
 _MET = 1e-4  # of a row's terms
 
 
-def _row_lengths(problem: LeastSquaresProblem, scale: Vector, probes: int) -> Vector:
+def _row_lengths(problem: "LeastSquaresProblem", scale: Vector, probes: int) -> Vector:
     """Estimates, for A with its columns times `scale`."""
     random, lengths = np.random.default_rng(0), np.zeros(problem.shape[0])
     for _ in range(probes):
@@ -23,7 +27,7 @@ def _row_lengths(problem: LeastSquaresProblem, scale: Vector, probes: int) -> Ve
     return lengths / np.sqrt(probes)
 
 
-def faint_rows(problem: LeastSquaresProblem) -> tuple[Array, Vector]:
+def faint_rows(problem: "LeastSquaresProblem") -> tuple[Array, Vector]:
     """Those that are not empty, and their lengths with unit columns."""
     to_unit, level = np.sqrt(problem.weights.entries), max(_FAINT, problem.null_level)
     rough = _row_lengths(problem, to_unit, 1)
@@ -32,7 +36,7 @@ def faint_rows(problem: LeastSquaresProblem) -> tuple[Array, Vector]:
     return rows[lengths < level], lengths[lengths < level]
 
 
-def unmet(problem: LeastSquaresProblem, rows: Array, x: Vector, b: Vector) -> Array:
+def unmet(problem: "LeastSquaresProblem", rows: Array, x: Vector, b: Vector) -> Array:
     """Those of `rows` whose equations x does not satisfy, on their own scale."""
     if not len(rows):
         return rows

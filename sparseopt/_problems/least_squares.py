@@ -26,11 +26,13 @@ from .._preconditioners.renumbered import Renumbered
 from .._types import EPS, Array, Vector
 from . import probing, transposes
 from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, take, vector_memory
+from .faint_rows import faint_rows
 from .gauges import gauges
 from .heavy_rows import HeavyRows, heavy_rows
 from .sources import Gram, Source
 
 _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
+_DEPENDING_ON_DAMP = "gram", "dual", "uses_dual", "of_rows", "heavy_rows", "faint_rows", "tempered"
 
 _EVEN_SHIFT_SPREAD = 300.0
 NULL_LEVEL = 2e-13  # in float64
@@ -91,7 +93,7 @@ class LeastSquaresProblem(Problem):
         if self._needs_rescaling(self._scan, squares, smallest, largest):
             return None
         new = copy.copy(self)
-        for cached in ("gram", "dual", "uses_dual", "of_rows", "heavy_rows", "tempered"):
+        for cached in _DEPENDING_ON_DAMP:
             vars(new).pop(cached, None)
         new.damp, new.damping = damp, np.full(len(squares), damp) if damp else None
         new._set_scale(squares, smallest, largest, self.matrix.values.itemsize == 4)
@@ -228,6 +230,10 @@ class LeastSquaresProblem(Problem):
     @lazy
     def heavy_rows(self) -> HeavyRows | None:
         return heavy_rows(self)
+
+    @lazy
+    def faint_rows(self) -> tuple[Array, Vector]:
+        return faint_rows(self)
 
     @lazy
     def tempered(self) -> "LeastSquaresProblem | None":
