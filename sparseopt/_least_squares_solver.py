@@ -115,7 +115,7 @@ class LeastSquaresSolver(Solver):
             status = self._projections[dispatcher].enforce(run)
             if status is not Status.CONVERGED:
                 return status, _messages.not_minimum_norm(status)
-        if status is Status.CONVERGED and not run.caveat and self._overlooks_rows(run):
+        if status is Status.CONVERGED and not run.caveat and self._overlooks_rows(dispatcher, run):
             run.caveat = _messages.FAINT_ROWS
         message = _messages.explain(status, run)
         if status is Status.CONVERGED and not (self._min_norm or self.bounds):
@@ -123,13 +123,14 @@ class LeastSquaresSolver(Solver):
             message += _messages.on_uniqueness(run.problem, dispatcher.route.full_rank)
         return status, message
 
-    def _overlooks_rows(self, run: Run) -> bool:
-        """Heavy rows are scaled down only in a tall stored matrix; elsewhere they hide the rest."""
+    def _overlooks_rows(self, dispatcher: Dispatcher, run: Run) -> bool:
+        """In a wide matrix or an operator, heavy rows that were not tempered can hide the rest."""
         problem = run.problem
         assert isinstance(problem, LeastSquaresProblem)
         if self.bounds or problem.damp or not (problem.is_wide or problem.matrix is None):
             return False
-        return bool(len(unmet(problem, problem.faint_rows[0], run.best.x, run.b)))
+        assert isinstance(dispatcher, LeastSquaresDispatcher)
+        return bool(len(unmet(problem, dispatcher.even.problem.faint_rows[0], run.best.x, run.b)))
 
     @lazy
     def _variances(self) -> tuple[Variances, Any]:

@@ -6,13 +6,11 @@ If polishing hardly moves it, it is both a minimiser and in the range of A'. Oth
 is projected in turn. Where a tall A has a small null space, a basis of that projects faster.
 """
 
-from typing import cast
-
 import numpy as np
+from scipy.linalg import norm
 
 from ._blas import blas_threads
 from ._dispatch.least_squares import LeastSquaresDispatcher
-from ._dispatch.tempered import Tempered
 from ._driver.run import Run
 from ._messages import FAINT_ROWS
 from ._null_space import NullSpaceSearch
@@ -25,6 +23,7 @@ from ._types import EPS, Array, Vector
 _MOST_ROUNDS = 6
 _NEGLIGIBLE_DRIFT = 1e-8  # of x
 _LARGEST_STRAY = 1e-7  # of a projection, from the range of A'
+_AIM_COVERS_SPREAD = 1e8  # of the columns; beyond it, the projection must temper the large ones
 _NULL_BELOW = 1e-12  # singular values, and so rows
 
 
@@ -36,22 +35,12 @@ class MinimumNorm:
         self._null_basis: Array | None = None
         self._has_searched = False
 
-    @property
-    def _even(self) -> LeastSquaresDispatcher:
-        """Of a matrix with the same null space, in which no heavy rows hide the others."""
-        route = self._main.route
-        return (
-            cast(LeastSquaresDispatcher, route.inner) if isinstance(route, Tempered) else self._main
-        )
-
     def enforce(self, run: Run) -> Status:
         """Takes a converged run. Any status but CONVERGED leaves a minimiser of larger norm."""
-        problem = self._problem
-        damp = problem.damp and problem.relative_damp
+        problem, even = self._problem, self._main.even.problem
+        damp = even.damp and even.relative_damp
         # Damping gives full rank to any matrix, but a slight one does not hold x in place.
-        is_held = damp > 1e-2 or (
-            self._main.route.full_rank and (not damp or problem.has_firm_damp)
-        )
+        is_held = damp > 1e-2 or (self._main.route.full_rank and (not damp or even.has_firm_damp))
         if run.in_row_space or is_held or not run.best.size:
             return Status.CONVERGED
         to_caller = np.ldexp(1.0, np.minimum(np.max(problem.exponents) - problem.exponents, 900))
@@ -59,7 +48,7 @@ class MinimumNorm:
         is_tall = not (problem.is_wide or problem.single)
         is_uneven = is_tall and problem.spread > 10
         may_search = is_tall and not (problem.damp or self._has_searched)
-        if may_search and (is_uneven or self._even.problem.gauges):
+        if may_search and (is_uneven or self._main.even.problem.gauges):
             self._search(run, to_caller)
         if run.monitor.stopped:
             return Status.STOPPED
@@ -71,11 +60,11 @@ class MinimumNorm:
             if (status := self._project_and_polish(run, to_caller)) is not Status.STALLED:
                 return status
             self._null_basis, (run.best, run.at_rounding_level) = None, minimiser
-        faint, lengths = self._even.problem.faint_rows
+        faint, lengths = self._main.even.problem.faint_rows
         # What the solve cannot see, the projection must not keep: x is arbitrary along it.
         unseen = faint[lengths < max(_NULL_BELOW, problem.null_level)]
         self._leave_out(unmet(problem, unseen, run.best.x, run.b))
-        least_aim = min(_NULL_BELOW, _NEGLIGIBLE_DRIFT / self._even.problem.spread)
+        least_aim = min(_NULL_BELOW, _NEGLIGIBLE_DRIFT / self._main.even.problem.spread)
         status = self._project_and_polish(run, to_caller, least_aim)
         held_back = len(self._unseen_rows) or self._aim(run) < least_aim
         if status is Status.STALLED and held_back:  # the polishing sees more than that
@@ -106,14 +95,13 @@ class MinimumNorm:
             if projection is None or not run.converged:
                 run.best, run.at_rounding_level = minimiser, rounded
                 break
-            moved = largest_magnitude(run.best.x * to_caller - in_range)
-            if moved <= tolerance * largest_magnitude(in_range):
+            if norm(run.best.x * to_caller - in_range) <= tolerance * norm(in_range):
                 return Status.CONVERGED
         return run.monitor.interruption() or Status.STALLED
 
     def _search(self, run: Run, to_caller: Vector) -> None:
         """A null space that is found serves every later right-hand side too."""
-        search, run.monitor.standing = NullSpaceSearch(self._even, run.monitor), run.best
+        search, run.monitor.standing = NullSpaceSearch(self._main.even, run.monitor), run.best
         self._null_basis = search.basis(to_caller)
         run.monitor.standing, self._has_searched = None, not search.was_cut_short
 
@@ -144,7 +132,7 @@ class MinimumNorm:
         if self._problem.single:  # any further, it would resolve directions that count as null
             return self._problem.null_level
         # An error in the projection is as large as its optimality times the spread of the columns.
-        return max(run.aim / self._even.problem.spread, 1e-15)
+        return max(run.aim / self._main.even.problem.spread, 1e-15)
 
     def _project(self, run: Run, x: Vector, least_aim: float) -> Vector | None:
         if (basis := self._null_basis) is not None:
@@ -154,8 +142,10 @@ class MinimumNorm:
             return self._main.route.projection(x)
         if self._projector is None:
             method = "auto" if self._main.method == "cholesky" else self._main.method
-            transposed = transposes.transposed(self._even.problem, self._unseen_rows)
+            transposed = transposes.transposed(self._main.even.problem, self._unseen_rows)
             transposed.expects_misfit = True
+            if not self._problem.is_wide and self._main.even.problem.spread < _AIM_COVERS_SPREAD:
+                transposed.heavy_rows = None
             self._projector = LeastSquaresDispatcher(transposed, method, "auto", min_norm=False)
         transposed, size = self._projector.problem, largest_magnitude(x)
         aim = max(self._aim(run), least_aim)

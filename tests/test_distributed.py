@@ -43,6 +43,7 @@ def launch(ranks, *words):
 
 RANKS = {
     "arguments": (1, 2, 3),
+    "heavy_rows": (3,),
     "routes": (2, 3),
     "errors": (1, 2, 4),
     "real_problems": (1, 2, 3, 4),

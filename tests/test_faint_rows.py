@@ -101,7 +101,7 @@ def test_a_short_row_whose_sum_is_rounding_error_fixes_nothing(edges, options):
 
 @pytest.mark.parametrize("options", [*CHOICES, "operator"], ids=str)
 @pytest.mark.parametrize("factor", [1.0, 1e14, 1e30])
-def test_a_heavy_row_that_hides_the_rest_of_a_wide_problem_is_named(factor, options):
+def test_a_heavy_row_of_a_wide_problem_is_tempered_or_else_named(factor, options):
     A = sparse.random_array((59, 120), density=0.05, rng=rng()) + sparse.eye_array(59, 120)
     A, b = sparse.vstack([A, np.ones((1, 120))]), np.append(rng(1).standard_normal(59), 0.0)
     B = sparse.diags_array(np.append(np.ones(59), factor)) @ A
@@ -110,7 +110,15 @@ def test_a_heavy_row_that_hides_the_rest_of_a_wide_problem_is_named(factor, opti
     with may_not_converge():
         result = so.lstsq(B, b, **options)
     is_right = relative_error(result.x, least_norm(A, b)) < 1e-6
-    if factor == 1:
-        assert is_right and "too small" not in result.message
+    if factor < 1e25:
+        assert result.converged and is_right and "too small" not in result.message
     else:
         assert is_right or not result.converged or "accurate" in result.message
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_cholesky_copes_with_vanishing_weights_on_a_wide_matrix(seed):
+    A = sparse.random_array((60, 120), density=0.05, rng=rng(seed)) + sparse.eye_array(60, 120)
+    weights, b = np.where(np.arange(60) < 4, 1e-32, 1.0), rng(1).standard_normal(60)
+    result = so.lstsq(A, b, weights=weights, method="cholesky")
+    assert result.converged and norm((A @ result.x - b)[4:]) < 1e-9 * norm(b)

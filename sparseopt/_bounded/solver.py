@@ -201,7 +201,8 @@ class _Search:
 
 def solve_within(whole: Dispatcher, run: Run, box: Bounds, x0: Vector | None) -> Status:
     status = _Search(whole, run, box, x0).solve()
-    heavy = run.problem.heavy_rows if isinstance(run.problem, LeastSquaresProblem) else None
-    if heavy and run.b_norm and (heavy.is_stiff or heavy.hide_the_rest_of(run.b, run.b_norm)):
+    problem = run.problem
+    heavy = problem.heavy_rows if isinstance(problem, LeastSquaresProblem) and run.b_norm else None
+    if heavy and (heavy.is_stiff or heavy.hide_the_rest_of(problem, run.b, run.b_norm)):
         run.caveat = HIDDEN_BY_HEAVY_ROWS
     return status

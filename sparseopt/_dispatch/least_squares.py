@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 from .._driver.krylov import Watch
 from .._driver.run import Run
@@ -31,6 +32,7 @@ _FEW_TIED = 20  # columns; each costs a route that ignores heavy rows a few step
 class LeastSquaresDispatcher(Dispatcher):
     problem: LeastSquaresProblem
     _may_temper = False
+    _tempers_unscaled = False  # whether it does so even without a preconditioner
     direct_methods = {"cholesky": CHOLESKY, "qr": QR}  # noqa: RUF012
 
     def __init__(
@@ -49,20 +51,37 @@ class LeastSquaresDispatcher(Dispatcher):
         super().__init__(problem, method, preconditioner)
 
     def _first_route(self, preconditioner: Preconditioner) -> Route:
-        self._may_temper = isinstance(preconditioner, str)
-        if (heavy := self.problem.heavy_rows) and heavy.is_stiff and (route := self._tempered()):
+        self._may_temper = isinstance(preconditioner, str) or self._tempers_unscaled
+        may_scale_rows = self.problem.is_wide and self.method == preconditioner == "auto"
+        if not may_scale_rows and (route := self._tempered_if_stiff()):
             return route
         if preconditioner != "ichol" and not self._suits_incomplete_factor():
             self.planner.spent.add(Kind.INCOMPLETE)
         return super()._first_route(preconditioner)
 
-    def _tempered(self) -> Route | None:
+    def _new_tempered(self) -> Route | None:
         """It is tried only once."""
         if not self._may_temper or self.problem.tempered is None:
             return None
         self._may_temper = False
-        route = Tempered(self.problem, self._dispatcher_for, self.planner.note)
-        return self.planner.announce(route, "they would hide the others")
+        return Tempered(self.problem, self._dispatcher_for, self.planner.note)
+
+    def _tempered(self) -> Route | None:
+        route = self._new_tempered()
+        return route and self.planner.announce(route, "they would hide the others")
+
+    @property
+    def _is_stiff(self) -> bool:
+        return self.problem.heavy_rows is not None and self.problem.heavy_rows.is_stiff
+
+    def _tempered_if_stiff(self) -> Route | None:
+        return self._tempered() if self._is_stiff else None
+
+    @property
+    def even(self) -> "LeastSquaresDispatcher":
+        """Of a matrix with the same null space, in which no heavy rows hide the others."""
+        route = self.route
+        return cast(LeastSquaresDispatcher, route.inner) if isinstance(route, Tempered) else self
 
     def _partialled(self, regression: Regression | None) -> Route | None:
         """It is tried only once."""
@@ -77,7 +96,7 @@ class LeastSquaresDispatcher(Dispatcher):
         return self.planner.announce(route, "the other columns nearly explain them")
 
     def _dispatcher_for(self, derived: LeastSquaresProblem) -> Dispatcher:
-        return LeastSquaresDispatcher(derived, self.method, self.preconditioner, self._min_norm)
+        return type(self)(derived, self.method, self.preconditioner, self._min_norm)
 
     def hand_on(self, problem: Problem) -> None:
         assert isinstance(problem, LeastSquaresProblem)
@@ -90,15 +109,27 @@ class LeastSquaresDispatcher(Dispatcher):
             return super().solve(run)
         # Pins do no harm unless they make up b, nor then to a Cholesky factor.
         is_exact = isinstance(self.route, NormalCholesky)
-        hides = heavy.is_stiff or (not is_exact and heavy.hide_the_rest_of(run.b, run.b_norm))
-        if hides:
+        hides = heavy.is_stiff or (
+            not is_exact and heavy.hide_the_rest_of(self.problem, run.b, run.b_norm)
+        )
+        if hides and not (isinstance(self.route, DualIterative) and self.route.scales_rows):
             self.route = self._tempered() or self.route
         status = super().solve(run)
-        if isinstance(self.route, Iterative) and run.converged and not run.at_rounding_level:
-            hides = hides or heavy.leave_unfitted(run.b, run.best, run.rtol)
-        if hides and not (isinstance(self.route, Tempered) and self.route.has_met_its_own_check):
+        if hides and run.converged and not self._has_seen_every_row(run):
+            if not run.monitor.interruption() and (route := self._tempered()):
+                self.route, run.caveat = route, ""
+                run.monitor.take(route.label)
+                status = super().solve(run)
+        elif isinstance(self.route, Iterative) and run.converged and not run.at_rounding_level:
+            hides = hides or heavy.leave_unfitted(self.problem, run.b, run.best, run.rtol)
+        if hides and not self._has_seen_every_row(run):
             run.caveat = HIDDEN_BY_HEAVY_ROWS
         return status
+
+    def _has_seen_every_row(self, run: Run) -> bool:
+        if isinstance(self.route, DualIterative):
+            return self.route.has_seen_every_row(run)
+        return isinstance(self.route, Tempered) and self.route.has_met_its_own_check
 
     def _suits_incomplete_factor(self) -> bool:
         """One of A A' serves only an iteration on it. One of A'A leads far from the least norm."""
@@ -120,6 +151,8 @@ class LeastSquaresDispatcher(Dispatcher):
         return "lsmr" if self.problem.matrix is None else "normal_cg"
 
     def _build(self, kind: Kind, survey: Survey) -> Route:
+        if self._is_stiff and (route := self._new_tempered()):  # its own dispatcher will factor
+            return route
         if kind is Kind.INCOMPLETE:
             return self._incomplete(survey)
         if kind is Kind.DENSE_QR:
@@ -160,6 +193,8 @@ class LeastSquaresDispatcher(Dispatcher):
         return self._column_route(reason)
 
     def _column_route(self, reason: str) -> Route:
+        if route := self._tempered_if_stiff():
+            return route
         # Scaling costs a second solve for the minimum norm, and spreads the singular values that
         # damping gives to null directions.
         problem = self.problem

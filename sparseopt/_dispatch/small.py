@@ -90,7 +90,7 @@ def _factored(problem: Problem) -> tuple[Refined, float] | None:
         memory = None if problem.not_definite else _prepare_cholesky(problem)
         return None if memory is None else (cholesky_route(problem.cholesky, False), memory)
     assert isinstance(problem, LeastSquaresProblem)
-    if problem.heavy_rows and problem.heavy_rows.factors.min() < 1:
+    if problem.heavy_rows and problem.heavy_rows.least_factor < 1:
         return None
     shape = problem.height, problem.shape[1]
     if costs.dense_qr_work(*shape) < policy.NEGLIGIBLE_WORK:

@@ -13,18 +13,27 @@ import numpy as np
 
 from .._driver.krylov import Krylov, Watch, patience
 from .._driver.run import Run
-from .._problems.base import held
+from .._ext.operators import Diagonal
+from .._problems.base import Check, held
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
-from .._types import Vector
+from .._types import EPS, Vector
 from .delegating import Delegating, DispatcherFor
 
 _MARGIN = 0.1  # of the tolerance, which leaves room for the polish
 _LEAST_SHARE = 1e-3
 _SLOW = 0.1  # of the gradient, left by a round
+_ROUGH_GAIN = 1e-3
 _RAISE = 32.0  # what the factors are then multiplied by
 _POLISHING_STEPS = 100
 _LARGEST_POLISH = 1e-6  # of x
+_NOISE_MARGIN = 5.0  # a long row of like terms rounds one way, unlike a random sample
+
+
+class _Polish(Krylov):
+    def _noise(self, check: Check) -> float:
+        """Any further, and it would spoil the light rows to fit the heavy ones' rounding."""
+        return EPS * check.size
 
 
 class Tempered(Delegating):
@@ -38,15 +47,17 @@ class Tempered(Delegating):
         assert heavy is not None and problem.tempered is not None
         super().__init__(dispatcher_for(problem.tempered), note)
         self._problem, self._dispatcher_for = problem, dispatcher_for
-        self._rows, self._factors = heavy.rows, heavy.factors
+        self._heavy, self._factors, self._least_factor = heavy, heavy.factors, heavy.least_factor
         # f times the shifts, which does not depend on f. A run that comes back resumes with them.
         self._multipliers: WeakKeyDictionary[Run, Vector] = WeakKeyDictionary()
-        count = int(np.count_nonzero(heavy.factors < 1))
+        count = heavy.tempered_count
         self.description = f"to temper {count:,} heavy row{'s' * (count > 1)}"
         self.has_met_its_own_check = False
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         self.has_met_its_own_check, x = False, run.best.x if run.best.size else None
+        if self._problem.matrix is None:  # no route is chosen by how long the first round will be
+            x = self._rough_rounds(run, x)
         status, inner = self._rounds(run, x)
         while status is None and self._raise_factors():
             status, inner = self._rounds(run, inner.best.x)
@@ -59,9 +70,27 @@ class Tempered(Delegating):
         run.caveat = inner.caveat
         return status or Status.STALLED
 
+    def _rough_rounds(self, run: Run, x: Vector | None) -> Vector | None:
+        """Each gains only the digits that the next multipliers will leave standing."""
+        last = math.inf
+        while True:
+            inner = self._inner_run(run, x)
+            start, inner.rtol = inner.best, max(inner.rtol, _ROUGH_GAIN * inner.best.optimality)
+            if inner.rtol == run.rtol or not inner.b_norm or start.gradient_norm >= _SLOW * last:
+                return x
+            inner.aim, last = inner.rtol, start.gradient_norm
+            if self.inner.solve(inner) is not Status.CONVERGED:
+                return inner.best.x
+            self._update_multipliers(run, inner)
+            x = inner.best.x
+
+    def _update_multipliers(self, run: Run, inner: Run) -> None:
+        f, residual = self._factors, held(inner.resume().residual)
+        self._multipliers[run] = f * (1 - f * f) * residual[self._heavy.rows]
+
     def _rounds(self, run: Run, x: Vector | None) -> tuple[Status | None, Run]:
         """Until new multipliers leave x as it is. None if they converge too slowly."""
-        f, gradients, caveat = self._factors, [math.inf], ""
+        gradients, caveat = [math.inf], ""
         while True:
             inner = self._inner_run(run, x)
             inner.caveat, start, is_first = caveat, inner.best, len(gradients) == 1
@@ -75,38 +104,48 @@ class Tempered(Delegating):
             gradients.append(math.inf if is_first else start.gradient_norm)
             if inner.b_norm and (status := self.inner.solve(inner)) is not Status.CONVERGED:
                 return status, inner
-            self._multipliers[run] = f * (1 - f * f) * held(inner.resume().residual)[self._rows]
+            self._update_multipliers(run, inner)
             x, caveat = inner.best.x, inner.caveat
 
     def _inner_run(self, run: Run, x: Vector | None) -> Run:
-        f, b = self._factors, run.b.copy()
-        b[self._rows] = f * b[self._rows] + (f < 1) * self._multipliers.get(run, 0.0) / f
+        f, rows, b = self._factors, self._heavy.rows, run.b.copy()
+        b[rows] = f * b[rows] + (f < 1) * self._multipliers.get(run, 0.0) / f
         inner = Run(self.inner.problem, b, run.rtol, run.monitor)
         inner.aim, inner.keeps_iterate = _MARGIN * run.aim, run.keeps_iterate
         inner.start_from(x)
         if 0 < inner.best.residual_norm <= run.rtol * inner.b_norm:  # those rows may still fill b
-            light = inner.problem.norm(np.delete(b, self._rows))
+            light = self._heavy.norm_of_the_rest(inner.problem, b)
             inner.aim *= max(light / inner.b_norm, _LEAST_SHARE)
         return inner
 
     def _raise_factors(self) -> bool:
         """For heavy rows that nearly depend on each other. False if no tempering is left."""
-        factors = np.minimum(_RAISE * self._factors, 1.0)
-        if factors.min() == 1 or (problem := self._problem.with_factors(factors)) is None:
+        factors, least = np.minimum(_RAISE * self._factors, 1.0), _RAISE * self._least_factor
+        if least >= 1 or (problem := self._problem.with_factors(factors)) is None:
             return False
         self.report()
         self.inner.hand_on(problem)
-        self._factors, self.inner = factors, self._dispatcher_for(problem)
+        self._factors, self._least_factor, self.inner = (
+            factors,
+            least,
+            self._dispatcher_for(problem),
+        )
         return True
 
     def _polish(self, run: Run, inner: Run) -> Status | None:
-        """The check magnifies what the heavy rows still miss by. Jacobi sees little else."""
+        """The check magnifies what the heavy rows still miss by. Jacobi sees little else, and is
+        held back in the other columns, whose errors could grow unseen."""
         problem, tempered, start = self._problem, inner.problem, run.best
-        status = Krylov(run, "normal_cg", problem.jacobi, patience(_POLISHING_STEPS)).solve()
+        is_swamped = problem.squared_scale > 2 * tempered.squared_scale
+        M = Diagonal(problem.weights.entries * np.where(is_swamped, 1.0, 1e-3), problem.threads)
+        status = _Polish(run, "normal_cg", M, patience(_POLISHING_STEPS)).solve()
+        # Their rounding may swamp ||r||, by which the best iterate is chosen.
+        if not run.converged and run.current.gradient_norm < run.best.gradient_norm:
+            run.best = run.current
         moved = tempered.norm(run.best.x - start.x, tempered.squared_scale)
         if moved > max(_LARGEST_POLISH, 100 * run.rtol) * inner.best.size:
             return Status.STALLED
         self.has_met_its_own_check = True
-        if not run.converged and problem.is_noise(run.best, run.b_norm):  # x is not blown up
-            return run.accept_at_rounding_level(run.best)
+        if not run.converged and problem.is_noise(run.best, run.b_norm, _NOISE_MARGIN):
+            return run.accept_at_rounding_level(run.best)  # x is not blown up
         return status

@@ -105,6 +105,8 @@ class Krylov:
         self._slice = max(1, min(_LONGEST_SLICE, int(_WORK_PER_SLICE / (work + 1))))
         if run.monitor.callback is not None:
             self._slice = 1
+        # Unscaled, LSMR knows the length of A'r but only guesses its direction, which D weighs.
+        self._guess_error = problem.spread if method == "lsmr" and M is None else 1.0
         self._steps = 0
         self._next_look = watch.first_look if watch else math.inf
         # When to ask whether enough steps remain to repay repacking A.
@@ -233,7 +235,8 @@ class Krylov:
                 continue
             # The estimate was a little early: go on, for as long as the truth follows it.
             gap = check.optimality / target if target else math.inf
-            if confirming or not gap < min(100, 0.7 * last_gap):
+            may_be_the_guess = gap < math.inf and self._guess_error * tolerance > target
+            if confirming or not (may_be_the_guess or gap < min(100, 0.7 * last_gap)):
                 break
             tolerance, last_gap = tolerance * 0.5 / gap, gap
         if origin.gradient_norm < math.inf:  # least squares always has a solution

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from .._ext.complex_form import doubled
 from .._ext.scan import Scan, inspect_columns
 from .._matrix import LARGEST_INT32, Compressed
-from .._types import Array, MatrixLike, VectorMap
+from .._types import Array, MatrixLike, Vector, VectorMap
 from . import arguments, sparse_formats
 
 
@@ -26,6 +26,18 @@ class Functions:
     forward: VectorMap
     adjoint: VectorMap
     single: bool
+
+    def with_scaled_rows(self, rows: Array, factors: Vector) -> "Functions":
+        def scaled(y: Array) -> Array:
+            y = np.array(y, np.result_type(y, np.float32))
+            y[rows] *= factors
+            return y
+
+        return replace(
+            self,
+            forward=lambda x: scaled(self.forward(x)),
+            adjoint=lambda y: self.adjoint(scaled(y)),
+        )
 
 
 @dataclass

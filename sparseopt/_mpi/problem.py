@@ -14,7 +14,9 @@ from .._input.matrices import Functions
 from .._lazy import lazy
 from .._matrix import Compressed
 from .._problems.base import Check, binary_exponent, largest_magnitude
+from .._problems.heavy_rows import HeavyRows
 from .._problems.least_squares import LeastSquaresProblem
+from .._problems.probed_heavy_rows import probed_heavy_rows
 from .._problems.sources import Gram
 from .._types import Array, Vector
 from .gram import SummedGram
@@ -45,7 +47,7 @@ class SpreadProblem(LeastSquaresProblem):
         super().__init__(A, damp, resources, single=single)
         self.shape, self.suits_single = (sum(self._row_counts), A.shape[1]), False
 
-    def _over_rows(self, values: Vector, *, largest: bool = False) -> Vector:
+    def over_rows(self, values: Vector, *, largest: bool = False) -> Vector:
         if largest:
             return self._team.largest(values)
         values = values.copy()
@@ -54,7 +56,7 @@ class SpreadProblem(LeastSquaresProblem):
 
     def _joint_norms(self, norms: Vector) -> Vector:
         largest = self._team.largest(norms)
-        return largest * np.sqrt(self._over_rows((norms / np.where(largest > 0, largest, 1)) ** 2))
+        return largest * np.sqrt(self.over_rows((norms / np.where(largest > 0, largest, 1)) ** 2))
 
     def _stack(self) -> None:
         self._own_damping = None if self.damping is None else self.damping / self._team.size**0.5
@@ -63,7 +65,14 @@ class SpreadProblem(LeastSquaresProblem):
         )
         self.operator = Summed(own, self._team.add_up)
         self._normal, self.uses_dual, self.of_rows = Normal(self.operator), False, None
-        self.gauges, self.heavy_rows = [], None  # each rank would find others
+        self.gauges = []  # each rank would find others
+
+    @lazy
+    def heavy_rows(self) -> HeavyRows | None:
+        return probed_heavy_rows(self)
+
+    def _of_matrix(self, A: Compressed | Functions) -> "SpreadProblem":
+        return SpreadProblem(self._team, A, self.uniform_damping, self.resources, self.single)
 
     @property
     def nonzeros(self) -> int:

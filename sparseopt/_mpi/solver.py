@@ -25,6 +25,7 @@ _UNEVEN = (
 
 class _SpreadDispatcher(LeastSquaresDispatcher):
     problem: SpreadProblem
+    _tempers_unscaled = True  # as the minimum norm is
 
     @property
     def _recurrence(self) -> str:
@@ -65,7 +66,7 @@ class SpreadSolver(LeastSquaresSolver):
         method = "lsmr" if self._min_norm and self.method == "auto" else self.method
         return _SpreadDispatcher(problem, method, None if self._min_norm else M, min_norm=False)
 
-    def _overlooks_rows(self, run: Run) -> bool:
+    def _overlooks_rows(self, dispatcher: Dispatcher, run: Run) -> bool:
         """The ranks would each judge their own rows, and disagree."""
         return False
 

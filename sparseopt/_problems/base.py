@@ -54,6 +54,7 @@ class Problem(abc.ABC):
     source: Source | None  # the symmetric matrix that factorizations start from
     jacobi: Diagonal | None
     squared_scale: Vector  # D^2
+    spread = 1.0  # of the column norms, where the accuracy rule depends on them
     exponents: Array | int = 0  # the caller's column j is this one times 2^exponents[j]
     negated = False  # whether it is also minus the caller's
     suits_single: bool = False  # whether recurrences may use float32 vectors
@@ -125,11 +126,16 @@ class Problem(abc.ABC):
     def copy(self, vector: Vector) -> Vector:
         return added(vector, None, self.threads)
 
+    @property
+    def _sums_only_round(self) -> bool:
+        """Whether rounding is all that keeps products from being linear."""
+        return self.matrix is not None
+
     def rounding_noise(self, x: Vector, sample: int = 0) -> Vector:
         """A stand-in for the error in A x from rounding x, and from summing stored rows."""
         signs = 2 * np.random.default_rng(sample).integers(2, size=len(x)) - 1
         noise = self.operator.multiply(self.eps * x * signs)
-        if self.matrix is not None:  # a long row loses more than any of its terms does
+        if self._sums_only_round:  # a long row loses more than any of its terms does
             c = 0.7 + 0.03 * sample
             noise += self.operator.multiply(c * x, self.operator.multiply(x), 1 / c, -1.0)
         return noise

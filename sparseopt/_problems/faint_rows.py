@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._types import Array, Vector
+from .probing import row_lengths
 
 if TYPE_CHECKING:
     from .least_squares import LeastSquaresProblem
@@ -18,21 +19,12 @@ _MARGIN = 10.0  # standard deviations, by which one probe may overrate a row
 _MET = 1e-4  # of a row's terms
 
 
-def _row_lengths(problem: "LeastSquaresProblem", scale: Vector, probes: int) -> Vector:
-    """Estimates, for A with its columns times `scale`."""
-    random, lengths = np.random.default_rng(0), np.zeros(problem.shape[0])
-    for _ in range(probes):
-        image = problem.undamped.multiply(scale * random.standard_normal(len(scale)))
-        lengths = np.hypot(lengths, image)
-    return lengths / np.sqrt(probes)
-
-
 def faint_rows(problem: "LeastSquaresProblem") -> tuple[Array, Vector]:
     """Those that are not empty, and their lengths with unit columns."""
     to_unit, level = np.sqrt(problem.weights.entries), max(_FAINT, problem.null_level)
-    rough = _row_lengths(problem, to_unit, 1)
+    rough = row_lengths(problem.undamped, to_unit, 1)
     rows = np.flatnonzero((rough > 0) & (rough < _MARGIN * level))
-    lengths = (_row_lengths(problem, to_unit, _PROBES) if len(rows) else rough)[rows]
+    lengths = (row_lengths(problem.undamped, to_unit, _PROBES) if len(rows) else rough)[rows]
     return rows[lengths < level], lengths[lengths < level]
 
 
@@ -40,5 +32,5 @@ def unmet(problem: "LeastSquaresProblem", rows: Array, x: Vector, b: Vector) -> 
     """Those of `rows` whose equations x does not satisfy, on their own scale."""
     if not len(rows):
         return rows
-    terms = _row_lengths(problem, np.abs(x) + np.median(np.abs(x)), _PROBES)[rows]
+    terms = row_lengths(problem.undamped, np.abs(x) + np.median(np.abs(x)), _PROBES)[rows]
     return rows[np.abs(b[rows] - problem.undamped.multiply(x)[rows]) > _MET * terms]

@@ -1,183 +1,61 @@
-"""Finds the few rows that outweigh the others in their columns, as constraints do.
+"""The few rows that outweigh the others in their columns, as constraints do.
 
 They make up the norms of those columns, and so hide the other rows from Jacobi's scaling, from the
 normal equations and from the accuracy rule alike.
 """
 
 import copy
-import itertools
-import math
-from typing import TYPE_CHECKING
+from typing import Self
 
 import numpy as np
 
-from .._ext.row_weights import row_weights, squares_in, typical_weight
-from .._ext.vectors import inner
-from .._lazy import lazy
-from .._matrix import Compressed
 from .._types import Array, Vector
+from .base import Check, Problem
 
-if TYPE_CHECKING:
-    from .base import Check
-    from .least_squares import LeastSquaresProblem
+WORTH_A_LOOK = 200.0  # times a typical weight
+GAP = 32.0  # between the weights of one group of rows and the next
+_TEMPERED_FROM = 1e8  # a size, as below
 
-_WORTH_A_LOOK = 200.0  # times a typical weight
-_GAP = 32.0  # between the weights of one group of rows and the next
-_FEW_ROWS = 200
-_BYTES_PER_ENTRY = 40  # of A and its vectors, with a copy
 
-# These are in squares, with each column in units of the norm that the light rows give it.
-_SWAMPS_FROM = 20.0  # of an entry
-_STIFF_FROM = 1e4  # of a row's second largest
-_TEMPERED_FROM, _TEMPERED_TO = 1e8, 1e6  # of a whole row
+def tempering_factors(sizes: Vector, target: float) -> Vector:
+    """Powers of two up to 1 that bring rows to `target`. A size is the square of a whole row, with
+    each column in units of the norm that the light rows give it."""
+    excess = np.where(sizes > _TEMPERED_FROM, sizes / target, 1.0)
+    return np.exp2(-np.round(np.log2(excess) / 2))
 
 
 class HeavyRows:
     """Groups of like weight. A row that swamps one column *pins* its unknown, which the scaling of
-    columns copes with. One that swamps more *ties* them, which it does not."""
+    columns copes with. One that swamps more *ties* them, which it does not.
 
-    def __init__(self, problem: "LeastSquaresProblem", groups: list[Array]) -> None:
-        assert problem.matrix is not None
-        self._A, self._squares = problem.matrix, problem.squared_scale
-        self._damping = 0.0 if problem.damping is None else problem.damping**2
-        self.rows = np.concatenate(groups, dtype=np.int64)
-        self._ends = list(itertools.accumulate(map(len, groups)))
-        self._has_dense = bool(problem.gram and problem.gram.dense_row_count)
+    Under MPI, `rows` and `factors` are this rank's, and all else is the same on every rank.
+    """
 
-    @lazy
-    def _C(self) -> Compressed:
-        return self._A.rows_at(self.rows).in_float64()
+    rows: Array
+    # A group shares one, so that its rows settle any conflict among themselves as they did before.
+    factors: Vector
+    least_factor: float
+    tempered_count: int  # of the factors below 1
+    is_stiff: bool  # whether there are ties to temper
+    tied_columns = 0  # that could be scaled without these rows
 
-    @lazy
-    def _others(self) -> Vector:
-        """The squared norms of the columns without these rows."""
-        if len(self.rows) <= _FEW_ROWS:
-            left = self._squares - self._damping - squares_in(self._A, self.rows)
-            if (left >= 1e-9 * self._squares).all():  # else the difference has cancelled
-                return left
-        return squares_in(self._A, np.delete(np.arange(self._A.shape[0]), self.rows))
-
-    @lazy
-    def _has_others(self) -> Array:
-        """The damping counts only if these rows are too few to settle the columns of their own."""
-        has_others = self._others > 0
-        own = np.count_nonzero(~has_others & self._outweigh(2.0))
-        return self.light > 0 if own > len(self.rows) else has_others
-
-    @lazy
-    def light(self) -> Vector:
-        """The same, with the damping."""
-        return self._others + self._damping
-
-    def _outweigh(self, times: float) -> Array:
-        """For each column, whether these rows together have so many times the others' square."""
-        return times * self.light < self._squares
-
-    @lazy
-    def _terms(self) -> Vector:
-        """Zero in a column that has no light rows, since it may merely be in large units."""
-        return self._C.values**2 / np.where(self._has_others, self.light, np.inf)[self._C.columns]
-
-    def _stiffness(self) -> Vector:
-        """Each row's second largest term; its largest if it ties that to a column of its own."""
-        C, starts = self._C, self._C.offsets[:-1]
-        largest = np.maximum.reduceat(self._terms, starts)
-        is_top = self._terms == np.repeat(largest, np.diff(C.offsets))
-        is_top |= ~self._has_others[C.columns] & (C.values != 0)
-        has_two = np.add.reduceat(is_top, starts, dtype=np.int64) > 1
-        return np.where(has_two, largest, np.maximum.reduceat(self._terms * ~is_top, starts))
-
-    @lazy
-    def tied_columns(self) -> int:
-        """At most; 0 if there are only pins. Also 0 if these rows swamp few of the columns that
-        they share with others: their entries are then large only by some columns' units."""
-        shared, mildly, strongly = (
-            np.count_nonzero(self._outweigh(times) & self._has_others)
-            for times in (1 + 1e-6, _SWAMPS_FROM, _STIFF_FROM)
-        )
-        if mildly <= (0 if self._has_dense else shared / 2) and strongly <= shared / 10:
-            return 0
-        swamped = self._outweigh(_SWAMPS_FROM)
-        counts = np.add.reduceat(swamped.take(self._C.columns), self._C.offsets[:-1], dtype=int)
-        return int(np.count_nonzero(swamped)) if counts.max() > 1 else 0
-
-    @lazy
-    def factors(self) -> Vector:
-        """Powers of two up to 1 that temper the rows. A group shares one, so that its rows settle
-        any conflict among themselves as they did before."""
-        is_outweighed = self._outweigh(_STIFF_FROM)
-        if not (is_outweighed.any() and self._has_others[is_outweighed].any()):
-            return np.ones(len(self.rows))
-        sizes = self._typical(np.add.reduceat(self._terms, self._C.offsets[:-1]))
-        excess = np.where(sizes > _TEMPERED_FROM, sizes / _TEMPERED_TO, 1.0)
-        return np.exp2(-np.round(np.log2(excess) / 2))
-
-    @lazy
-    def is_stiff(self) -> bool:
-        """Whether there are ties to temper."""
-        if self.factors.min() == 1 or self._C.nnz == len(self.rows):
-            return False
-        return bool(np.any(self.factors[self._typical(self._stiffness()) > _STIFF_FROM] < 1))
-
-    def hide_the_rest_of(self, b: Vector, b_norm: float) -> bool:
+    def hide_the_rest_of(self, problem: Problem, b: Vector, b_norm: float) -> bool:
         """Whether rows to temper make up b, so that a small ||r|| / ||b|| says nothing."""
-        share = math.sqrt(np.square(b[self.rows]).sum()) / b_norm
-        return share > 1 - 1e-6 and bool(self.factors.min() < 1)
+        return problem.image_norm(b[self.rows]) > (1 - 1e-6) * b_norm and self.least_factor < 1
 
-    def leave_unfitted(self, b: Vector, check: "Check", rtol: float) -> bool:
+    def norm_of_the_rest(self, problem: Problem, b: Vector) -> float:
+        return problem.image_norm(np.delete(b, self.rows))
+
+    def leave_unfitted(self, problem: Problem, b: Vector, check: Check, rtol: float) -> bool:
         """Whether x passes only by ||r|| / ||b||, with r still comparable to the rest of b."""
         if check.gradient_norm <= rtol * check.residual_norm:
             return False
-        rest = np.delete(b, self.rows)
-        size = math.sqrt(inner(rest, rest))
-        return 0 < 1e-3 * size < check.residual_norm and size < 1e-3 * math.sqrt(inner(b, b))
+        size = self.norm_of_the_rest(problem, b)
+        return 0 < 1e-3 * size < check.residual_norm and size < 1e-3 * problem.image_norm(b)
 
-    def _typical(self, sizes: Vector) -> Vector:
-        """For each row, the median in its group of the sizes that are not zero."""
-        groups = np.split(sizes, self._ends[:-1])
-        medians = [np.median(group[group > 0]) if group.any() else 0.0 for group in groups]
-        return np.repeat(medians, np.diff(self._ends, prepend=0))
-
-    def once_tempered(self) -> "HeavyRows":
+    def once_tempered(self) -> Self:
         """The same rows of a problem in which that is done for good."""
         new = copy.copy(self)
-        new.factors, new.is_stiff = np.ones(len(self.rows)), False
+        new.factors, new.least_factor = np.ones(len(self.rows)), 1.0
+        new.tempered_count, new.is_stiff = 0, False
         return new
-
-
-def heavy_rows(problem: "LeastSquaresProblem") -> HeavyRows | None:
-    """Those that are dense or have large entries. They may yet prove to swamp nothing."""
-    A, gram = problem.matrix, problem.gram
-    if A is None or gram is None or problem.is_wide:
-        return None
-    typical = typical_weight(A)
-    has_large = 0 < _WORTH_A_LOOK * typical < problem.largest_entry
-    if not (has_large or gram.dense_row_count):
-        return None
-    if not problem.resources.memory.fits(_BYTES_PER_ENTRY * (A.nnz + 2 * sum(A.shape))):
-        return None
-    if has_large:
-        weights = row_weights(A)
-        is_heavy = weights > _GAP * typical
-        is_heavy[gram.dense_places] = True
-        weights = weights.take(rows := np.flatnonzero(is_heavy))
-    else:
-        weights = row_weights(A, rows := gram.dense_places)
-    groups = _groups(A, rows, weights)
-    return HeavyRows(problem, groups) if groups else None
-
-
-def _groups(A: Compressed, rows: Array, weights: Vector) -> list[Array]:
-    """From the heaviest down, while they are few enough to leave x much freedom."""
-    ascending, groups = np.sort(weights), []
-    freedom, above = A.shape[1], math.inf
-    for least in ascending[ascending > _GAP * np.concatenate([[0.0], ascending[:-1]])][::-1]:
-        group = rows[(least <= weights) & (weights < above)]
-        if len(group) > freedom:
-            break
-        freedom -= np.minimum(A.offsets.take(group + 1) - A.offsets.take(group), 2).sum()
-        if freedom < 0:
-            break
-        groups.append(group)
-        above = least
-    return groups

@@ -28,12 +28,15 @@ from . import probing, transposes
 from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, take, vector_memory
 from .faint_rows import faint_rows
 from .gauges import gauges
-from .heavy_rows import HeavyRows, heavy_rows
+from .heavy_rows import HeavyRows
+from .probed_heavy_rows import probed_heavy_rows
 from .sources import Gram, Source
+from .stored_heavy_rows import stored_heavy_rows
 
 _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
 _DEPENDING_ON_DAMP = "gram", "dual", "uses_dual", "of_rows", "heavy_rows", "faint_rows", "tempered"
 
+_BYTES_WITH_TEMPERED_COPY = 40  # for each entry of A and of its vectors
 _EVEN_SHIFT_SPREAD = 300.0
 NULL_LEVEL = 2e-13  # in float64
 # Rounding moves x along a null direction by about eps / (relative damp)^2. From here on, little.
@@ -103,7 +106,7 @@ class LeastSquaresProblem(Problem):
             new.dual = dual, None
         return new
 
-    def _over_rows(self, values: Vector, *, largest: bool = False) -> Vector:
+    def over_rows(self, values: Vector, *, largest: bool = False) -> Vector:
         """A sum or maximum over the stored rows, extended to all; here those are all."""
         return values
 
@@ -115,23 +118,23 @@ class LeastSquaresProblem(Problem):
         self, scan: Scan, squares: Vector, smallest: float, largest: float
     ) -> bool:
         underflow = not extremes(squares)[0] and bool(
-            self._over_rows(np.array([1.0 * scan.has_tiny]))[0]
+            self.over_rows(np.array([1.0 * scan.has_tiny]))[0]
         )
         return underflow or not SAFE_RANGE**-2 < smallest <= largest < SAFE_RANGE**2
 
     def _adopt_matrix(self, A: Compressed) -> Operator:
         A, scan = scanned("A", A, square=False, threads=self.threads)
-        A, squares = self._narrowed(A), self._over_rows(scan.diagonal)
+        A, squares = self._narrowed(A), self.over_rows(scan.diagonal)
         squares = squares + self.damp * self.damp if self.damp else squares
         smallest, largest = _extremes(squares)
         if self._needs_rescaling(scan, squares, smallest, largest):
             require_finite("A", A)
             sizes = np.full(A.shape[1], self.damp)
             np.maximum.at(sizes, A.columns, np.abs(A.values))
-            exponents = self._rescale(self._over_rows(sizes, largest=True))
+            exponents = self._rescale(self.over_rows(sizes, largest=True))
             A = replace(A, values=np.ldexp(A.values, -exponents[A.columns], dtype=np.float64))
             scan = Scan(A, False, self.threads)
-            squares = self._over_rows(scan.diagonal)
+            squares = self.over_rows(scan.diagonal)
             squares = squares if self.damping is None else squares + self.damping**2
             smallest, largest = _extremes(squares)
         self.matrix, self._scan = A, scan
@@ -229,25 +232,45 @@ class LeastSquaresProblem(Problem):
 
     @lazy
     def heavy_rows(self) -> HeavyRows | None:
-        return heavy_rows(self)
+        return probed_heavy_rows(self) if self.matrix is None else stored_heavy_rows(self)
 
     @lazy
     def faint_rows(self) -> tuple[Array, Vector]:
         return faint_rows(self)
 
+    @property
+    def has_room_to_temper(self) -> bool:
+        entries = self.nonzeros + 2 * (self.height + self.shape[1])
+        return self.resources.memory.fits(_BYTES_WITH_TEMPERED_COPY * entries)
+
     @lazy
     def tempered(self) -> "LeastSquaresProblem | None":
         heavy = self.heavy_rows
-        return self.with_factors(heavy.factors) if heavy and heavy.factors.min() < 1 else None
+        is_possible = heavy is not None and heavy.least_factor < 1 and self.has_room_to_temper
+        return self.with_factors(heavy.factors) if heavy and is_possible else None
+
+    @property
+    def _sums_only_round(self) -> bool:
+        return self.matrix is not None or self.tempered is not None
+
+    def _of_matrix(self, A: Compressed | Functions) -> "LeastSquaresProblem":
+        return LeastSquaresProblem(A, self.uniform_damping, self.resources, single=self.single)
 
     def with_factors(self, factors: Vector) -> "LeastSquaresProblem | None":
-        """With the heavy rows times these. None if it would need other units for x."""
-        assert self.matrix is not None and self.heavy_rows is not None
+        """With the heavy rows times these. None if it would need other units for x, or if an
+        operator's rounding in those rows has spoilt the others."""
+        assert self.heavy_rows is not None
         if self.damp and np.ndim(self.exponents):
             return None
-        A = self.matrix.with_scaled_rows(self.heavy_rows.rows, factors)
-        new = LeastSquaresProblem(A, self.uniform_damping, self.resources, single=self.single)
-        new.heavy_rows = self.heavy_rows.once_tempered()
+        given = self.matrix or self.functions
+        assert given is not None
+        A = given.with_scaled_rows(self.heavy_rows.rows, factors)
+        if isinstance(A, Functions):
+            is_spoilt = not probing.is_adjoint(A, A.adjoint)[0]
+            if self.over_rows(np.array([1.0 * is_spoilt]))[0]:
+                return None
+        new = self._of_matrix(A)
+        new.heavy_rows, new.expects_misfit = self.heavy_rows.once_tempered(), self.expects_misfit
         new.expected_solves, new.shuns_null_noise = self.expected_solves, self.shuns_null_noise
         return None if np.any(new.exponents) else new
 
@@ -377,12 +400,12 @@ class LeastSquaresProblem(Problem):
         is_moderate = self.eps * check.size <= inflation * b_norm
         return is_moderate and check.gradient_norm <= 1e-5 * b_norm and self.is_noise(check, b_norm)
 
-    def is_noise(self, check: Check, b_norm: float) -> bool:
+    def is_noise(self, check: Check, b_norm: float, margin: float = 1.0) -> bool:
         """Whether rounding alone would cause an error this large, as it does if x is blown up."""
         if min(check.gradient_norm, check.residual_norm) <= 3 * self.eps * (check.size + b_norm):
             return True
         return self._is_within_noise(
-            check.gradient_norm,
+            check.gradient_norm / margin,
             check.x,
             lambda noise: self.norm(self.operator.multiply_adjoint(noise), self.weights.entries),
         )

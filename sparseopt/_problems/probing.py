@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
+from .._ext.operators import Operator
 from .._input.matrices import Functions
 from .._types import Array, Vector, VectorMap
 from .base import largest_magnitude
@@ -58,6 +59,17 @@ def column_norms(A: Functions) -> tuple[Vector, Vector]:
         norms = np.hypot(norms, _product(A.adjoint, random.standard_normal(m), A.single))
     norms /= math.sqrt(_PROBES)
     return norms, _smoothed(norms)
+
+
+def row_lengths(A: Operator, scale: Vector, probes: int) -> Vector:
+    """Estimates, for A with its columns times `scale`."""
+    random, lengths = np.random.default_rng(0), None
+    for _ in range(probes):
+        image = A.multiply(scale * random.standard_normal(len(scale)))
+        lengths = np.abs(image, out=image) if lengths is None else np.hypot(lengths, image)
+    assert lengths is not None
+    lengths /= math.sqrt(probes)
+    return lengths
 
 
 def _smoothed(norms: Vector) -> Vector:

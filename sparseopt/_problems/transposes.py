@@ -67,15 +67,13 @@ def transposed(problem: "LeastSquaresProblem", zeroed: Array = NO_ROWS) -> "Leas
     """
     relative = problem.exponents - np.max(problem.exponents)
     if (A := problem.functions) is not None:
-        is_kept = np.ones(A.shape[0], bool)
-        is_kept[zeroed] = False
         scaled = Functions(
             A.shape,
-            lambda x: is_kept * A.forward(np.ldexp(x, relative)),
-            lambda y: np.ldexp(A.adjoint(is_kept * y), relative),
+            lambda x: A.forward(np.ldexp(x, relative)),
+            lambda y: np.ldexp(A.adjoint(y), relative),
             A.single,
         )
-        return problem.of_transpose(scaled)
+        return problem.of_transpose(scaled.with_scaled_rows(zeroed, np.zeros(len(zeroed))))
     matrix, plain = problem.matrix, not problem.damp and np.ndim(relative) == 0
     assert matrix is not None
     if len(zeroed):

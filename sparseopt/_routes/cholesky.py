@@ -116,6 +116,8 @@ class NormalCholesky(Refined):
                 # Small singular values show in the residual only far below the tolerance.
                 run.aim = min(run.aim, 1e-4 * run.rtol)
         M = as_operator(self._problem.shape[1], self._inverse)
-        if watch is not None:
-            return Krylov(run, "lsqr", M, watch).solve()
-        return Krylov(run, "lsqr", M, patience(500)).solve() or Status.STALLED
+        ending = Krylov(run, "lsqr", M, watch or patience(500)).solve()
+        if ending is Status.BREAKDOWN or (ending is None and watch is None):
+            run.breakdown = ""  # only rounding can have made this inverse indefinite
+            return Status.STALLED
+        return ending

@@ -13,7 +13,7 @@ from .._driver.krylov import Krylov, Watch
 from .._driver.refine import refine
 from .._driver.run import Run
 from .._ext.dual_cgls import DualCGLS
-from .._ext.iteration import Iteration
+from .._ext.iteration import Iteration, Stop
 from .._ext.operators import Diagonal, Normal, Operator
 from .._ext.vectors import inner
 from .._problems.base import Check, held
@@ -27,8 +27,6 @@ from .iterative import Iterative
 _UNEVEN_FROM = 0.5
 # Without the least norm to keep, columns that differ by more than this are worth scaling instead.
 _COLUMN_SPREAD = 10.0
-# With damping the recurrence must start from zero. A start this good is kept instead.
-_WORTH_KEEPING = 1e-4
 # A scaled residual this far above the true one lies along a direction that was not resolved.
 _LAGGING = 10.0
 
@@ -50,6 +48,10 @@ class _DualKrylov(Krylov):
     @property
     def y(self) -> Vector | None:
         return self._y if self._y is None or self._last is None else self._y + self._last.x
+
+    @property
+    def reached_goal(self) -> bool:
+        return self._last is not None and self._last.stop == Stop.GOAL_REACHED
 
     def _start(self, origin: Check, unit: float) -> Iteration:
         rows, M, weights = self._route.rows, self._route.M, self._route.weights
@@ -77,6 +79,9 @@ class DualIterative(Iterative):
     """`weights` are those of the rows. M is the same, or an incomplete factor."""
 
     M: Operator
+    # With damping the recurrence must start from zero. From a start this good, unscaled steps on x
+    # itself are taken instead.
+    worth_keeping = 1e-4
 
     def __init__(
         self,
@@ -88,24 +93,37 @@ class DualIterative(Iterative):
     ) -> None:
         super().__init__("normal_cg", M, label, "vectors as short as b" + detail)
         self.rows, self.weights, self.can_batch = rows, weights, False
+        self.scales_rows, self._reached_goal = label == "jacobi", False
 
     def _stretch(self, run: Run) -> float:
         """With unit rows: small singular values that come from their units do no harm here."""
         return run.problem.norm(run.b, self.weights.entries) / run.problem.norm(run.best.x)
 
+    def _scaled_residual(self, run: Run) -> float:
+        r, weights = held(run.resume().residual)[: len(run.b)], self.weights.entries
+        return run.problem.norm(r, weights) / run.problem.norm(run.b, weights)
+
     def singular_value_seen(self, run: Run) -> float:
-        bound, problem = super().singular_value_seen(run), run.problem
-        if self.preconditioner and run.best.residual_norm <= run.rtol * run.b_norm:
-            r, weights = held(run.resume().residual)[: len(run.b)], self.weights.entries
-            scaled = problem.norm(r, weights) / problem.norm(run.b, weights)
-            if scaled > _LAGGING * max(run.aim, run.best.residual_norm / run.b_norm):
-                return min(bound, self.blind_below / 10)
-        return bound
+        bound, ratio = super().singular_value_seen(run), run.best.residual_norm / run.b_norm
+        if not (self.preconditioner and ratio <= run.rtol):
+            return bound
+        scaled = self._scaled_residual(run)
+        if self.rows.damp and self._reached_goal and scaled > _LAGGING * run.rtol:
+            return self._stretch(run)  # the damping leaves r, which is small only beside heavy rows
+        is_lagging = scaled > _LAGGING * max(run.aim, ratio)
+        return min(bound, self.blind_below / 10) if is_lagging else bound
+
+    def has_seen_every_row(self, run: Run) -> bool:
+        """Whether the last attempt met the tolerance with unit rows, where none hides another."""
+        if self.rows.damp:  # then the system for y has a solution
+            return self.scales_rows and self._reached_goal
+        return self.scales_rows and self._scaled_residual(run) <= _LAGGING * run.rtol
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
-        if self.rows.damp and run.best.optimality > _WORTH_KEEPING:
+        if self.rows.damp and run.best.optimality > max(self.worth_keeping, run.aim):
             run.prefer_zero()
         status = (krylov := _DualKrylov(run, self, watch)).solve()
+        self._reached_goal = krylov.reached_goal
         if self.M is not self.weights and (y := krylov.y) is not None:
             run.in_row_space &= _keeps_to_row_space(self.rows, y, run.current.x)
         return status
@@ -127,7 +145,8 @@ def dual_route(problem: LeastSquaresProblem, min_norm: bool) -> DualIterative | 
     if (rows := problem.of_rows) is None or not rows.squared_scale.any():
         return None
     squares = rows.squared_scale[rows.squared_scale > 0]
-    if is_scaled := bool(np.log(squares).std() / 2 > _UNEVEN_FROM):
+    has_heavy = not problem.expects_misfit and problem.heavy_rows is not None
+    if is_scaled := bool(has_heavy or np.log(squares).std() / 2 > _UNEVEN_FROM):
         weights, is_wanted = rows.weights, not problem.expects_misfit
     else:
         weights = Diagonal(np.full(problem.shape[0], 1 / squares.mean()), problem.threads)
@@ -135,9 +154,12 @@ def dual_route(problem: LeastSquaresProblem, min_norm: bool) -> DualIterative | 
         is_wanted = keeps_units and problem.expected_solves <= 2  # more share their passes over A
     if not is_wanted or _has_dominant_columns(rows, weights):
         return None
-    if is_scaled:
-        return DualIterative(rows, weights, weights, "jacobi", ", and rows scaled to one length")
-    return DualIterative(rows, weights, weights, None, "")
+    if not is_scaled:
+        return DualIterative(rows, weights, weights, None, "")
+    route = DualIterative(rows, weights, weights, "jacobi", ", and rows scaled to one length")
+    if has_heavy:
+        route.worth_keeping = 0.0
+    return route
 
 
 def solves_by_rows(problem: LeastSquaresProblem) -> bool:

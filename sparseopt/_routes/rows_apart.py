@@ -11,6 +11,7 @@ from .._preconditioners.normal_inverse import dense_row_memory
 from .._problems.base import vector_memory
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.sources import BYTES_PER_FORMED_ENTRY
+from .._problems.stored_heavy_rows import StoredHeavyRows
 from .._types import Vector
 from .base import as_operator
 from .iterative import Iterative
@@ -23,7 +24,7 @@ _PAIRS, _FLOPS, _ENTRIES = 10.0, 200.0, 1.0
 def rows_apart_route(problem: LeastSquaresProblem) -> Iterative | None:
     """None where the factor would cost more than a few steps."""
     heavy = problem.heavy_rows
-    assert problem.matrix is not None and heavy is not None
+    assert problem.matrix is not None and isinstance(heavy, StoredHeavyRows)
     squares, size = problem.squared_scale, problem.nonzeros
     C = problem.matrix.rows_at(heavy.rows).in_float64()
     if 2 * C.nnz > size:

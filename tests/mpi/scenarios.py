@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi4py import MPI
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from truth import (
     assert_truthful,
@@ -82,6 +82,25 @@ def arguments():
     assert (result.status, result.iterations) == (so.Status.STOPPED, 4)
     alone = distributed.lstsq(A, RANK * B, comm=MPI.COMM_SELF).x
     assert norm(alone - RANK * expected) < 1e-8
+
+
+def heavy_rows():
+    """On the last rank alone, and then on all. The truth is the limit of an infinite weight."""
+    C, d = np.eye(120)[:8] - np.eye(120)[8:16], rng(2).standard_normal(8)
+    start, basis = np.linalg.pinv(C) @ d, linalg.null_space(C)
+    for rows, damp in (600, 0.0), (600, 0.5), (50, 0.0):
+        light = np.vstack([dense(A[:rows]), damp * np.eye(120)])
+        misfit = np.r_[B[:rows], np.zeros(120)] - light @ start
+        expected = start + basis @ np.linalg.lstsq(light @ basis, misfit)[0]
+        matrix = sparse.vstack([A[:rows], sparse.csr_array(1e12 * C)], "csr")
+        b = np.r_[B[:rows], 1e12 * d]
+        for order in np.arange(len(b)), rng().permutation(len(b)):
+            for form in sparse.csr_array, aslinearoperator:
+                result = solved(matrix[order], b[order], form=form, damp=damp)
+                assert result.converged and "temper 8 heavy rows" in str(result.plan)
+                assert (
+                    relative_error(result.x, expected) < 1e-7 and "less acc" not in result.message
+                )
 
 
 def routes():

@@ -1,0 +1,99 @@
+"""Finds heavy rows from random products, where the entries are unknown or spread over ranks.
+
+Rows are counted by the binary exponent of their length, so that ranks need share only the counts.
+Products cannot tell a pin from a tie, so every row to temper is taken for a tie.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._ext.vectors import reciprocals
+from .._types import Array, Vector
+from . import probing
+from .base import largest_magnitude
+from .heavy_rows import GAP, WORTH_A_LOOK, HeavyRows, tempering_factors
+
+if TYPE_CHECKING:
+    from .least_squares import LeastSquaresProblem
+
+# Lower than where the rows can be set apart or factored: it takes more rounds, but fewer steps.
+_TEMPERED_TO = 1e3
+_PROBES = 8
+_SAMPLE = 1000  # rows, for a typical length
+# Bin k holds the sizes from 2^(k - _MIDDLE - 1) to twice that; the outermost hold all beyond.
+_MIDDLE = 200
+_BIN_SIZES = np.exp2(np.arange(2 * _MIDDLE + 1) - _MIDDLE - 0.5)
+
+
+def _bins(sizes: Vector) -> Array:
+    return (np.frexp(sizes)[1] + _MIDDLE).clip(0, 2 * _MIDDLE)
+
+
+def _counts(problem: "LeastSquaresProblem", sizes: Vector, each: int = 1) -> Vector:
+    """Of the sizes that are not zero, over all ranks."""
+    own = np.bincount(_bins(sizes[sizes != 0]), minlength=len(_BIN_SIZES))
+    return problem.over_rows(each * own.astype(np.float64))
+
+
+def _median(counts: Vector) -> float:
+    totals = np.cumsum(counts)
+    return float(_BIN_SIZES[np.searchsorted(totals, totals[-1] / 2)]) if totals[-1] else 0.0
+
+
+class ProbedHeavyRows(HeavyRows):
+    def __init__(self, problem: "LeastSquaresProblem", groups: list[Array]) -> None:
+        self.rows = np.concatenate(groups, dtype=np.int64)
+        light = _light_squares(problem, self.rows)
+        scale = np.where(light > 0, reciprocals(light, of_roots=True), 0.0)
+        lengths = probing.row_lengths(problem.undamped, scale, _PROBES)
+        counts = [_counts(problem, lengths[group]) for group in groups]
+        factors = tempering_factors(np.square([_median(each) for each in counts]), _TEMPERED_TO)
+        self.factors = np.repeat(factors, [len(group) for group in groups])
+        self.least_factor = float(factors.min())
+        self.tempered_count = int(problem.over_rows(np.array([1.0 * np.sum(self.factors < 1)]))[0])
+        self.is_stiff = self.least_factor < 1
+
+
+def _light_squares(problem: "LeastSquaresProblem", rows: Array) -> Vector:
+    """Of the columns without these rows. Zero in one that has no others, since it may merely be
+    in large units; its damping counts only if the rows are too few to settle all such columns."""
+    A, random = problem.undamped, np.random.default_rng(1)
+    squares = np.zeros(A.cols)
+    for _ in range(_PROBES):
+        u = random.standard_normal(A.rows)
+        u[rows] = 0
+        squares += A.multiply_adjoint(u) ** 2 / _PROBES
+    squares = problem.over_rows(squares)
+    if problem.damping is None:
+        return squares
+    light = squares + problem.damping**2
+    own = np.count_nonzero((squares == 0) & (2 * light < problem.squared_scale))
+    count = problem.over_rows(np.array([1.0 * len(rows)]))[0]
+    return light if own > count else np.where(squares > 0, light, 0.0)
+
+
+def probed_heavy_rows(problem: "LeastSquaresProblem") -> HeavyRows | None:
+    A, ones = problem.undamped, np.ones(problem.shape[1])
+    rough, stride = probing.row_lengths(A, ones, 1), 1 + 2 * (A.rows // (2 * _SAMPLE))
+    typical = _median(_counts(problem, rough[::stride], stride))
+    longest = problem.over_rows(np.array([largest_magnitude(rough)]), largest=True)[0]
+    if not WORTH_A_LOOK * typical < longest:
+        return None
+    lengths = probing.row_lengths(A, ones, _PROBES)
+    counts, bins = _counts(problem, lengths), np.where(lengths > 0, _bins(lengths), -1)
+    ranges = _ranges(counts, problem.shape[1])
+    groups = [np.flatnonzero((first <= bins) & (bins < end)) for first, end in ranges]
+    return ProbedHeavyRows(problem, groups) if groups else None
+
+
+def _ranges(counts: Vector, freedom: float) -> list[tuple[int, int]]:
+    """Of bins, from the heaviest down, while their rows are fewer than the unknowns."""
+    heavy = np.flatnonzero((counts > 0) & (GAP * _median(counts) < _BIN_SIZES))
+    sizes, ranges, end = _BIN_SIZES[heavy], [], len(counts)
+    for first in heavy[sizes > GAP * np.concatenate([[0.0], sizes[:-1]])][::-1].tolist():
+        if (freedom := freedom - counts[first:end].sum()) < 0:
+            break
+        ranges.append((first, end))
+        end = first
+    return ranges
