@@ -1,5 +1,6 @@
 """The cause and the remedy for each way in which a solve can end."""
 
+from ._driver.hidden_rows import HIDDEN_EQUATIONS
 from ._driver.run import Run
 from ._problems.least_squares import LeastSquaresProblem
 from ._problems.square import SquareProblem
@@ -54,11 +55,17 @@ def on_uniqueness(problem: LeastSquaresProblem, full_rank: bool | None) -> str:
     )
 
 
+def _ending(status: Status) -> str:
+    return status.value.replace("stopped", "was stopped")
+
+
 def explain(status: Status, run: Run) -> str:
     if status is Status.CONVERGED:
         message = reached(run.best.optimality, at_rounding_level=not run.meets(run.best, run.rtol))
         return f"{message} {run.caveat}".strip()
     short = f"optimality {run.best.optimality:.1e}, above the tolerance {run.rtol:.1e}"
+    if run.caveat is HIDDEN_EQUATIONS and status is not Status.INCONSISTENT:
+        return f"The run {_ending(status)} at optimality {run.best.optimality:.1e}. {run.caveat}"
     if status is Status.STOPPED:
         return f"The callback stopped the run at {short}."
     if status is Status.INCONSISTENT:
@@ -94,7 +101,7 @@ def not_minimum_norm(status: Status) -> str:
     if status is Status.STALLED:
         cause = "the columns of A differ too much in size, or A is too ill-conditioned"
     else:
-        cause = f"the run {status.value.replace('stopped', 'was stopped')}"
+        cause = f"the run {_ending(status)}"
     return (
         f"x minimises the residual, but could not be confirmed as the minimiser of least norm:"
         f' {cause}. Pass min_norm=False if any minimiser will do, or try method="qr".'

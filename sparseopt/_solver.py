@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from . import _messages
+from ._bounded.hidden_rows import HiddenRowsWithin
 from ._bounded.solver import solve_within
 from ._columns import Columns
 from ._dispatch import policy, small
 from ._dispatch.dispatcher import Dispatcher, Preconditioner
+from ._driver.hidden_rows import HiddenRows
 from ._driver.run import Run
 from ._input import arguments, matrices
 from ._input.arguments import Resources, Stopping
@@ -19,6 +21,7 @@ from ._input.bounds import Bounds
 from ._matrix import Compressed
 from ._preconditioner_api import compiled_preconditioner, read_preconditioner
 from ._problems.base import Problem
+from ._problems.square import SquareProblem
 from ._progress import Observer, Progress
 from ._result import ConvergenceWarning, Plan, Result, Status
 from ._task import Task
@@ -225,13 +228,19 @@ class Solver(abc.ABC):
 
     def complete(self, dispatcher: Dispatcher, task: Task) -> Result:
         run, units = task.run, task.units
+        is_square = isinstance(run.problem, SquareProblem)
         if self.bounds is None:
             status = task.solve(dispatcher)
+            if is_square and status is Status.CONVERGED:
+                solve = dispatcher.solve_correction
+                status = HiddenRows(run, solve, task.rtol, task.atol).uncover()
         else:
             box = self.bounds.in_single_precision() if run.problem.single else self.bounds
             run.monitor.present = lambda x: _feasible(units.x_for_caller(x), box)
             scaled = Bounds(*map(units.x_from_caller, box))
             status = self._solve_within(dispatcher, run, scaled, task.x0)
+            if is_square and status is Status.CONVERGED:
+                status = HiddenRowsWithin(run, dispatcher, scaled, task.rtol, task.atol).uncover()
         status, message = self._finish(dispatcher, run, status)
         return task.result(status, message, dispatcher.plan)
 

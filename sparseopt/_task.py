@@ -29,8 +29,9 @@ class Task:
         self.units = units = Units(b, dtype, problem, exponent)
         monitor = Monitor(stop.maxiter, stop.callback, units.x_for_caller)
         self.run = run = Run(problem, units.b, stop.rtol, monitor, units.representable)
-        if stop.atol and run.b_norm:
-            run.rtol = max(run.rtol, units.norm_from_caller(stop.atol) / run.b_norm)
+        self.rtol, self.atol = stop.rtol, units.norm_from_caller(stop.atol) if stop.atol else 0.0
+        if self.atol and run.b_norm:
+            run.rtol = max(run.rtol, self.atol / run.b_norm)
         self.x0 = None if x0 is None else units.x_from_caller(x0)
         self.wants_least_norm = False
         self.is_started = self.is_trivial = self._inflated = False

@@ -29,6 +29,7 @@ _LARGEST_GROWTH = 1e11
 _ROUNDING = 4 * EPS
 # Weights for the rows gather rounding along their tree. One correction removes this much.
 _ROUNDING_OF_WEIGHTS = 1e-13
+_UNEVEN = 1e4  # the ratio of two diagonal entries' roots
 _MIRRORED_FROM = 20_000  # nonzeros; with fewer, looking for that would slow a quick LU
 
 
@@ -55,9 +56,15 @@ def _is_only_rounded(problem: SquareProblem, rounding: float) -> bool:
     assert A is not None and source is not None
     if not (problem.symmetric and (part := source.form()).full.has_pattern_of(A)):
         return False
-    gaps = np.abs(A.values - part.full.values) * part.scale[A.columns]
-    gaps *= np.repeat(part.scale, np.diff(A.offsets))
-    return bool(gaps.max() <= rounding)
+    gaps = np.abs(A.values - part.full.values)
+    of_column, of_row = part.scale[A.columns], np.repeat(part.scale, np.diff(A.offsets))
+    if (gaps * of_column * of_row).max() > rounding:
+        return False
+    if part.scale.max() < _UNEVEN * part.scale.min():
+        return True
+    # Beside a penalty on the diagonal, a whole entry of an ordinary row would pass for rounding.
+    lesser = np.maximum(of_column, of_row) ** -2
+    return bool(np.all(gaps <= rounding * (_UNEVEN * lesser + np.abs(A.values))))
 
 
 def definite_factor(

@@ -184,6 +184,18 @@ class Dispatcher(abc.ABC):
             self.route, run.at_rounding_level, run.breakdown = following, False, ""
             run.monitor.take(following.label)
 
+    def solve_correction(self, run: Run) -> Status:
+        self.planner.note("Solved for a correction: large equations had hidden the others.")
+        return self._solve_hidden_rows(run)
+
+    def _solve_hidden_rows(self, run: Run) -> Status:
+        """An operator may only now have a diagonal to scale by."""
+        is_plain = isinstance(self.route, Iterative) and self.route.M is None
+        is_free = self.preconditioner == "auto" and self.method in ("auto", "cg", "minres", "gmres")
+        if is_plain and is_free and self.problem.jacobi is not None:
+            self.route = self._diagonal_route("some rows are far larger than the others")
+        return self.solve(run)
+
     def _fall_back(self, run: Run, status: Status) -> Route | None:
         failed = self.route
         if self.method != "auto" or status not in (Status.STALLED, Status.BREAKDOWN):

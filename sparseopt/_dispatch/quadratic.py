@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._driver.hidden_rows import HiddenRows
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Monitor, Run
 from .._ext.operators import Operator
@@ -106,6 +107,8 @@ class QuadraticDispatcher(Dispatcher):
         self.planner.note("Solved for a random right-hand side too, to rule a saddle point out.")
         probe = self._probe(_PROBE_STEPS)
         status = self.solve(probe) if probe.b_norm else Status.CONVERGED
+        if status is Status.CONVERGED:
+            status = HiddenRows(probe, self.solve_correction, probe.rtol, 0.0).uncover()
         if status is Status.UNBOUNDED:
             return False
         return True if status is Status.CONVERGED or self.route.method == "cholesky" else None

@@ -87,7 +87,9 @@ def _refined(
 def _factored(problem: Problem) -> tuple[Refined, float] | None:
     """A route that resolves A, and its memory."""
     if isinstance(problem, SquareProblem):
-        memory = None if problem.not_definite else _prepare_cholesky(problem)
+        # Beside a large diagonal entry, a whole row may have passed for rounding.
+        is_doubtful = not problem.is_exactly_symmetric and problem.row_sizes is not None
+        memory = None if problem.not_definite or is_doubtful else _prepare_cholesky(problem)
         return None if memory is None else (cholesky_route(problem.cholesky, False), memory)
     assert isinstance(problem, LeastSquaresProblem)
     if problem.heavy_rows and problem.heavy_rows.least_factor < 1:

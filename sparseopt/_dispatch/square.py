@@ -11,16 +11,18 @@ from .._driver.batch import StepCallback
 from .._driver.run import Run
 from .._ext.operators import Operator
 from .._ext.vectors import inner
-from .._problems.base import Problem
+from .._lazy import lazy
+from .._problems.base import Problem, vector_memory
 from .._problems.probing import MissingAdjoint
 from .._problems.square import NotPositiveDefinite, SquareProblem
-from .._result import Status
+from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative
 from .._routes.square import cholesky_route, lu_route
 from .closest_fit import ClosestFit
 from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
+from .even_rows import EvenRows
 from .planner import Budget
 from .policy import CHOLESKY, FASTER_ROUTES, LU
 from .survey import Survey
@@ -30,6 +32,7 @@ from .symmetrized import Symmetrized
 class SquareDispatcher(Dispatcher):
     problem: SquareProblem
     _has_tried_fit = False
+    _finisher: Route | None = None  # of the last solve, if `route` left rows hidden
     direct_methods = {"cholesky": CHOLESKY, "lu": LU}  # noqa: RUF012
 
     def __init__(self, problem: SquareProblem, method: str, preconditioner: Preconditioner) -> None:
@@ -110,7 +113,28 @@ class SquareDispatcher(Dispatcher):
             self.route.inner.hand_on(part.problem)
         super().hand_on(problem)
 
+    @property
+    def plan(self) -> Plan:
+        return self.planner.plan(self._finisher or self.route)
+
+    @lazy
+    def _even_rows(self) -> EvenRows | None:
+        """The rounding in a heavy row of an unsymmetric matrix would swamp any correction."""
+        problem = self.problem
+        if problem.symmetric or self.method not in ("auto", "lu", "gmres"):
+            return None
+        if not problem.resources.memory.fits(2 * vector_memory(*problem.shape, problem.nonzeros)):
+            return None
+        route = EvenRows(self)
+        self.planner.announce(route, "it has the same solution")
+        return route
+
+    def _solve_hidden_rows(self, run: Run) -> Status:
+        self._finisher = route = self._even_rows
+        return super()._solve_hidden_rows(run) if route is None else route.attempt(run, None)
+
     def solve(self, run: Run) -> Status:
+        self._finisher = None
         try:
             return super().solve(run)
         except NotPositiveDefinite as error:

@@ -11,6 +11,8 @@ from .._types import Array, Vector, VectorMap
 from .base import largest_magnitude
 
 _PROBES = 16
+_ROW_PROBES = 6
+_UNEVEN_IMAGE = 2000.0  # chance alone makes the largest entry some 40 times a light one
 WRONG_ADJOINT = "A.rmatvec is not the transpose of A.matvec: u'(A v) != (A'u)'v"
 
 
@@ -70,6 +72,25 @@ def row_lengths(A: Operator, scale: Vector, probes: int) -> Vector:
     assert lengths is not None
     lengths /= math.sqrt(probes)
     return lengths
+
+
+def light_length(lengths: Vector) -> float:
+    """What a tenth of the rows fall short of, leaving out the empty ones; infinite if all are."""
+    sample = lengths[:: 1 + 2 * (len(lengths) // 2000)]
+    sample = np.sort(sample[sample > 0])
+    return float(sample[len(sample) // 10]) if len(sample) else math.inf
+
+
+def uneven_row_lengths(A: Operator, single: bool) -> Vector | None:
+    """None if they are of like size. A row that yields only others' rounding has length zero."""
+    v = np.random.default_rng(2).uniform(-1, 1, A.cols)
+    image = A.multiply(v)
+    if not largest_magnitude(image) > _UNEVEN_IMAGE * light_length(np.abs(image)):
+        return None
+    lengths = row_lengths(A, np.ones(A.cols), _ROW_PROBES)
+    noise = np.abs(A.multiply(0.7 * v) / 0.7 - image)
+    floor = lengths[noise > (1e-4 if single else 1e-6) * lengths].max(initial=0.0)
+    return np.where(lengths > 10 * floor, lengths, 0.0)
 
 
 def _smoothed(norms: Vector) -> Vector:

@@ -12,6 +12,7 @@ from .._ext.gmres import GMRES
 from .._ext.iteration import Iteration
 from .._ext.minres import MINRES
 from .._ext.operators import Diagonal, Operator, PythonOperator
+from .._ext.row_weights import row_weights
 from .._ext.scan import Scan
 from .._ext.vectors import extremes, inner
 from .._input.arguments import Resources
@@ -31,6 +32,10 @@ _FULL_GMRES_UP_TO = 300  # unknowns
 # A diagonal entry this far below the norm of its column is no guide to that column's scale.
 _WEAK_DIAGONAL = 1e-2
 _FEW_WEAK = 8
+
+_UNEVEN_ROWS = 100.0
+_OPERATOR_SCALED_FROM = 1e6  # times the length of its lighter rows
+_FAINTEST_ROW = 1e-100  # of the largest, so that no square underflows
 
 
 class NotPositiveDefinite(LinAlgError):
@@ -125,6 +130,40 @@ class SquareProblem(Problem):
         weak = np.count_nonzero(self._pivots != self._scan.diagonal)
         return bool(weak <= min(_FEW_WEAK, self.shape[0] // 1000))
 
+    def scale_by_heavy_rows(self) -> None:
+        """For an operator whose heavy rows have proved to be such, and not columns' large units.
+        They will also have hidden any asymmetry of the others."""
+        A, lengths = self.functions, self.row_sizes
+        if A is None or lengths is None or self.jacobi is not None:
+            return
+        if lengths.max() > _OPERATOR_SCALED_FROM * (light := probing.light_length(lengths)):
+            # Only rows that stand well clear of the probes' noise get a scale of their own.
+            self._set_scale(np.where(lengths > 30 * light, lengths, light))
+            self.jacobi, self.suits_single = Diagonal(1 / self.scale, 1), False
+            root = np.sqrt(self.scale)
+            scaled = replace(A, forward=lambda x: A.forward((x / root).astype(x.dtype)) / root)
+            self.symmetric = self.symmetric and probing.is_adjoint(scaled, scaled.forward)[0]
+
+    @lazy
+    def row_sizes(self) -> Vector | None:
+        """None if they are alike. An empty row has the largest."""
+        sizes: Vector | None
+        if self.matrix is not None:
+            sizes = row_weights(self.matrix) if self.not_definite else self.scale
+        else:
+            assert self.functions is not None
+            if (sizes := probing.uneven_row_lengths(self.operator, self.functions.single)) is None:
+                return None
+        smallest, largest = extremes(sizes)
+        if not largest > _UNEVEN_ROWS * smallest:
+            return None
+        return np.where(sizes > 0, np.maximum(sizes, _FAINTEST_ROW * largest), largest)
+
+    @lazy
+    def row_weights(self) -> Vector | None:
+        """Of the squares, in a norm that counts all rows alike."""
+        return None if (sizes := self.row_sizes) is None else np.square(sizes.min() / sizes)
+
     def _set_scale(self, scale: Vector) -> None:
         self.scale, self.squared_scale = scale, scale * scale
 
@@ -134,7 +173,7 @@ class SquareProblem(Problem):
 
     def signed_jacobi(self) -> Diagonal | None:
         """For GMRES, which needs no positive preconditioner."""
-        return None if self.matrix is None else Diagonal(1 / self._pivots, self.threads)
+        return self.jacobi if self.matrix is None else Diagonal(1 / self._pivots, self.threads)
 
     def _is_symmetric_to_rounding(self) -> bool:
         root = np.sqrt(self.scale)
@@ -157,10 +196,9 @@ class SquareProblem(Problem):
                 single=False,
             )
         self.functions = replace(A, adjoint=A.forward) if self.symmetric else A
-        # A typical entry of A v is a few times smaller than the largest.
-        self.scale = np.full(A.shape[0], size / 4 or 1.0)
-        self.squared_scale = self.scale**2
         self.operator = PythonOperator(A.shape, A.forward, None, A.single)
+        # A typical entry of A v is a few times smaller than the largest.
+        self._set_scale(np.full(A.shape[0], size / 4 or 1.0))
         self.suits_single = bool(
             self.single and A.single and 1 / SAFE_RANGE_SINGLE < size < SAFE_RANGE_SINGLE
         )

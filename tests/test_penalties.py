@@ -1,0 +1,157 @@
+"""Square systems and quadratics in which large equations make up b, and so hide the others."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from truth import grid_laplacian, norm, relative_error, rng
+
+import sparseopt as so
+from sparseopt import gallery, linalg
+
+G = gallery.gradient_3d(20)[0].sign()
+N, FIXED = G.shape[1], 400
+L = sparse.csr_array(G.T @ G + 0.05 * sparse.eye_array(N))
+X = rng().standard_normal(N)
+IS_FIXED = np.arange(N) < FIXED
+WIND = 0.3 * (sparse.eye_array(N) - sparse.eye_array(N, k=-1))
+
+
+def penalised(penalty, A=L):
+    return sparse.csr_array(A + sparse.diags_array(penalty * (np.arange(A.shape[0]) < FIXED)))
+
+
+def replaced(penalty, A):
+    """The first rows keep their places, as zeros."""
+    A = sparse.csr_array(A, copy=True)
+    A.data[: A.indptr[40]] = 0
+    A.setdiag(np.where(np.arange(A.shape[0]) < 40, penalty, A.diagonal()))
+    return A
+
+
+def assert_solves(result, expected=X, error=1e-7):
+    assert result.converged and "Large equations" not in result.message
+    assert relative_error(result.x, expected) < error
+    assert len(result.history) == result.iterations + 1
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e12, 1e30, 1e80])
+@pytest.mark.parametrize("method", ["auto", "cg", "minres", "gmres", "cholesky"])
+def test_a_penalty_on_the_diagonal(method, penalty):
+    A = penalised(penalty)
+    result = so.solve(A, A @ X, method=method)
+    assert_solves(result)
+    assert norm(A @ (result.x - X)) <= 1e-10 * norm(A @ X)
+
+
+@pytest.mark.parametrize("penalty", [1e12, 1e30])
+@pytest.mark.parametrize("A", [L, L + WIND, -L], ids=["definite", "unsymmetric", "negative"])
+def test_other_matrices_and_operators(A, penalty):
+    A = penalised(np.sign(A[0, 0]) * penalty, A)
+    assert_solves(so.solve(A, A @ X))
+    assert_solves(so.solve(aslinearoperator(A), A @ X))
+    M = sparse.diags_array(1 / np.abs(A.diagonal()))
+    assert_solves(so.solve(A, A @ X, method="gmres", preconditioner=M))
+
+
+@pytest.mark.parametrize("penalty", [1e12, 1e30, 1e40])
+@pytest.mark.parametrize("side", [20, 100])
+def test_rows_that_a_penalty_replaces_do_not_pass_for_symmetric(side, penalty):
+    A, x = replaced(penalty, grid_laplacian(side)), rng().standard_normal(side**2)
+    assert_solves(so.solve(A, A @ x), x)
+    assert relative_error(linalg.spsolve(A, A @ x), x) < 1e-10
+    assert relative_error(linalg.factorized(A.tocsc())(A @ x), x) < 1e-10
+
+
+@given(st.integers(0, 10**6), st.floats(4, 25), st.sampled_from([0.002, 0.1, 0.5]))
+def test_equations_in_mixed_units(seed, digits, share):
+    n = 1500
+    A = sparse.random_array((n, n), density=5 / n, rng=rng(seed)) + 4 * sparse.eye_array(n)
+    units = np.where(rng(seed).random(n) < share, 10**digits, 1.0)
+    A, x = sparse.diags_array(units) @ A, rng(seed).standard_normal(n)
+    assert_solves(so.solve(A, A @ x), x, 1e-6)
+
+
+def test_other_types_starts_and_columns():
+    A = penalised(1e20)
+    b = A @ X
+    assert_solves(so.solve(A.astype("f"), b.astype("f")), error=1e-3)
+    assert_solves(so.solve(A, (1 + 2j) * b), (1 + 2j) * X)
+    assert_solves(so.solve(A, b, x0=X * IS_FIXED))
+    assert_solves(so.solve(1e200 * A, 1e100 * b), 1e-100 * X)
+    assert_solves(so.solve(aslinearoperator(A), b, preconditioner=so.jacobi(A)))
+    result = so.LinearSystem(A, method="cg").solve(np.outer(b, [1, 0, -2, 3]))
+    assert result.converged and relative_error(result.x, np.outer(X, [1, 0, -2, 3])) < 1e-7
+
+
+def test_the_callback_sees_x_itself_and_can_stop():
+    A, seen = penalised(1e30), []
+    result = so.solve(A, A @ X, callback=seen.append)
+    assert len(seen) == result.iterations and relative_error(seen[-1], X) < 1e-7
+    calls = iter(range(10**6))
+    result = so.solve(A, A @ X, callback=lambda x: next(calls) == 4)
+    assert (result.status, result.iterations) == (so.Status.STOPPED, 5)
+
+
+@pytest.mark.parametrize("options", [{"maxiter": 8}, {"preconditioner": None}])
+def test_an_x_that_meets_only_the_penalties_is_not_converged(options):
+    A = penalised(1e30)
+    with pytest.warns(so.ConvergenceWarning, match="Large equations"):
+        result = so.solve(A, A @ X, method="cg", **options)
+    assert not result.converged and relative_error(result.x, X) > 1e-4
+
+
+def test_atol_is_taken_at_its_word():
+    A = penalised(1e12)
+    assert so.solve(A, A @ X, atol=1e5).iterations == 1
+
+
+def test_a_part_without_a_solution_is_not_hidden():
+    A = sparse.block_diag([penalised(1e20), G.T @ G], "csr")
+    with pytest.warns(so.ConvergenceWarning):
+        result = so.solve(A, np.r_[penalised(1e20) @ X, X + 1])
+    assert result.status is so.Status.INCONSISTENT
+    assert relative_error(result.certificate, np.r_[np.zeros(N), np.full(N, N**-0.5)]) < 1e-4
+
+
+def test_rows_of_an_operator_that_yield_only_rounding_hide_nothing():
+    A = sparse.csr_array(sparse.block_diag([L, sparse.csr_array((N, N))]))
+    noisy = LinearOperator(A.shape, lambda x: np.fft.ifft(np.fft.fft(A @ x)).real, dtype=float)
+    result = so.solve(noisy, np.r_[L @ X, np.zeros(N)])
+    assert "correction" not in str(result.plan)
+    assert_solves(result, np.r_[X, np.zeros(N)])
+
+
+@pytest.mark.parametrize("contrast", [1e3, 1e9])
+def test_mere_contrast_costs_no_second_solve(contrast):
+    A = G.T @ sparse.diags_array(np.where(abs(G) @ np.arange(N) < N, contrast, 1.0)) @ G
+    A = A + sparse.diags_array(1e-3 * A.diagonal())
+    for b in A @ X, X:
+        assert "correction" not in str(so.solve(A, b, method="cg").plan)
+
+
+@pytest.mark.parametrize("method", ["auto", "cg", "nesterov", "barzilai_borwein"])
+def test_a_quadratic(method):
+    Q = penalised(1e30)
+    assert_solves(so.minimize_quadratic(Q, -(Q @ X), method=method))
+
+
+def test_a_penalty_does_not_hide_a_saddle():
+    Q = penalised(1e30, L - 0.3 * sparse.eye_array(N))
+    with pytest.warns(so.ConvergenceWarning):
+        result = so.minimize_quadratic(Q, np.zeros(N))
+    d = result.certificate
+    assert result.status is so.Status.UNBOUNDED and d @ (Q @ d) < 0
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, aslinearoperator])
+@pytest.mark.parametrize("penalty", [1e12, 1e30])
+def test_an_obstacle_problem(penalty, form):
+    """The forces make x optimal. Some penalties pull beyond the bounds."""
+    Q, x = penalised(penalty), np.clip(X, -1, 1)
+    forces = (X - x) * Q.diagonal()
+    result = so.minimize_quadratic(form(Q), -(Q @ x + forces), bounds=(-1, 1))
+    assert_solves(result, x, 1e-5)  # a scaled residual of 1e-7, and a condition number of 240
+    assert np.array_equal(np.abs(result.x) == 1, np.abs(X) > 1)
