@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from test_heavy_rows import constraints, grid, is_tempered, stacked
+from test_heavy_rows import by_sorted_qr, constraints, grid, is_tempered, stacked
 from truth import dense, may_not_converge, relative_error, rng
 
 import sparseopt as so
@@ -82,6 +82,47 @@ def test_named_methods_on_a_wide_matrix(shape, method):
     C = constraints("ties", COLS)
     result = assert_constrained(*light_rows(shape), C, np.ones(12), 1e13, "stored", method=method)
     assert result.method == method
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_weights_a_decade_apart(form):
+    (A, b), C, weights = light_rows("tall"), constraints("ties", COLS), np.logspace(3, 14, 12)
+    A, b = stacked(A, b, weights[:, None] * C, weights, 1.0)
+    result = so.lstsq(FORMS[form](A), b, damp=0.1)
+    assert result.converged and "less accurate" not in result.message
+    assert relative_error(result.x, by_sorted_qr(A, b, 0.1)) < 1e-7
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_more_heavy_rows_than_unknowns_that_repeat_each_other(form):
+    C = np.tile(constraints("ties", COLS), (11, 1))
+    assert_constrained(*light_rows("tall"), C, np.ones(len(C)), 2.0**40, form)
+
+
+def test_heavy_rows_that_recur_with_a_period():
+    A, b = gallery.random_tall(2100, 1000, per_row=5)
+    A = sparse.csr_array(A / np.sqrt(A.multiply(A).sum(axis=0)))
+    units = np.where(np.arange(2100) % 3, 1.0, 1e12)
+    A, b = sparse.diags_array(units) @ A, units * b
+    result = so.lstsq(aslinearoperator(A), b, damp=0.1)
+    assert result.converged and relative_error(result.x, by_sorted_qr(A, b, 0.1)) < 1e-6
+
+
+def test_an_operators_pins_are_tempered_only_if_they_make_up_b():
+    (A, b), C = light_rows("tall"), constraints("pins", COLS)
+    for value in 0.0, 1.0:
+        result = assert_constrained(A, b, C, np.full(24, value), 1e12, "operator")
+        assert is_tempered(result) == bool(value)
+
+
+@pytest.mark.parametrize("method", ["auto", "qr", "lsmr"])
+@pytest.mark.parametrize("seed", range(8))
+def test_rows_that_are_heavy_through_a_shared_column_are_given_their_weight_back(seed, method):
+    A = dense(sparse.random_array((20, 70), density=0.1, rng=rng(seed)))
+    A[:, :3], b = 0, rng(seed).standard_normal(20)
+    A[:2, :3] = 2.0**16 * np.array([[1, 2, 1], [2, 4, 2]])
+    result = so.lstsq(A, b, damp=1.0, method=method)
+    assert result.converged and relative_error(result.x, by_sorted_qr(A, b, 1.0)) < 1e-7
 
 
 def large_wide():

@@ -129,7 +129,7 @@ class LeastSquaresDispatcher(Dispatcher):
     def _has_seen_every_row(self, run: Run) -> bool:
         if isinstance(self.route, DualIterative):
             return self.route.has_seen_every_row(run)
-        return isinstance(self.route, Tempered) and self.route.has_met_its_own_check
+        return isinstance(self.route, Tempered) and self.route.sees_light_rows
 
     def _suits_incomplete_factor(self) -> bool:
         """One of A A' serves only an iteration on it. One of A'A leads far from the least norm."""

@@ -25,6 +25,7 @@ _LEAST_SHARE = 1e-3
 _SLOW = 0.1  # of the gradient, left by a round
 _ROUGH_GAIN = 1e-3
 _RAISE = 32.0  # what the factors are then multiplied by
+_BLUNT_FROM = 2e12  # the squared size of a tempered row
 _POLISHING_STEPS = 100
 _LARGEST_POLISH = 1e-6  # of x
 _NOISE_MARGIN = 5.0  # a long row of like terms rounds one way, unlike a random sample
@@ -53,6 +54,12 @@ class Tempered(Delegating):
         count = heavy.tempered_count
         self.description = f"to temper {count:,} heavy row{'s' * (count > 1)}"
         self.has_met_its_own_check = False
+
+    @property
+    def sees_light_rows(self) -> bool:
+        """Factors that were raised far enough blunt its own check too."""
+        raised = min(self._least_factor, 1.0) / self._heavy.least_factor
+        return self.has_met_its_own_check and raised**2 * self._heavy.tempered_to < _BLUNT_FROM
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         self.has_met_its_own_check, x = False, run.best.x if run.best.size else None
@@ -119,9 +126,9 @@ class Tempered(Delegating):
         return inner
 
     def _raise_factors(self) -> bool:
-        """For heavy rows that nearly depend on each other. False if no tempering is left."""
+        """For heavy rows that nearly depend on each other. False if no tempering was left."""
         factors, least = np.minimum(_RAISE * self._factors, 1.0), _RAISE * self._least_factor
-        if least >= 1 or (problem := self._problem.with_factors(factors)) is None:
+        if self._least_factor >= 1 or (problem := self._problem.with_factors(factors)) is None:
             return False
         self.report()
         self.inner.hand_on(problem)

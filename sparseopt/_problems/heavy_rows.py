@@ -5,6 +5,7 @@ normal equations and from the accuracy rule alike.
 """
 
 import copy
+import math
 from typing import Self
 
 import numpy as np
@@ -14,6 +15,8 @@ from .base import Check, Problem
 
 WORTH_A_LOOK = 200.0  # times a typical weight
 GAP = 32.0  # between the weights of one group of rows and the next
+ALWAYS_HEAVY = 1e7  # times a typical weight, from which rows count however many they are
+_WIDEST_GROUP, _SLICE = 4096.0, 64.0  # ratios of weights
 _TEMPERED_FROM = 1e8  # a size, as below
 
 
@@ -22,6 +25,13 @@ def tempering_factors(sizes: Vector, target: float) -> Vector:
     each column in units of the norm that the light rows give it."""
     excess = np.where(sizes > _TEMPERED_FROM, sizes / target, 1.0)
     return np.exp2(-np.round(np.log2(excess) / 2))
+
+
+def slices(least: float, most: float) -> list[float]:
+    """The lower ends of the parts of a group, from the heaviest down. One factor for a wide range
+    of weights would leave some rows heavy, and make others faint."""
+    count = math.ceil(math.log(most / least, _SLICE)) if most > _WIDEST_GROUP * least else 1
+    return [least * (most / least) ** (part / count) for part in reversed(range(count))]
 
 
 class HeavyRows:
@@ -35,6 +45,7 @@ class HeavyRows:
     # A group shares one, so that its rows settle any conflict among themselves as they did before.
     factors: Vector
     least_factor: float
+    tempered_to: float  # the size that the factors aim at
     tempered_count: int  # of the factors below 1
     is_stiff: bool  # whether there are ties to temper
     tied_columns = 0  # that could be scaled without these rows

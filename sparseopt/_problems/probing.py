@@ -12,6 +12,7 @@ from .base import largest_magnitude
 
 _PROBES = 16
 _ROW_PROBES = 6
+_SAMPLE = 2000
 _UNEVEN_IMAGE = 2000.0  # chance alone makes the largest entry some 40 times a light one
 WRONG_ADJOINT = "A.rmatvec is not the transpose of A.matvec: u'(A v) != (A'u)'v"
 
@@ -74,11 +75,18 @@ def row_lengths(A: Operator, scale: Vector, probes: int) -> Vector:
     return lengths
 
 
+def sample(values: Vector) -> Vector:
+    """At random places, since a stride could match a period of the rows."""
+    if len(values) <= _SAMPLE:
+        return values
+    return values.take(np.random.default_rng(0).integers(len(values), size=_SAMPLE))
+
+
 def light_length(lengths: Vector) -> float:
     """What a tenth of the rows fall short of, leaving out the empty ones; infinite if all are."""
-    sample = lengths[:: 1 + 2 * (len(lengths) // 2000)]
-    sample = np.sort(sample[sample > 0])
-    return float(sample[len(sample) // 10]) if len(sample) else math.inf
+    some = np.sort(sample(lengths))
+    some = some[some > 0]
+    return float(some[len(some) // 10]) if len(some) else math.inf
 
 
 def uneven_row_lengths(A: Operator, single: bool) -> Vector | None:

@@ -10,7 +10,7 @@ from .._ext.row_weights import row_weights, squares_in, typical_weight
 from .._lazy import lazy
 from .._matrix import Compressed
 from .._types import Array, Vector
-from .heavy_rows import GAP, WORTH_A_LOOK, HeavyRows, tempering_factors
+from .heavy_rows import ALWAYS_HEAVY, GAP, WORTH_A_LOOK, HeavyRows, slices, tempering_factors
 from .probed_heavy_rows import probed_heavy_rows
 
 if TYPE_CHECKING:
@@ -21,10 +21,11 @@ _FEW_ROWS = 200
 # These are in squares, with each column in units of the norm that the light rows give it.
 _SWAMPS_FROM = 20.0  # of an entry
 _STIFF_FROM = 1e4  # of a row's second largest
-_TEMPERED_TO = 1e6  # of a whole row
 
 
 class StoredHeavyRows(HeavyRows):
+    tempered_to = 1e6
+
     def __init__(self, problem: "LeastSquaresProblem", groups: list[Array]) -> None:
         assert problem.matrix is not None
         self._A, self._squares = problem.matrix, problem.squared_scale
@@ -96,7 +97,7 @@ class StoredHeavyRows(HeavyRows):
         if not (is_outweighed.any() and self._has_others[is_outweighed].any()):
             return np.ones(len(self.rows))
         sizes = self._typical(np.add.reduceat(self._terms, self._C.offsets[:-1]))
-        return tempering_factors(sizes, _TEMPERED_TO)
+        return tempering_factors(sizes, self.tempered_to)
 
     @lazy
     def least_factor(self) -> float:  # type: ignore[override]
@@ -138,21 +139,27 @@ def stored_heavy_rows(problem: "LeastSquaresProblem") -> HeavyRows | None:
         weights = weights.take(rows := np.flatnonzero(is_heavy))
     else:
         weights = row_weights(A, rows := gram.dense_places)
-    groups = _groups(A, rows, weights)
+    groups = _groups(A, rows, weights, typical)
     return StoredHeavyRows(problem, groups) if groups else None
 
 
-def _groups(A: Compressed, rows: Array, weights: Vector) -> list[Array]:
+def _groups(A: Compressed, rows: Array, weights: Vector, typical: float) -> list[Array]:
     """From the heaviest down, while they are few enough to leave x much freedom."""
     ascending, groups = np.sort(weights), []
     freedom, above = A.shape[1], math.inf
     for least in ascending[ascending > GAP * np.concatenate([[0.0], ascending[:-1]])][::-1]:
-        group = rows[(least <= weights) & (weights < above)]
-        if len(group) > freedom:
+        group = rows[is_in := (least <= weights) & (weights < above)]
+        most = ascending[np.searchsorted(ascending, above) - 1]
+        if len(group) <= freedom:
+            freedom -= np.minimum(A.offsets.take(group + 1) - A.offsets.take(group), 2).sum()
+        else:
+            freedom = -1
+        if freedom < 0 and not most > ALWAYS_HEAVY * typical > 0:
             break
-        freedom -= np.minimum(A.offsets.take(group + 1) - A.offsets.take(group), 2).sum()
-        if freedom < 0:
-            break
-        groups.append(group)
+        if len(ends := slices(least, most)) == 1:
+            groups.append(group)
+        else:
+            parts = np.digitize(weights[is_in], ends[:-1])
+            groups += [group[parts == part] for part in np.unique(parts)]
         above = least
     return groups
