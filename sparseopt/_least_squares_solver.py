@@ -8,6 +8,7 @@ import numpy as np
 
 from . import _messages
 from ._bounded.solver import WholeOfBounded
+from ._bounded.tempered import solve_with_heavy_rows
 from ._covariance.variances import Variances, variances
 from ._dispatch.dispatcher import Dispatcher, Preconditioner
 from ._dispatch.least_squares import LeastSquaresDispatcher
@@ -95,6 +96,11 @@ class LeastSquaresSolver(Solver):
         if self._min_norm:
             self._projections[dispatcher] = MinimumNorm(dispatcher)
         return dispatcher
+
+    def _solve_within(
+        self, dispatcher: Dispatcher, run: Run, box: Bounds, x0: Vector | None
+    ) -> Status:
+        return solve_with_heavy_rows(dispatcher, run, box, x0)
 
     def _default_maxiter(self) -> int:
         """A search for the null space may take half, before the projection begins."""

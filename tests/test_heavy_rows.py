@@ -268,8 +268,3 @@ def test_the_least_norm_where_light_directions_look_null(is_deficient):
     basis = linalg.null_space(C)
     assert result.converged
     assert relative_error(result.x, basis @ np.linalg.lstsq(A @ basis, b, rcond=1e-10)[0]) < 1e-7
-
-
-def test_with_bounds_the_message_warns_of_them():
-    assert "far outweigh" in so.lstsq(*problem("pins", 1e12), bounds=(-100, 100)).message
-    assert "far outweigh" not in so.lstsq(*problem("pins", 1e3), bounds=(-100, 100)).message

@@ -10,7 +10,6 @@ from .._dispatch.dispatcher import Dispatcher, Preconditioner
 from .._dispatch.least_squares import LeastSquaresDispatcher
 from .._driver.run import Run
 from .._input.bounds import Bounds
-from .._messages import HIDDEN_BY_HEAVY_ROWS
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._routes.base import Route
@@ -42,6 +41,21 @@ class WholeOfBounded(LeastSquaresDispatcher):
         return Iterative("normal_cg", self.problem.jacobi, "jacobi")
 
 
+def _repeated_cholesky(whole: Dispatcher) -> RepeatedCholesky | None:
+    may_factor = whole.method in ("cholesky", "qr") or (
+        whole.method == "auto" and whole.preconditioner == "auto"
+    )
+    return RepeatedCholesky(whole.problem) if whole.planner.survey and may_factor else None
+
+
+def interior_point_costs_under(whole: Dispatcher, steps: int) -> bool:
+    cholesky, survey = _repeated_cholesky(whole), whole.planner.survey
+    if cholesky is None or survey is None:
+        return False
+    work = steps * (costs.step_work(survey.estimates) + _ROUND_OVERHEAD / 10)
+    return cholesky.prepare(work / _FACTORIZATIONS)
+
+
 class _Search:
     def __init__(self, whole: Dispatcher, run: Run, box: Bounds, x0: Vector | None) -> None:
         self._whole, self._run, self._planner = whole, run, whole.planner
@@ -50,10 +64,7 @@ class _Search:
         self._quasi_newton = QuasiNewton(self._model)
         self._faces = FaceSolver(whole, self._model)
         survey = self._planner.survey
-        may_factor = whole.method in ("cholesky", "qr") or (
-            whole.method == "auto" and whole.preconditioner == "auto"
-        )
-        self._cholesky = RepeatedCholesky(run.problem) if survey and may_factor else None
+        self._cholesky = _repeated_cholesky(whole)
         self._step_work = costs.step_work(survey.estimates) if survey else 0.0
         self._spent = self._next_look = 0.0
         self._interior_runs = self._settled_rounds = 0
@@ -200,9 +211,4 @@ class _Search:
 
 
 def solve_within(whole: Dispatcher, run: Run, box: Bounds, x0: Vector | None) -> Status:
-    status = _Search(whole, run, box, x0).solve()
-    problem = run.problem
-    heavy = problem.heavy_rows if isinstance(problem, LeastSquaresProblem) and run.b_norm else None
-    if heavy and (heavy.is_stiff or heavy.hide_the_rest_of(problem, run.b, run.b_norm)):
-        run.caveat = HIDDEN_BY_HEAVY_ROWS
-    return status
+    return _Search(whole, run, box, x0).solve()

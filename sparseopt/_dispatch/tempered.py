@@ -14,7 +14,8 @@ import numpy as np
 from .._driver.krylov import Krylov, Watch, patience
 from .._driver.run import Run
 from .._ext.operators import Diagonal
-from .._problems.base import Check, held
+from .._problems.base import Check, Problem, held
+from .._problems.heavy_rows import BLUNT_FROM, NOISE_MARGIN
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._types import EPS, Vector
@@ -25,10 +26,20 @@ _LEAST_SHARE = 1e-3
 _SLOW = 0.1  # of the gradient, left by a round
 _ROUGH_GAIN = 1e-3
 _RAISE = 32.0  # what the factors are then multiplied by
-_BLUNT_FROM = 2e12  # the squared size of a tempered row
 _POLISHING_STEPS = 100
 _LARGEST_POLISH = 1e-6  # of x
-_NOISE_MARGIN = 5.0  # a long row of like terms rounds one way, unlike a random sample
+
+
+def polishing_weights(problem: LeastSquaresProblem, tempered: Problem) -> Vector:
+    """Jacobi sees little but the heavy rows. It is held back in the other columns, whose errors
+    could grow unseen."""
+    is_swamped = problem.squared_scale > 2 * tempered.squared_scale
+    return problem.weights.entries * np.where(is_swamped, 1.0, 1e-3)
+
+
+def has_strayed(tempered: Problem, x: Vector, polished: Vector, rtol: float) -> bool:
+    size, moved = (tempered.norm(v, tempered.squared_scale) for v in (x, polished - x))
+    return not moved <= max(_LARGEST_POLISH, 100 * rtol) * size
 
 
 class _Polish(Krylov):
@@ -49,7 +60,7 @@ class Tempered(Delegating):
         super().__init__(dispatcher_for(problem.tempered), note)
         self._problem, self._dispatcher_for = problem, dispatcher_for
         self._heavy, self._factors, self._least_factor = heavy, heavy.factors, heavy.least_factor
-        # f times the shifts, which does not depend on f. A run that comes back resumes with them.
+        # A run that comes back resumes with them.
         self._multipliers: WeakKeyDictionary[Run, Vector] = WeakKeyDictionary()
         count = heavy.tempered_count
         self.description = f"to temper {count:,} heavy row{'s' * (count > 1)}"
@@ -59,7 +70,7 @@ class Tempered(Delegating):
     def sees_light_rows(self) -> bool:
         """Factors that were raised far enough blunt its own check too."""
         raised = min(self._least_factor, 1.0) / self._heavy.least_factor
-        return self.has_met_its_own_check and raised**2 * self._heavy.tempered_to < _BLUNT_FROM
+        return self.has_met_its_own_check and raised**2 * self._heavy.tempered_to < BLUNT_FROM
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         self.has_met_its_own_check, x = False, run.best.x if run.best.size else None
@@ -92,8 +103,7 @@ class Tempered(Delegating):
             x = inner.best.x
 
     def _update_multipliers(self, run: Run, inner: Run) -> None:
-        f, residual = self._factors, held(inner.resume().residual)
-        self._multipliers[run] = f * (1 - f * f) * residual[self._heavy.rows]
+        self._multipliers[run] = self._heavy.pull(self._factors, held(inner.resume().residual))
 
     def _rounds(self, run: Run, x: Vector | None) -> tuple[Status | None, Run]:
         """Until new multipliers leave x as it is. None if they converge too slowly."""
@@ -115,8 +125,7 @@ class Tempered(Delegating):
             x, caveat = inner.best.x, inner.caveat
 
     def _inner_run(self, run: Run, x: Vector | None) -> Run:
-        f, rows, b = self._factors, self._heavy.rows, run.b.copy()
-        b[rows] = f * b[rows] + (f < 1) * self._multipliers.get(run, 0.0) / f
+        b = self._heavy.tempered_side(run.b, self._factors, self._multipliers.get(run, 0.0))
         inner = Run(self.inner.problem, b, run.rtol, run.monitor)
         inner.aim, inner.keeps_iterate = _MARGIN * run.aim, run.keeps_iterate
         inner.start_from(x)
@@ -140,19 +149,16 @@ class Tempered(Delegating):
         return True
 
     def _polish(self, run: Run, inner: Run) -> Status | None:
-        """The check magnifies what the heavy rows still miss by. Jacobi sees little else, and is
-        held back in the other columns, whose errors could grow unseen."""
-        problem, tempered, start = self._problem, inner.problem, run.best
-        is_swamped = problem.squared_scale > 2 * tempered.squared_scale
-        M = Diagonal(problem.weights.entries * np.where(is_swamped, 1.0, 1e-3), problem.threads)
+        """The check magnifies what the heavy rows still miss by."""
+        problem, start = self._problem, run.best
+        M = Diagonal(polishing_weights(problem, inner.problem), problem.threads)
         status = _Polish(run, "normal_cg", M, patience(_POLISHING_STEPS)).solve()
         # Their rounding may swamp ||r||, by which the best iterate is chosen.
         if not run.converged and run.current.gradient_norm < run.best.gradient_norm:
             run.best = run.current
-        moved = tempered.norm(run.best.x - start.x, tempered.squared_scale)
-        if moved > max(_LARGEST_POLISH, 100 * run.rtol) * inner.best.size:
+        if has_strayed(inner.problem, start.x, run.best.x, run.rtol):
             return Status.STALLED
         self.has_met_its_own_check = True
-        if not run.converged and problem.is_noise(run.best, run.b_norm, _NOISE_MARGIN):
+        if not run.converged and problem.is_noise(run.best, run.b_norm, NOISE_MARGIN):
             return run.accept_at_rounding_level(run.best)  # x is not blown up
         return status

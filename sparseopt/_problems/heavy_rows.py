@@ -18,12 +18,14 @@ GAP = 32.0  # between the weights of one group of rows and the next
 ALWAYS_HEAVY = 1e7  # times a typical weight, from which rows count however many they are
 _WIDEST_GROUP, _SLICE = 4096.0, 64.0  # ratios of weights
 _TEMPERED_FROM = 1e8  # a size, as below
+BLUNT_FROM = 2e12  # the size at which a tempered row again hides the others
+NOISE_MARGIN = 5.0  # a long row of like terms rounds one way, unlike a random sample
 
 
-def tempering_factors(sizes: Vector, target: float) -> Vector:
+def tempering_factors(sizes: Vector, target: float, least: float = _TEMPERED_FROM) -> Vector:
     """Powers of two up to 1 that bring rows to `target`. A size is the square of a whole row, with
     each column in units of the norm that the light rows give it."""
-    excess = np.where(sizes > _TEMPERED_FROM, sizes / target, 1.0)
+    excess = np.where(sizes > least, sizes / target, 1.0)
     return np.exp2(-np.round(np.log2(excess) / 2))
 
 
@@ -42,6 +44,7 @@ class HeavyRows:
     """
 
     rows: Array
+    sizes: Vector  # for each row, the typical one of its group
     # A group shares one, so that its rows settle any conflict among themselves as they did before.
     factors: Vector
     least_factor: float
@@ -49,6 +52,11 @@ class HeavyRows:
     tempered_count: int  # of the factors below 1
     is_stiff: bool  # whether there are ties to temper
     tied_columns = 0  # that could be scaled without these rows
+
+    @property
+    def has_ties(self) -> bool:
+        """Of any weight."""
+        return self.tied_columns > 0
 
     def hide_the_rest_of(self, problem: Problem, b: Vector, b_norm: float) -> bool:
         """Whether rows to temper make up b, so that a small ||r|| / ||b|| says nothing."""
@@ -63,6 +71,15 @@ class HeavyRows:
             return False
         size = self.norm_of_the_rest(problem, b)
         return 0 < 1e-3 * size < check.residual_norm and size < 1e-3 * problem.image_norm(b)
+
+    def tempered_side(self, b: Vector, factors: Vector, pull: Vector | float) -> Vector:
+        b = b.copy()
+        b[self.rows] = factors * b[self.rows] + (factors < 1) * pull / factors
+        return b
+
+    def pull(self, factors: Vector, residual: Vector) -> Vector:
+        """The multipliers: factors times the shifts in b, which does not depend on the factors."""
+        return factors * (1 - factors * factors) * residual[self.rows]
 
     def once_tempered(self) -> Self:
         """The same rows of a problem in which that is done for good."""

@@ -48,25 +48,31 @@ class ProbedHeavyRows(HeavyRows):
         self._problem, self._groups = weakref.proxy(problem), groups
         self.rows = np.concatenate(groups, dtype=np.int64)
         # A wide problem keeps the units of its columns, and so pins count too.
-        may_be_stiff = problem.is_wide or not _are_pins(problem, self.rows)
-        self.is_stiff = may_be_stiff and self.least_factor < 1
+        self.is_stiff = (problem.is_wide or self.has_ties) and self.least_factor < 1
 
     @lazy
-    def _of_groups(self) -> Vector:
+    def has_ties(self) -> bool:  # type: ignore[override]
+        return not _are_pins(self._problem, self.rows)
+
+    @lazy
+    def _group_sizes(self) -> Vector:
         problem = self._problem
         light = _light_squares(problem, self.rows)
         scale = np.where(light > 0, reciprocals(light, of_roots=True), 0.0)
         lengths = probing.row_lengths(problem.undamped, scale, _PROBES)
-        typical = [_median(_counts(problem, lengths[group])) for group in self._groups]
-        return tempering_factors(np.square(typical), self.tempered_to)
+        return np.square([_median(_counts(problem, lengths[group])) for group in self._groups])
+
+    @lazy
+    def sizes(self) -> Vector:  # type: ignore[override]
+        return np.repeat(self._group_sizes, [len(group) for group in self._groups])
 
     @lazy
     def factors(self) -> Vector:  # type: ignore[override]
-        return np.repeat(self._of_groups, [len(group) for group in self._groups])
+        return tempering_factors(self.sizes, self.tempered_to)
 
     @lazy
     def least_factor(self) -> float:  # type: ignore[override]
-        return float(self._of_groups.min())
+        return float(tempering_factors(self._group_sizes, self.tempered_to).min())
 
     @lazy
     def tempered_count(self) -> int:  # type: ignore[override]

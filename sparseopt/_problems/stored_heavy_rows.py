@@ -96,8 +96,11 @@ class StoredHeavyRows(HeavyRows):
         is_outweighed = self._outweigh(_STIFF_FROM)
         if not (is_outweighed.any() and self._has_others[is_outweighed].any()):
             return np.ones(len(self.rows))
-        sizes = self._typical(np.add.reduceat(self._terms, self._C.offsets[:-1]))
-        return tempering_factors(sizes, self.tempered_to)
+        return tempering_factors(self.sizes, self.tempered_to)
+
+    @lazy
+    def sizes(self) -> Vector:  # type: ignore[override]
+        return self._typical(np.add.reduceat(self._terms, self._C.offsets[:-1]))
 
     @lazy
     def least_factor(self) -> float:  # type: ignore[override]
