@@ -1,4 +1,4 @@
-"""The dense arithmetic of a Cholesky factor's panels, a tile of registers at a time.
+"""The dense arithmetic of a factor's panels, a tile of registers at a time.
 
 Unlike the BLAS, a tile is subtracted straight from its scattered places. Each entry is one sum in
 the order of its terms, so the width of the registers changes no bit.
@@ -15,6 +15,7 @@ from .lanes cimport (
     LANES, REGISTERS, Lanes, Window, load, minus, multiple, open_window, plus_multiple, store,
     store_first, subtract_through, zeros,
 )
+from .pivots cimport eliminate_pair
 
 cdef enum:
     TALLEST = 3  # registers in a column of a tile
@@ -126,9 +127,10 @@ cdef struct Update:
     Py_ssize_t stride
     const int32_t* place
     Source a
+    const double* partner
     int count
     double* strip  # room for a copy of one strip of a, or NULL
-    double* head   # a's first `count` rows, tile after tile, or NULL
+    double* head   # the partner's first `count` rows, tile after tile, or NULL
 
 
 cdef inline void subtract_strip(const Update* u, int top, int tall) noexcept nogil:
@@ -152,7 +154,7 @@ cdef inline void subtract_strip(const Update* u, int top, int tall) noexcept nog
         a = Operand(u.strip, tall * LANES)
     cdef double* target = u.target
     while left < end:
-        b = Operand(u.a.values + left, u.a.stride)
+        b = Operand(u.partner + left, u.a.stride)
         if u.head != NULL:
             b = Operand(u.head + left * terms, tile_width())
         if u.place == NULL:
@@ -168,10 +170,12 @@ cdef inline void subtract_strip(const Update* u, int top, int tall) noexcept nog
         left += tile_width()
 
 
-cdef inline void copy_head(double* copy, const Source* a, int count) noexcept nogil:
-    cdef const double* tile = a.values
+cdef inline void copy_head(
+    double* copy, const Source* a, const double* partner, int count
+) noexcept nogil:
+    cdef const double* tile = partner
     cdef int j, k
-    while tile < a.values + count:
+    while tile < partner + count:
         for k in range(a.width):
             for j in range(tile_width() // LANES):
                 store(copy + j * LANES, load(tile + k * a.stride + j * LANES))
@@ -180,16 +184,16 @@ cdef inline void copy_head(double* copy, const Source* a, int count) noexcept no
 
 
 cdef void subtract(
-    double* target, Py_ssize_t stride, const int32_t* place, const Source* a, int count,
-    double* scratch,
+    double* target, Py_ssize_t stride, const int32_t* place, const Source* a, const double* partner,
+    int count, double* scratch,
 ) noexcept nogil:
-    cdef Update u = Update(target, stride, place, a[0], count, NULL, NULL)
+    cdef Update u = Update(target, stride, place, a[0], partner, count, NULL, NULL)
     cdef int top = 0
     if count > 2 * tile_width() and a.width > 8:  # copies repay themselves only if used often
         u.strip = on_a_line(scratch)
         if a.height > 4 * TALLEST_STRIP:
             u.head = u.strip + TALLEST_STRIP * a.width
-            copy_head(u.head, a, count)
+            copy_head(u.head, a, partner, count)
     while a.height - top > 2 * LANES:
         subtract_strip(&u, top, 3)
         top += 3 * LANES
@@ -201,6 +205,7 @@ cdef void subtract(
 
 cdef struct Division:  # of some rows by the columns first:end of the factor above them
     double* block
+    const double* partner
     Py_ssize_t stride
     int first, end
     const double* reciprocals  # of the factor's diagonal
@@ -217,10 +222,10 @@ cdef inline void divide_strip(const Division* d, int top, int rows, int tall) no
     if d.strip != NULL:
         a = Operand(d.strip, tall * LANES)
     while left < d.end:
-        multiply(sums, a, Operand(d.block + left, d.stride), left, tall, wide)
+        multiply(sums, a, Operand(d.partner + left, d.stride), left, tall, wide)
         for j in range(wide):
             if left + j < d.end:
-                factor = d.block + (left + j) * d.stride + left
+                factor = d.partner + (left + j) * d.stride + left
                 column = d.block + (left + j) * d.stride + top
                 prefetch(column + tall * LANES + LINE)
                 for i in range(tall):
@@ -249,13 +254,16 @@ cdef void divide_rows(const Division* d, int top, int end) noexcept nogil:
 
 
 cdef void divide(
-    double* block, Py_ssize_t stride, int width, int lo, int hi, double* scratch
+    double* block, const double* partner, Py_ssize_t stride, int width, int lo, int hi,
+    double* scratch,
 ) noexcept nogil:
     cdef double[WIDEST_PANEL] reciprocals
     cdef int j
     for j in range(width):
-        reciprocals[j] = 1 / block[j * (stride + 1)]
-    cdef Division d = Division(block, stride, 0, width, &reciprocals[0], on_a_line(scratch))
+        reciprocals[j] = 1 / partner[j * (stride + 1)]
+    cdef Division d = Division(
+        block, partner, stride, 0, width, &reciprocals[0], on_a_line(scratch)
+    )
     divide_rows(&d, lo, hi)
 
 
@@ -278,22 +286,47 @@ cdef bint factor_corner(
     return True
 
 
+cdef inline double* updated_corner(const Division* d, double* scratch) noexcept nogil:
+    """That of the columns first:end, less what the columns before them contribute."""
+    cdef double* corner = d.block + d.first * (d.stride + 1)
+    cdef Source before = Source(d.block + d.first, d.stride, d.end - d.first, d.first)
+    if d.first:
+        subtract(corner, d.stride, NULL, &before, d.partner + d.first, before.height, scratch)
+    return corner
+
+
 cdef bint factor(double* block, Py_ssize_t stride, int width, double* scratch) noexcept nogil:
     cdef double[WIDEST_PANEL] reciprocals
-    cdef Division d = Division(block, stride, 0, 0, &reciprocals[0], NULL)
-    cdef Source before
+    cdef Division d = Division(block, block, stride, 0, 0, &reciprocals[0], NULL)
     cdef double* corner
     while d.end < width:
         d.first, d.end = d.end, min(d.end + WIDEST, width)
-        corner = block + d.first * (stride + 1)
-        if d.first:
-            before = Source(block + d.first, stride, d.end - d.first, d.first)
-            subtract(corner, stride, NULL, &before, before.height, scratch)
+        corner = updated_corner(&d, scratch)
         if not factor_corner(corner, stride, d.end - d.first, &reciprocals[d.first]):
             return False
         divide_rows(&d, d.end, width)
     return True
 
 
-cdef DenseKernels kernels = DenseKernels(subtract, factor, divide)
+cdef void factor_pair(
+    double* lower, double* upper, Py_ssize_t stride, int width, double stand_in, double* scratch
+) noexcept nogil:
+    cdef double[WIDEST_PANEL] reciprocals, ones
+    cdef Division of_lower = Division(lower, upper, stride, 0, 0, &reciprocals[0], NULL)
+    cdef Division of_upper = Division(upper, lower, stride, 0, 0, &ones[0], NULL)
+    cdef int j, first, end = 0
+    while end < width:
+        first, end = end, min(end + WIDEST, width)
+        of_lower.first, of_lower.end, of_upper.first, of_upper.end = first, end, first, end
+        eliminate_pair(
+            updated_corner(&of_lower, scratch), updated_corner(&of_upper, scratch), stride,
+            end - first, end - first, stand_in,
+        )
+        for j in range(first, end):
+            reciprocals[j], ones[j] = 1 / upper[j * (stride + 1)], 1.0
+        divide_rows(&of_lower, end, width)
+        divide_rows(&of_upper, end, width)
+
+
+cdef DenseKernels kernels = DenseKernels(subtract, factor, factor_pair, divide)
 entry = PyCapsule_New(<void*> &kernels, NULL, NULL)

@@ -1,6 +1,7 @@
-"""Left-looking Cholesky by panels (Ng and Peyton, 1993).
+"""Left-looking Cholesky by panels (Ng and Peyton, 1993), and L U' on the same pattern.
 
-Threads take whole subtrees, and near the root they share the updates of each panel.
+Threads take whole subtrees, and near the root they share the updates of each panel. L U' has two
+*sides*, each of which is updated with the other as its partner; Cholesky's one is its own.
 """
 
 from cpython.exc cimport PyErr_CheckSignals
@@ -13,6 +14,7 @@ from .dense_calls cimport DENSE_SCRATCH
 from .panel_updates cimport Target, dense, subtract_updates
 from .panels cimport Layout, Panel, Panels, update_work
 from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts
+from .pivots cimport eliminate_pair
 from .twins cimport are_twins
 
 cdef enum:
@@ -21,18 +23,24 @@ cdef enum:
 cdef struct Entry:
     int32_t index, place  # in its row of the matrix, and in a column of the panel
 
+cdef struct Side:
+    Compressed A         # whose rows go to the factor's columns
+    const double* scale  # of those rows, in the new order
+    double* values
+    Side* partner
+
 cdef struct Job:
     Layout L
-    Compressed A
-    const double* scale  # in the new order
-    double shift
-    double* values
+    Side[2] sides
+    int side_count
+    double shift, stand_in  # of Cholesky's unit diagonal; for a small pivot of L U'
     int32_t* maps       # for each part: a row's place in the current panel, then scratch
     double* scratch     # for each part
     double* partials    # for each part but the first: its share of a panel's updates
     int64_t partial_size
     bint failed
     Panel* shared       # the panel that the parts are working on together
+    Side* shared_side
     int shared_parts
     int64_t[MAX_PARTS + 1] bounds
 
@@ -46,23 +54,24 @@ cdef inline double* scratch_of(Job* job, int part) noexcept nogil:
 
 
 cdef inline void apply_updates(
-    Job* job, int part, const Panel* panel, const int32_t* places, double* block,
+    Job* job, int part, const Side* side, const Panel* panel, const int32_t* places, double* block,
     int64_t first, int64_t end,
 ) noexcept nogil:
     cdef Target target = Target(
         block, panel.height, panel.width, places, map_of(job, part) + job.L.size,
         scratch_of(job, part),
     )
-    subtract_updates(&target, &job.L, job.values, first, end)
+    subtract_updates(&target, &job.L, side.values, side.partner.values, first, end)
 
 
 cdef inline int32_t list_entries(
-    const Job* job, const Panel* panel, int32_t old, const int32_t* places, Entry* entries
+    const Job* job, const Compressed* A, const Panel* panel, int32_t old, const int32_t* places,
+    Entry* entries,
 ) noexcept nogil:
     """Those of one row of the matrix that the panel holds. Needs room for one more."""
-    cdef const int32_t* columns = job.A.columns + job.A.offsets[old]
+    cdef const int32_t* columns = A.columns + A.offsets[old]
     cdef int32_t[BATCH] rows
-    cdef int32_t k, size, count = 0, done = 0, length = job.A.offsets[old + 1] - job.A.offsets[old]
+    cdef int32_t k, size, count = 0, done = 0, length = A.offsets[old + 1] - A.offsets[old]
     while done < length:
         size = min(length - done, <int32_t> BATCH)
         for k in range(size):
@@ -76,11 +85,13 @@ cdef inline int32_t list_entries(
     return count
 
 
-cdef void assemble(Job* job, const Panel* panel, int32_t* places, double* block) noexcept nogil:
+cdef void assemble(Job* job, const Side* side, const Panel* panel, int32_t* places) noexcept nogil:
     """Some entries land above the diagonal, which nothing reads."""
     cdef const int32_t* rows = job.L.rows + panel.rows
     cdef const int32_t* old = job.L.old + panel.first
-    cdef const double* scale = job.scale + panel.first
+    cdef const double* scale = side.scale + panel.first
+    cdef const double* other_scale = side.partner.scale
+    cdef double* block = side.values + panel.values
     cdef const double* values
     cdef Entry* entries = <Entry*> (places + job.L.size)
     cdef int32_t i, j, count = 0
@@ -88,15 +99,16 @@ cdef void assemble(Job* job, const Panel* panel, int32_t* places, double* block)
     for i in range(panel.height):
         places[rows[i]] = i
     for j in range(panel.width):
-        fetch_later_rows(&job.A, job.L.old, panel.first + j, True)
-        if not (j and are_twins(&job.A, old[j], old[j - 1])):
-            count = list_entries(job, panel, old[j], places, entries)
-        values = job.A.values + job.A.offsets[old[j]]
+        fetch_later_rows(&side.A, job.L.old, panel.first + j, True)
+        if not (j and are_twins(&side.A, old[j], old[j - 1])):
+            count = list_entries(job, &side.A, panel, old[j], places, entries)
+        values = side.A.values + side.A.offsets[old[j]]
         for i in range(count):
             block[entries[i].place] = (
-                values[entries[i].index] * scale[j] * job.scale[rows[entries[i].place]]
+                values[entries[i].index] * scale[j] * other_scale[rows[entries[i].place]]
             )
-        block[j] = 1 + job.shift
+        if job.side_count == 1:
+            block[j] = 1 + job.shift
         block += panel.height
 
 
@@ -128,17 +140,20 @@ cdef bint factor_small(double* block, int32_t height, int32_t width) noexcept no
 
 cdef void update_share(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
-    cdef double* block = job.values + job.shared.values
+    cdef double* block = job.shared_side.values + job.shared.values
     if part:
         block = job.partials + (part - 1) * job.partial_size
         memset(block, 0, <int64_t> job.shared.height * job.shared.width * sizeof(double))
-    apply_updates(job, part, job.shared, job.maps, block, job.bounds[part], job.bounds[part + 1])
+    apply_updates(
+        job, part, job.shared_side, job.shared, job.maps, block,
+        job.bounds[part], job.bounds[part + 1],
+    )
 
 
 cdef void sum_share(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef int64_t k, size = <int64_t> job.shared.height * job.shared.width
-    cdef double* block = job.values + job.shared.values
+    cdef double* block = job.shared_side.values + job.shared.values
     cdef const double* partial
     cdef int other
     for other in range(job.shared_parts - 1):
@@ -149,13 +164,21 @@ cdef void sum_share(void* context, int part) noexcept nogil:
             block[k] += partial[k]
 
 
+cdef inline void divide_rows(Job* job, int part, const Panel* panel, int lo, int hi) noexcept nogil:
+    cdef int k
+    for k in range(job.side_count):
+        dense.divide(
+            job.sides[k].values + panel.values, job.sides[k].partner.values + panel.values,
+            panel.height, panel.width, lo, hi, scratch_of(job, part),
+        )
+
+
 cdef void divide_share(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef int width = job.shared.width, below = job.shared.height - job.shared.width
-    dense.divide(
-        job.values + job.shared.values, job.shared.height, width,
-        width + even_bound(below, job.shared_parts, part),
-        width + even_bound(below, job.shared_parts, part + 1), scratch_of(job, part),
+    divide_rows(
+        job, part, job.shared, width + even_bound(below, job.shared_parts, part),
+        width + even_bound(below, job.shared_parts, part + 1),
     )
 
 
@@ -181,25 +204,36 @@ cdef void share_updates(Job* job, Panel* panel) noexcept nogil:
 
 
 cdef bint factor_panel(Job* job, int part, Panel* panel, bint shared) noexcept nogil:
-    cdef double* block = job.values + panel.values
-    cdef int width = panel.width, height = panel.height
-    assemble(job, panel, map_of(job, part), block)
-    if shared:
-        job.shared = panel
-        share_updates(job, panel)
-    else:
-        apply_updates(
-            job, part, panel, map_of(job, part), block, panel.updates, (panel + 1).updates
-        )
-    if width <= 2 or <int64_t> width * width * height < 300:
+    cdef double* block = job.sides[0].values + panel.values
+    cdef double* upper = job.sides[0].partner.values + panel.values
+    cdef int k, width = panel.width, height = panel.height
+    cdef bint is_small = width <= 2 or <int64_t> width * width * height < 300
+    cdef Side* side
+    for k in range(job.side_count):
+        side = &job.sides[k]
+        assemble(job, side, panel, map_of(job, part))
+        if shared:
+            job.shared, job.shared_side = panel, side
+            share_updates(job, panel)
+        else:
+            apply_updates(
+                job, part, side, panel, map_of(job, part), side.values + panel.values,
+                panel.updates, (panel + 1).updates,
+            )
+    if job.side_count == 2:
+        if is_small:
+            eliminate_pair(block, upper, height, height, width, job.stand_in)
+            return True
+        dense.factor_pair(block, upper, height, width, job.stand_in, scratch_of(job, part))
+    elif is_small:
         return factor_small(block, height, width)
-    if not dense.factor(block, height, width, scratch_of(job, part)):
+    elif not dense.factor(block, height, width, scratch_of(job, part)):
         return False
     if shared:
         job.shared_parts = parts_for(<int64_t> (height - width) * width * width // 8, job.L.parts)
         run_parts(divide_share, job, job.shared_parts)
     else:
-        dense.divide(block, height, width, width, height, scratch_of(job, part))
+        divide_rows(job, part, panel, width, height)
     return True
 
 
@@ -212,20 +246,42 @@ cdef void factor_subtrees(void* context, int part) noexcept nogil:
             return
 
 
+cdef object set_side(Job* job, int k, matrix, scale, values):
+    """Returns what must be kept alive."""
+    reordered = new_doubles(job.L.size)
+    cdef double* found = doubles(reordered)
+    cdef const double* given = doubles(scale)
+    cdef int32_t j
+    for j in range(job.L.size):
+        found[j] = given[job.L.old[j]]
+    job.sides[k] = Side(view(matrix), found, doubles(values), &job.sides[job.side_count - 1 - k])
+    return reordered
+
+
 def factorize(Panels panels not None, symmetric, scale, double shift, values):
     """Write the factor of S A S + shift I, with a unit diagonal assumed, to `values`.
 
     False if a pivot is not positive.
     """
     cdef Job job
+    job.L, job.side_count, job.shift = panels.layout, 1, shift
+    return run(&job, [set_side(&job, 0, symmetric, scale, values)])
+
+
+def factorize_pair(Panels panels not None, matrices, scales, double stand_in, factors):
+    """Write L and U of R A C = L U' to `factors`, given (A', A) and (C, R).
+
+    The panels are those of the pattern of A + A'. `stand_in` is as for `eliminate_pair`.
+    """
+    cdef Job job
+    job.L, job.side_count, job.stand_in = panels.layout, 2, stand_in
+    run(&job, [set_side(&job, k, matrices[k], scales[k], factors[k]) for k in range(2)])
+
+
+cdef bint run(Job* job, list _kept) except -1:
     cdef int32_t s
     cdef Panel* panel
-    job.L, job.A, job.shift = panels.layout, view(symmetric), shift
-    reordered = new_doubles(job.L.size)
-    job.scale = doubles(reordered)
-    for s in range(job.L.size):
-        doubles(reordered)[s] = doubles(scale)[job.L.old[s]]
-    job.values, job.failed, job.partial_size = doubles(values), False, 0
+    job.failed, job.partial_size = False, 0
     for s in range(job.L.count):
         panel = &job.L.panels[s]
         if panel.owner == job.L.parts:
@@ -235,11 +291,11 @@ def factorize(Panels panels not None, symmetric, scale, double shift, values):
     partials = new_doubles((job.L.parts - 1) * job.partial_size)
     job.maps, job.scratch, job.partials = ints(maps), doubles(scratch), doubles(partials)
     with nogil:
-        run_parts(factor_subtrees, &job, job.L.parts)
+        run_parts(factor_subtrees, job, job.L.parts)
         for s in range(job.L.count):
             panel = &job.L.panels[s]
             if panel.owner == job.L.parts and not job.failed:
-                job.failed = not factor_panel(&job, 0, panel, True)
+                job.failed = not factor_panel(job, 0, panel, True)
                 if <int64_t> panel.height * panel.width > 50000:
                     with gil:
                         PyErr_CheckSignals()

@@ -222,8 +222,8 @@ cdef void backward_part(void* context, int part) noexcept nogil:
             )
 
 
-def solve(Panels panels not None, values, scale, b not None):
-    """S (L L')^-1 S b, in the matrix's own numbering."""
+def solve(Panels panels not None, values, scale, b not None, upper=None, column_scale=None):
+    """C (L U')^-1 S b, in the matrix's own numbering. U is L, and C is S, unless given."""
     cdef Job job
     job.L, job.values = panels.layout, doubles(values)
     cdef int32_t j, n = job.L.size
@@ -232,6 +232,8 @@ def solve(Panels panels not None, values, scale, b not None):
     job.x = doubles(work)
     job.scratch = job.x + n
     cdef const double* s = doubles(scale)
+    cdef const double* c = s if column_scale is None else doubles(column_scale)
+    cdef double* for_backward = job.values if upper is None else doubles(upper)
     cdef const double* given = <const double*> checked(b, Space(n, 1, False))
     cdef double* found = doubles(out)
     with nogil:
@@ -239,8 +241,9 @@ def solve(Panels panels not None, values, scale, b not None):
             job.x[job.L.new[j]] = given[j] * s[j]
         run_parts(forward_part, &job, job.L.parts)
         forward_part(&job, job.L.parts)
+        job.values = for_backward
         backward_part(&job, job.L.parts)
         run_parts(backward_part, &job, job.L.parts)
         for j in range(n):
-            found[j] = job.x[job.L.new[j]] * s[j]
+            found[j] = job.x[job.L.new[j]] * c[j]
     return out

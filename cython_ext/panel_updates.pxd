@@ -13,5 +13,6 @@ cdef struct Target:
 cdef const DenseKernels* dense
 
 cdef void subtract_updates(
-    const Target* target, const Layout* L, double* values, int64_t first, int64_t end
+    const Target* target, const Layout* L, const double* values, const double* partners,
+    int64_t first, int64_t end,
 ) noexcept nogil

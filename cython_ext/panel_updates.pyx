@@ -1,4 +1,4 @@
-"""Subtracts from a panel of a Cholesky factor what the panels before it contribute."""
+"""Subtracts from a panel of a factor what the panels before it contribute."""
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 
@@ -19,7 +19,8 @@ cdef enum:
 
 
 cdef void subtract_narrow(
-    double* target, int64_t stride, const int32_t* place, Source source, int32_t count
+    double* target, int64_t stride, const int32_t* place, Source source, const double* b,
+    int32_t count,
 ) noexcept nogil:
     """As `dense.subtract`, an entry at a time."""
     cdef const double* a = source.values
@@ -30,14 +31,15 @@ cdef void subtract_narrow(
         for j in range(count):
             column = target + place[j] * stride
             if width == 1:
-                subtract_at(column, place + j, height - j, a[j], a + j)
+                subtract_at(column, place + j, height - j, b[j], a + j)
             elif width == 2:
-                subtract_columns_at(column, place + j, height - j, a + j, lda, a + j, lda, 2)
+                subtract_columns_at(column, place + j, height - j, b + j, lda, a + j, lda, 2)
             elif width == 3:
-                subtract_columns_at(column, place + j, height - j, a + j, lda, a + j, lda, 3)
+                subtract_columns_at(column, place + j, height - j, b + j, lda, a + j, lda, 3)
             else:
-                subtract_columns_at(column, place + j, height - j, a + j, lda, a + j, lda, 4)
+                subtract_columns_at(column, place + j, height - j, b + j, lda, a + j, lda, 4)
         a += 4 * lda
+        b += 4 * lda
         width -= 4
 
 
@@ -57,12 +59,14 @@ cdef inline void fetch_source(const Layout* L, const double* values, Update upda
 
 
 cdef void subtract_updates(
-    const Target* target, const Layout* L, double* values, int64_t first, int64_t end
+    const Target* target, const Layout* L, const double* values, const double* partners,
+    int64_t first, int64_t end,
 ) noexcept nogil:
     cdef int32_t* place = target.place
     cdef const int32_t* rows
     cdef Update update
     cdef Source source
+    cdef const double* partner
     cdef int64_t u
     cdef int i
     for u in range(first, end):
@@ -71,6 +75,7 @@ cdef void subtract_updates(
             fetch_source(L, values, L.updates[u + LOOK_AHEAD])
         update = L.updates[u]
         source = source_of(L, values, update)
+        partner = partners + (source.values - values)
         rows = L.rows + L.panels[update.source].rows + update.start
         for i in range(source.height):
             place[i] = target.places[rows[i]]
@@ -78,8 +83,8 @@ cdef void subtract_updates(
             <int64_t> source.height * update.count * source.width < TILES_FROM
             or (update.count == 1 and source.width <= 4)
         ):
-            subtract_narrow(target.block, target.height, place, source, update.count)
+            subtract_narrow(target.block, target.height, place, source, partner, update.count)
         else:
             dense.subtract(
-                target.block, target.height, place, &source, update.count, target.scratch
+                target.block, target.height, place, &source, partner, update.count, target.scratch
             )

@@ -1,4 +1,4 @@
-"""`spsolve` and `factorized`: Cholesky for positive definite matrices, SciPy's LU for the rest."""
+"""`spsolve` and `factorized`: our factors where they serve, and SciPy's LU for the rest."""
 
 import warnings
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import scipy.sparse.linalg as scipy_linalg
 from scipy import sparse
 
 from .._dispatch.definite import definite_factor
+from .._dispatch.general import general_factor
 from .._types import Array, MatrixLike, VectorMap
 
 # With fewer entries SuperLU has finished before a Cholesky factorization is set up.
@@ -48,7 +49,7 @@ def spsolve(A: MatrixLike, b: MatrixLike, permc_spec: Any = None, use_umfpack: b
     if _is_candidate(A) and permc_spec in _ORDERINGS:
         given: Any = b if sparse.issparse(b) else np.asarray(b)
         if given.ndim in (1, 2) and given.shape[0] == A.shape[0] and given.dtype.char in "fdFDlqi?":
-            solve = definite_factor(A, of_part=True)
+            solve = definite_factor(A, of_part=True) or general_factor(A)
     if solve is None:
         return scipy_linalg.spsolve(A, b, permc_spec, use_umfpack)
 

@@ -28,7 +28,7 @@ def band_flops(size: int, bandwidth: int) -> float:
     return 2 * size**3 / 3 if is_dense(size, bandwidth) else 3.0 * size * bandwidth**2
 
 
-def _reciprocal_powers(sizes: Vector) -> Vector:
+def reciprocal_powers(sizes: Vector) -> Vector:
     return np.ldexp(1.0, -np.maximum(np.frexp(sizes)[1], -1000))
 
 
@@ -45,12 +45,10 @@ class LU:
         self._rows: Array = np.repeat(np.arange(n), lengths := np.diff(A.offsets))
         values, largest = A.values.astype(np.float64), np.zeros((2, n))
         np.maximum.at(largest[0], self._rows, np.abs(values))
-        self._row_scale = _reciprocal_powers(
-            largest[0] * np.where(lengths > dense_from, lengths, 1)
-        )
+        self._row_scale = reciprocal_powers(largest[0] * np.where(lengths > dense_from, lengths, 1))
         values *= self._row_scale[self._rows]
         np.maximum.at(largest[1], A.columns, np.abs(values))
-        self._column_scale = _reciprocal_powers(largest[1])
+        self._column_scale = reciprocal_powers(largest[1])
         self._values = values * self._column_scale[A.columns]
 
     def _solve(self, b: Vector) -> Array:

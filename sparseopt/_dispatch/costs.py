@@ -129,6 +129,7 @@ class Estimates(NamedTuple):
     backend: str = "built-in"
     has_spqr: bool = True
     strong_diagonal: bool = True  # so that LU seldom pivots away from the order
+    static_pivots: bool = False  # whether the built-in LU, which exchanges no rows, may serve
     solves: float = 1.0  # right-hand sides expected
     factorizations: float = 1.0  # expected on one ordering
 
@@ -271,6 +272,9 @@ def _dissection_work(e: Estimates) -> float:
 def factor_cost(e: Estimates, kind: Kind) -> FactorCost:
     if kind is not Kind.SPARSE_LU:
         return FACTOR[e.backend]
+    if e.static_pivots:  # two factors, and the solves that test and refine them
+        one = FACTOR["built-in"]
+        return FactorCost(2 * one.per_entry + 3 * SOLVE_PER_ENTRY, 2 * one.per_flop, 22)
     # Pivoting off the diagonal fills as A'A does: a few times what A + A' predicts.
     cost, growth = FACTOR["SuperLU"], 1 if e.strong_diagonal else 3
     return FactorCost(growth * cost.per_entry, growth**2 * cost.per_flop, growth * 32)
@@ -283,7 +287,7 @@ def own_backend(entries: float, flops: float, solves: float = 1.0) -> str:
 
 
 def worth_dissecting(e: Estimates, kind: Kind) -> bool:
-    if kind is Kind.SPARSE_LU and not e.strong_diagonal:
+    if kind is Kind.SPARSE_LU and not (e.strong_diagonal or e.static_pivots):
         return False
     saving = (1 - DISSECTED_SHARE) * factor_cost(e, kind).per_flop * e.factor_flops
     has_separators = e.factor_entries < 0.15 * e.size**2
@@ -320,6 +324,7 @@ def _band_lu(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     entries = lu.band_entries(e.size, e.bandwidth)
     work = ROUTE_OVERHEAD + 30.0 * e.nonzeros + BAND_PER_ENTRY * entries
     memory = vector_memory(e.rows, e.cols, e.nonzeros) + 40.0 * e.nonzeros + 8 * entries
+    work += SOLVE_PER_ENTRY * (e.solves - 1) / 2 * entries
     return work + BAND_PER_FLOP * lu.band_flops(e.size, e.bandwidth), memory
 
 

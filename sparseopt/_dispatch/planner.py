@@ -28,6 +28,10 @@ def choice(route: Route, reason: str) -> str:
     return f"Chose {route.description}: {reason}."
 
 
+class Unsuitable(Exception):
+    """A route was begun on a guess that the problem now knows to be wrong."""
+
+
 def shown(problem: Problem, memory: float) -> dict[str, float]:
     """What `Plan.estimates` holds."""
     rows, cols = problem.shape
@@ -111,6 +115,10 @@ class Planner:
                         unordered.backend if kind is Kind.BAND else known.backend
                     )
                 route = build(kind, survey)
+            except Unsuitable as error:
+                self.note(str(error))
+                survey.prepare_for(kinds)
+                continue
             except NotPositiveDefinite:
                 raise
             except (MemoryError, LinAlgError) as error:

@@ -86,7 +86,8 @@ def decide(
 
 def _stake(choice: Kind, estimates: Estimates) -> float:
     """The gain to ask for before an iteration is left: an ordering may show too much fill."""
-    is_a_bet = choice is Kind.SPARSE and not (estimates.ordered or estimates.dearer_than)
+    is_unknown = not (estimates.ordered or estimates.dearer_than)
+    is_a_bet = choice in (Kind.SPARSE, Kind.SPARSE_LU) and is_unknown
     if not is_a_bet or estimates.size < _CLASSIFY_FROM:
         return 0.0
     return 0.5 * costs.order_work(estimates) / estimates.factorizations

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from .._direct.lu import BandLU, SparseLU
+from .._direct.static_lu import StaticLU
 from .._driver.batch import StepCallback
 from .._driver.run import Run
 from .._ext.operators import Operator
@@ -18,12 +19,12 @@ from .._problems.square import NotPositiveDefinite, SquareProblem
 from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative
-from .._routes.square import cholesky_route, lu_route
+from .._routes.square import Factored, cholesky_route, lu_route
 from .closest_fit import ClosestFit
 from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
 from .even_rows import EvenRows
-from .planner import Budget
+from .planner import Budget, Unsuitable
 from .policy import CHOLESKY, FASTER_ROUTES, LU
 from .survey import Survey
 from .symmetrized import Symmetrized
@@ -40,6 +41,8 @@ class SquareDispatcher(Dispatcher):
             problem.require_definite()
         if method == "minres" and not problem.symmetric:
             raise LinAlgError('A is not symmetric, as method="minres" needs; use "gmres" or "auto"')
+        if method == "lu":  # a name asks for a library's factor, as "cholesky" does
+            problem.may_keep_pivots = False
         self._needs_gmres = not problem.symmetric or (
             method == "auto"
             and isinstance(preconditioner, Operator)
@@ -90,6 +93,12 @@ class SquareDispatcher(Dispatcher):
         if kind is Kind.BAND_LU:
             return lu_route(BandLU(problem.matrix, survey.estimates.bandwidth, problem.threads))
         analysis = survey.cholesky.analysis
+        if analysis is not None and problem.may_keep_pivots:
+            factor = StaticLU(problem.matrix, survey.cholesky, problem.operator, problem.threads)
+            if factor.steps:
+                return Factored("lu", factor.name, factor.solve, factor.steps)
+            problem.may_keep_pivots = False
+            raise Unsuitable("LU without exchanges of rows did not resolve A.")
         keeps_diagonal = analysis is not None and problem.has_strong_diagonal
         return lu_route(
             SparseLU(problem.matrix, analysis.order if analysis and keeps_diagonal else None)

@@ -107,7 +107,8 @@ class Survey:
             self.estimates = self.estimates._replace(has_spqr=has_spqr())
         if Kind.SPARSE_LU in kinds and isinstance(self._problem, SquareProblem):
             self.estimates = self.estimates._replace(
-                strong_diagonal=self._problem.has_strong_diagonal
+                strong_diagonal=self._problem.has_strong_diagonal,
+                static_pivots=self._problem.may_keep_pivots,
             )
 
     def learn(self, decision: Decision) -> str:

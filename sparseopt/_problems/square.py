@@ -18,7 +18,7 @@ from .._ext.vectors import extremes, inner
 from .._input.arguments import Resources
 from .._input.matrices import Functions, require_finite, scanned
 from .._lazy import lazy
-from .._matrix import Compressed
+from .._matrix import LARGEST_INT32, Compressed
 from .._preconditioners.renumbered import Renumbered
 from .._types import Array, Vector
 from . import probing
@@ -32,6 +32,7 @@ _FULL_GMRES_UP_TO = 300  # unknowns
 # A diagonal entry this far below the norm of its column is no guide to that column's scale.
 _WEAK_DIAGONAL = 1e-2
 _FEW_WEAK = 8
+_UNMATCHED = 0.05  # of the entries, by which the lengths of rows and columns may differ
 
 _UNEVEN_ROWS = 100.0
 _OPERATOR_SCALED_FROM = 1e6  # times the length of its lighter rows
@@ -129,6 +130,17 @@ class SquareProblem(Problem):
         """But for a few entries, such as those of Lagrange multipliers."""
         weak = np.count_nonzero(self._pivots != self._scan.diagonal)
         return bool(weak <= min(_FEW_WEAK, self.shape[0] // 1000))
+
+    @lazy
+    def may_keep_pivots(self) -> bool:
+        """Whether LU without exchanges is worth a try; saddle points have a symmetric pattern."""
+        A = self.matrix
+        if A is None or self.shape[0] > LARGEST_INT32:
+            return False
+        if self.symmetric or self.has_strong_diagonal:
+            return True
+        in_columns = np.bincount(A.columns, minlength=self.shape[1])
+        return bool(np.abs(in_columns - np.diff(A.offsets)).sum() < _UNMATCHED * A.nnz)
 
     def scale_by_heavy_rows(self) -> None:
         """For an operator whose heavy rows have proved to be such, and not columns' large units.

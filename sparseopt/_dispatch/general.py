@@ -1,0 +1,70 @@
+"""A bare LU factor, for callers that have another way where ours does not serve."""
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from scipy.sparse import csgraph
+
+from .._direct.static_lu import StaticLU
+from .._input import arguments, matrices
+from .._matrix import Compressed
+from .._problems.base import SAFE_RANGE
+from .._problems.square import SquareProblem
+from .._routes.base import Route
+from .._routes.square import Factored
+from .._types import Array, MatrixLike, Vector, VectorMap
+from .costs import Kind
+from .planner import Planner
+from .survey import Survey
+
+_FROM = 30_000  # nonzeros; with fewer there are only milliseconds to gain
+_NARROW_BAND = 16
+
+
+def _is_well_connected(A: Compressed) -> bool:
+    """Else it is nearly triangular, and A + A' may fill where A itself would not."""
+    components = csgraph.connected_components(A.to_scipy(), connection="strong")[1]
+    return bool(2 * np.bincount(components).max() > A.shape[0])
+
+
+def general_factor(A: MatrixLike) -> VectorMap | None:
+    """Solves for a vector or the rows of a matrix, to rounding. None unless LU resolves A
+    without exchanges."""
+    if A.nnz < _FROM:
+        return None
+    resources = arguments.resources(None, None)
+    by_columns = A.format == "csc"  # which serve as well as the rows for the first looks
+    stored = matrices.read("A", A.T if by_columns else A, threads=resources.threads).content
+    assert isinstance(stored, Compressed)
+    stored, scan = matrices.scanned("A", stored, square=True, threads=resources.threads)
+    if not 1 / SAFE_RANGE < scan.magnitude < SAFE_RANGE or scan.bandwidth <= _NARROW_BAND:
+        return None
+    if not (scan.exactly_symmetric or _is_well_connected(stored)):
+        return None
+    rows = stored.transposed(resources.threads) if by_columns else stored
+    if not (problem := SquareProblem(rows, resources)).may_keep_pivots:
+        return None
+
+    def build(_kind: Kind, survey: Survey) -> Route:
+        factor = StaticLU(rows, survey.cholesky, problem.operator, problem.threads)
+        if not factor.steps:
+            raise LinAlgError
+
+        def refined(b: Vector) -> Vector:
+            x = factor.solve(b)
+            for _ in range(factor.steps - 1):
+                x += factor.solve(problem.operator.multiply(x, b.copy(), -1.0, 1.0))
+            return x
+
+        return Factored("lu", factor.name, refined, 1)
+
+    try:
+        route = Planner(problem, library_only=False).choose((Kind.SPARSE_LU,), build, "")
+    except MemoryError:
+        return None
+    if not isinstance(route, Factored):
+        return None
+
+    def solve(b: Array) -> Array:
+        return route.solve(b) if b.ndim == 1 else np.array([route.solve(row) for row in b])
+
+    return solve
