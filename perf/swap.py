@@ -58,6 +58,8 @@ def calls(scale: float) -> Iterator[Call]:
         yield from (Call("large", function, case.name, A, b) for function in ("lsqr", "lsmr"))
     A = gallery.poisson_3d(round(28 * scale ** (1 / 3)))
     yield Call("large", "spsolve", "poisson_3d", A, np.ones(A.shape[0]))
+    A = convected(gallery.poisson_2d(round(300 * scale ** (1 / 2))))
+    yield Call("large", "spsolve", "poisson_2d, unsymmetric", A, np.ones(A.shape[0]))
     for unknowns, side in ((10, 3), (1000, 32)):
         size = f"{unknowns} unknowns"
         path = sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(unknowns, unknowns))

@@ -10,7 +10,7 @@ from ._result import Plan, Result
 from ._solver import Solver
 from ._types import Callback, MatrixLike
 
-_METHODS = ("auto", "cholesky", "lu", "cg", "minres", "gmres")
+_METHODS = ("auto", "cholesky", "lu", "cg", "minres", "gmres", "bicgstab")
 
 
 class _SystemSolver(Solver):
@@ -61,7 +61,7 @@ def solve(
 
     Parameters
     ----------
-    method : {"auto", "cholesky", "lu", "cg", "minres", "gmres"}
+    method : {"auto", "cholesky", "lu", "cg", "minres", "gmres", "bicgstab"}
         "cholesky" and "cg" need A symmetric (or Hermitian) and positive semidefinite, as does
         the "ichol" preconditioner. "minres" needs it symmetric.
     preconditioner : {"auto", "jacobi", "ichol", None}, matrix or LinearOperator

@@ -120,12 +120,12 @@ def test_a_complex_matrix_and_an_update():
 
 def test_a_matrix_that_needs_exchanges_goes_to_a_library():
     """Its least singular value lies below either stand-in for the zero pivots."""
-    A = sparse.block_diag([convection(40), [[0, 1, 1], [1, 0, 1], [1, 1, 2 + 2.0**-46]]], "csr")
-    x = rng().standard_normal(1603)
+    A = sparse.block_diag([convection(90), [[0, 1, 1], [1, 0, 1], [1, 1, 2 + 2.0**-46]]], "csr")
+    x = rng().standard_normal(8103)
     result = factoring(A).solve(A @ x)
     assert result.converged and result.plan.backend in ("SuperLU", "LAPACK")
     assert (
-        "did not resolve" in str(result.plan) and relative_error(result.x[:1600], x[:1600]) < 1e-12
+        "did not resolve" in str(result.plan) and relative_error(result.x[:8100], x[:8100]) < 1e-12
     )
 
 
@@ -133,7 +133,7 @@ def test_a_replaced_pivot_does_not_hide_that_a_matrix_is_singular():
     A = sparse.block_diag([convection(90), np.ones((2, 2))], "csr")
     assert not factored(A).steps
     with pytest.warns(so.ConvergenceWarning):
-        assert factoring(A).solve(np.arange(8102)).status is so.Status.INCONSISTENT
+        assert factoring(A).solve(np.eye(1, 8102, 8101)[0]).status is so.Status.INCONSISTENT
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         assert np.isnan(linalg.spsolve(A, np.ones(8102))).all()

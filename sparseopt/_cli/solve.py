@@ -17,7 +17,7 @@ from .._result import ConvergenceWarning, Result, Status
 from .._types import Array
 from .report import NOT_CONVERGED, SOLVED, show
 
-_SQUARE_METHODS = ("lu", "cg", "minres", "gmres")
+_SQUARE_METHODS = ("lu", "cg", "minres", "gmres", "bicgstab")
 METHODS = (*_least_squares.METHODS, *_SQUARE_METHODS)
 ONES = "all ones, as none was given"
 _PICTURES = (".png", ".svg", ".pdf")

@@ -10,6 +10,7 @@ from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
 from .._problems.base import Problem
+from .._problems.quadratic import GRADIENT_METHODS
 from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative, incomplete_inverse
@@ -191,7 +192,7 @@ class Dispatcher(abc.ABC):
     def _solve_hidden_rows(self, run: Run) -> Status:
         """An operator may only now have a diagonal to scale by."""
         is_plain = isinstance(self.route, Iterative) and self.route.M is None
-        is_free = self.preconditioner == "auto" and self.method in ("auto", "cg", "minres", "gmres")
+        is_free = self.preconditioner == "auto" and self.method not in GRADIENT_METHODS
         if is_plain and is_free and self.problem.jacobi is not None:
             self.route = self._diagonal_route("some rows are far larger than the others")
         return self.solve(run)

@@ -34,6 +34,7 @@ _SLOWEST_JACOBI = 3000.0  # steps; a longer forecast says nothing of an incomple
 _STEPS_PER_LAYER = 4.0  # for Poisson's equation
 _STEPS_PER_ROOT = 12.0  # of the condition number: Chebyshev's bound for ten digits
 
+_LARGE_BASIS_FROM = 20_000  # unknowns
 _LEAST_FILL = 0.75  # of a batch's lanes
 
 
@@ -135,6 +136,12 @@ def batch_size(columns: int, *, on_diagonals: bool, has_factor: bool) -> int:
     fewest = WIDTHS[0] if not on_diagonals else WIDTHS[1] if has_factor else math.inf
     sizes = [min(columns, w) for w in WIDTHS if _LEAST_FILL * w <= columns]
     return max([size for size in sizes if size >= fewest], default=1)
+
+
+def basis_dominates(unknowns: int, nonzeros: int) -> bool:
+    """Whether a step of GMRES is mostly the reading of a basis that is too large for the cache."""
+    product = costs.PRODUCT_PER_NONZERO * nonzeros
+    return unknowns >= _LARGE_BASIS_FROM and costs.BASIS_PER_UNKNOWN * unknowns > product
 
 
 def opening_budget(step_work: float, solves: float = 1.0) -> float:

@@ -20,6 +20,7 @@ from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative
 from .._routes.square import Factored, cholesky_route, lu_route
+from . import policy
 from .closest_fit import ClosestFit
 from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
@@ -48,12 +49,19 @@ class SquareDispatcher(Dispatcher):
             and isinstance(preconditioner, Operator)
             and not _is_symmetric(preconditioner)
         )
+        self._tries_bicgstab = (
+            preconditioner == "auto"
+            and not (problem.symmetric or problem.single or problem.matrix is None)
+            and policy.basis_dominates(problem.shape[0], problem.nonzeros)
+        )
         super().__init__(problem, method, preconditioner)
 
     @property
     def _recurrence(self) -> str:
         if self.method != "auto":
             return self.method
+        if self._tries_bicgstab:
+            return "bicgstab"
         return "gmres" if self._needs_gmres else "minres" if self.problem.not_definite else "cg"
 
     @property
@@ -81,7 +89,8 @@ class SquareDispatcher(Dispatcher):
             return None
 
     def _jacobi(self) -> Operator | None:
-        return self.problem.signed_jacobi() if self._recurrence == "gmres" else self.problem.jacobi
+        is_signed = self._recurrence in ("gmres", "bicgstab")
+        return self.problem.signed_jacobi() if is_signed else self.problem.jacobi
 
     def _build(self, kind: Kind, survey: Survey) -> Route:
         problem = self.problem
@@ -130,7 +139,7 @@ class SquareDispatcher(Dispatcher):
     def _even_rows(self) -> EvenRows | None:
         """The rounding in a heavy row of an unsymmetric matrix would swamp any correction."""
         problem = self.problem
-        if problem.symmetric or self.method not in ("auto", "lu", "gmres"):
+        if problem.symmetric or self.method not in ("auto", "lu", "gmres", "bicgstab"):
             return None
         if not problem.resources.memory.fits(2 * vector_memory(*problem.shape, problem.nonzeros)):
             return None
@@ -169,6 +178,9 @@ class SquareDispatcher(Dispatcher):
     def _after_failure(self, reason: str) -> Route | None:
         if isinstance(self.route, Symmetrized):
             return super()._first_route("auto")
+        if getattr(self.route, "recurrence", None) == "bicgstab":
+            self._tries_bicgstab = False
+            return self._diagonal_route(reason)
         route = self._choose(self._factorizations, reason)
         if route is not None or isinstance(self.route, ClosestFit):
             return route

@@ -37,7 +37,7 @@ _PAUSE_SLOWS_BY = 30
 _LONGEST_PAUSE = 5  # times the steps so far
 # Beyond the tolerance, a rise this large is taken for CG chasing rounding noise in a null space.
 _RISE_PAST_THE_NOISE = 1e4
-_FOR_ANY_SPECTRUM = ("minres", "gmres")
+_FOR_ANY_SPECTRUM = ("minres", "gmres", "bicgstab")
 
 
 @dataclass

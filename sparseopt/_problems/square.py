@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from .._ext.bicgstab import BiCGSTAB
 from .._ext.cg import CG
 from .._ext.csr import CsrOperator
 from .._ext.gmres import GMRES
@@ -280,10 +281,10 @@ class SquareProblem(Problem):
         r = take(check.residual, unit, single)
         if method == "cg" and isinstance(M, Renumbered):
             return M.translating(CG(M.matrix, M.inner, r.take(M.order)))
-        if method == "cg":
+        if method in ("cg", "bicgstab"):
             # A multiple of the identity changes no iterate, and would be read twice a step.
             is_idle = isinstance(M, Diagonal) and 0 < (ends := extremes(M.entries))[0] == ends[1]
-            return CG(self.operator, None if is_idle else M, r)
+            return (CG if method == "cg" else BiCGSTAB)(self.operator, None if is_idle else M, r)
         if method == "minres":
             return MINRES(self.operator, M, r)
         length = len(r) if len(r) <= _FULL_GMRES_UP_TO else _GMRES_LENGTH

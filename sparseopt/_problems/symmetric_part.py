@@ -80,6 +80,8 @@ def symmetrizing_weights(A: Compressed, bandwidth: int) -> Vector | None:
 def _without_fixed_columns(A: Compressed, diagonal: Vector) -> tuple[Compressed, Array]:
     """But for their diagonal entries; and the fixed unknowns."""
     is_kept, starts = A.values != 0, A.offsets[:-1]
+    if is_kept.all() and np.diff(A.offsets).min() > 1:
+        return A, np.empty(0, np.intp)
     is_fixed = np.add.reduceat(is_kept, starts, dtype=np.int32) == 1
     if not is_fixed.any() or is_fixed.all():
         return A, np.empty(0, np.intp)
