@@ -63,7 +63,7 @@ def test_it_goes_first_only_on_a_large_matrix():
 
 def test_gmres_takes_over_from_a_breakdown():
     """For this b, b'A b = 0."""
-    blocks = sparse.kron([[1.0, -2.0], [0.0, 1.0]], sparse.eye_array(10_000), "csr")
+    blocks = sparse.kron([[1.0, -3.0], [1.0, 1.0]], sparse.eye_array(10_000), "csr")
     result = so.solve(blocks, np.ones(20_000), memory_limit=4e6)
     assert result.converged and "bicgstab stalled" in str(result.plan)
-    assert np.allclose(result.x, np.repeat([3, 1], 10_000), rtol=1e-12)
+    assert np.allclose(result.x, np.repeat([1, 0], 10_000), rtol=0, atol=1e-12)
