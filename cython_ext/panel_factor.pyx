@@ -7,7 +7,7 @@ Threads take whole subtrees, and near the root they share the updates of each pa
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from .arrays cimport Compressed, doubles, fetch_later_rows, ints, new_doubles, new_ints, view
 from .dense_calls cimport DENSE_SCRATCH
@@ -33,6 +33,7 @@ cdef struct Job:
     Layout L
     Side[2] sides
     int side_count
+    bint is_symmetric  # so that the sides are alike until a panel's own columns are eliminated
     double shift, stand_in  # of Cholesky's unit diagonal; for a small pivot of L U'
     int32_t* maps       # for each part: a row's place in the current panel, then scratch
     double* scratch     # for each part
@@ -209,7 +210,7 @@ cdef bint factor_panel(Job* job, int part, Panel* panel, bint shared) noexcept n
     cdef int k, width = panel.width, height = panel.height
     cdef bint is_small = width <= 2 or <int64_t> width * width * height < 300
     cdef Side* side
-    for k in range(job.side_count):
+    for k in range(1 if job.is_symmetric else 2):
         side = &job.sides[k]
         assemble(job, side, panel, map_of(job, part))
         if shared:
@@ -221,6 +222,8 @@ cdef bint factor_panel(Job* job, int part, Panel* panel, bint shared) noexcept n
                 panel.updates, (panel + 1).updates,
             )
     if job.side_count == 2:
+        if job.is_symmetric:
+            memcpy(upper, block, <int64_t> height * width * sizeof(double))
         if is_small:
             eliminate_pair(block, upper, height, height, width, job.stand_in)
             return True
@@ -264,7 +267,7 @@ def factorize(Panels panels not None, symmetric, scale, double shift, values):
     False if a pivot is not positive.
     """
     cdef Job job
-    job.L, job.side_count, job.shift = panels.layout, 1, shift
+    job.L, job.side_count, job.is_symmetric, job.shift = panels.layout, 1, True, shift
     return run(&job, [set_side(&job, 0, symmetric, scale, values)])
 
 
@@ -275,6 +278,7 @@ def factorize_pair(Panels panels not None, matrices, scales, double stand_in, fa
     """
     cdef Job job
     job.L, job.side_count, job.stand_in = panels.layout, 2, stand_in
+    job.is_symmetric = matrices[0] is matrices[1] and scales[0] is scales[1]
     run(&job, [set_side(&job, k, matrices[k], scales[k], factors[k]) for k in range(2)])
 
 

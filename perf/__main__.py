@@ -17,6 +17,7 @@ PARTS = (
     "contention",
     "scaling",
     "crossover",
+    "general",
     "swap",
     "bounded",
     "logistic",

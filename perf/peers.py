@@ -28,6 +28,7 @@ MODULES = {
     "SPQR": "sparseqr",
     "within": "within",
 }
+DEFINITE, INDEFINITE, UNSYMMETRIC = 2, -2, 11  # PARDISO's types of matrix
 
 
 @functools.cache
@@ -48,7 +49,7 @@ def preload() -> None:
     """Have MKL load its kernels once rather than in every child; serially, so forks stay safe."""
     if library("PARDISO"):
         with thread_pools().limit(limits=1):
-            _pardiso(2, small_problem("spd")[0])
+            pardiso(2, small_problem("spd")[0])
 
 
 def general(kind: Kind) -> list[Entrant]:
@@ -91,10 +92,10 @@ def _least_squares() -> list[Entrant]:
         Entrant("SciPy", _scipy_cgls, "CGLS", 1),
         Entrant("SciPy", _scipy_lsmr, "LSMR", 1),
         Entrant("ilupp", partial(_ilupp_lstsq, 0), "IC(0)", 1),
-        Entrant("PARDISO", direct(partial(_pardiso, 3)), "METIS", 2, True),
+        Entrant("PARDISO", direct(partial(pardiso, 3)), "METIS", 2, True),
         Entrant("CHOLMOD", direct(partial(_cholmod, "amd")), "AMD, A'A formed", 1, True),
         Entrant("CHOLMOD", implicit("metis"), "METIS", 2, True),
-        Entrant("PARDISO", direct(partial(_pardiso, 0)), "minimum degree", 2, True),
+        Entrant("PARDISO", direct(partial(pardiso, 0)), "minimum degree", 2, True),
         Entrant("ilupp", partial(_ilupp_lstsq, 5), "threshold", 1),
         Entrant("SuperLU", direct(_superlu), "symmetric", 1, True),
         Entrant("PyAMG", partial(_pyamg_lstsq, True), "classical", 1),
@@ -116,8 +117,8 @@ def _positive_definite() -> list[Entrant]:
         Entrant("PyAMG", iterative(partial(_pyamg, True)), "classical", 1),
         Entrant("ilupp", iterative(partial(_ilupp_scaled, 0)), "IC(0)", 1),
         Entrant("ilupp", iterative(partial(_ilupp_scaled, 5)), "threshold", 1),
-        Entrant("PARDISO", direct(partial(_pardiso, 3)), "METIS", 2, True),
-        Entrant("PARDISO", direct(partial(_pardiso, 0)), "minimum degree", 2, True),
+        Entrant("PARDISO", direct(partial(pardiso, 3)), "METIS", 2, True),
+        Entrant("PARDISO", direct(partial(pardiso, 0)), "minimum degree", 2, True),
         Entrant("CHOLMOD", direct(partial(_cholmod, "metis")), "METIS", 2, True),
         Entrant("PyAMG", iterative(partial(_pyamg, False)), "aggregation", 1),
         Entrant("SuperLU", direct(_superlu), "symmetric", 1, True),
@@ -174,21 +175,25 @@ def _cholmod_gram(ordering: str, S: Matrix) -> Inverse:
     return inverse
 
 
-def _pardiso(ordering: int, G: Matrix) -> Inverse:
+def pardiso(ordering: int, G: Matrix, kind: int = DEFINITE, matches: bool = False) -> Inverse:
     solver = library("PARDISO").ps
     if solver.pt.any():
         solver.free_memory(everything=True)
-    rows = np.repeat(np.arange(G.shape[0], dtype=G.indices.dtype), np.diff(G.indptr))
-    kept = np.flatnonzero(G.indices >= rows)
-    upper = sp.csr_array((G.data[kept], G.indices[kept], np.searchsorted(kept, G.indptr)), G.shape)
-    solver.set_matrix_type(2)  # positive definite
+    if kind != UNSYMMETRIC:  # it takes the upper triangle
+        rows = np.repeat(np.arange(G.shape[0], dtype=G.indices.dtype), np.diff(G.indptr))
+        kept = np.flatnonzero(G.indices >= rows)
+        G = sp.csr_array((G.data[kept], G.indices[kept], np.searchsorted(kept, G.indptr)), G.shape)
+    solver.set_matrix_type(kind)
     solver.iparm[:] = 0
     solver.iparm[:2] = 1, ordering
+    if kind != DEFINITE:  # the digits of a replaced pivot, and 2 x 2 pivots
+        solver.iparm[9], solver.iparm[20] = 13 if kind == UNSYMMETRIC else 8, 1
+        solver.iparm[10] = solver.iparm[12] = matches  # scaling and weighted matching
     # The phases are called directly: `solve` would compare the whole matrix on each call.
     solver.set_phase(12)
-    solver._call_pardiso(upper, np.zeros(G.shape[0]))
+    solver._call_pardiso(G, np.zeros(G.shape[0]))
     solver.set_phase(33)
-    return partial(solver._call_pardiso, upper)
+    return partial(solver._call_pardiso, G)
 
 
 def _superlu(G: Matrix) -> Inverse:

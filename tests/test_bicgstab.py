@@ -61,9 +61,20 @@ def test_it_goes_first_only_on_a_large_matrix():
         assert result.converged and residual(large, b, result.x) <= 1e-10
 
 
+def test_gmres_goes_first_where_convection_dominates_or_steps_are_few():
+    n, b = 30**3, np.ones(30**3)
+    skew = sparse.eye_array(n, k=1) - sparse.eye_array(n, k=-1)
+    result = so.solve(gallery.poisson_3d(30) + 20 * skew + 10 * sparse.eye_array(n), b)
+    assert result.converged and result.routes == ((0, "gmres with jacobi"),)
+    result = so.solve(convected(gallery.poisson_3d(30)), b, maxiter=1000)
+    assert result.converged and result.routes == ((0, "gmres with jacobi"),)
+
+
 def test_gmres_takes_over_from_a_breakdown():
-    """For this b, b'A b = 0."""
-    blocks = sparse.kron([[1.0, -3.0], [1.0, 1.0]], sparse.eye_array(10_000), "csr")
-    result = so.solve(blocks, np.ones(20_000), memory_limit=4e6)
+    """For this b, b'A b = 0. Rows that b leaves idle make the diagonal dominate."""
+    blocks = sparse.kron([[1.0, -3.0], [1.0, 1.0]], sparse.eye_array(10_000))
+    idle = 100 * convected(grid_laplacian(30)) + 400 * sparse.eye_array(900)
+    b = np.r_[np.ones(20_000), np.zeros(900)]
+    result = so.solve(sparse.block_diag([blocks, idle], "csr"), b, memory_limit=4e6)
     assert result.converged and "bicgstab stalled" in str(result.plan)
-    assert np.allclose(result.x, np.repeat([1, 0], 10_000), rtol=0, atol=1e-12)
+    assert np.allclose(result.x, np.arange(20_900) < 10_000, rtol=0, atol=1e-12)

@@ -218,3 +218,20 @@ def test_no_false_success_at_any_condition(
     else:
         assert digits > (1.5 if single else 4)
         assert result.status is not so.Status.INCONSISTENT or digits > (4 if single else 11)
+
+
+@pytest.mark.parametrize("is_one_way", [False, True])
+def test_a_large_matrix_is_one_way_only_if_nothing_else_explains_its_pattern(is_one_way):
+    A, n = gallery.poisson_2d(220), 220**2
+    is_fixed = np.arange(n) % 2 == 0
+    A = sparse.csr_array(
+        sparse.diags_array(1.0 * ~is_fixed) @ A + sparse.diags_array(4.0 * is_fixed)
+    )
+    A = sparse.block_diag([A, A], "csr")
+    if is_one_way:
+        A = A + 0.5 * sparse.eye_array(2 * n, k=900)
+    A.eliminate_zeros()
+    x = rng().standard_normal(2 * n)
+    result = so.solve(A, A @ x)
+    assert result.converged and relative_error(result.x, x) < 1e-8
+    assert ("fixed unknowns" in str(result.plan)) != is_one_way

@@ -103,6 +103,14 @@ def test_an_x_that_meets_only_the_penalties_is_not_converged(options):
     assert not result.converged and relative_error(result.x, X) > 1e-4
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_is_no_hidden_equation_even_without_a_tolerance(seed):
+    E = gallery.gradient_2d(40)[0].sign()
+    A = E.T @ sparse.diags_array(10 ** rng(seed).uniform(-3, 3, E.shape[0])) @ E
+    result = so.solve(A, A @ rng(seed).standard_normal(1600), rtol=0)
+    assert result.converged and "Large equations" not in result.message
+
+
 def test_atol_is_taken_at_its_word():
     A = penalised(1e12)
     assert so.solve(A, A @ X, atol=1e5).iterations == 1

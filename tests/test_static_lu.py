@@ -21,7 +21,7 @@ OURS = "the built-in kernel"
 def factored(A, threads=1):
     problem = SquareProblem(compressed(sparse.csr_array(A)), resources(threads, None))
     problem.cholesky.order()
-    return StaticLU(problem.matrix, problem.cholesky, problem.operator, threads)
+    return StaticLU(problem)
 
 
 def factoring(A, **options):
@@ -74,8 +74,10 @@ def test_one_solve_with_a_dense_block_of_any_width(size):
     ],
     ids=["solid", "twins", "twins on one side", "random"],
 )
-def test_one_solve_with_shared_panels(make, threads):
-    A = dominant(with_other_values(make()))
+@pytest.mark.parametrize("is_symmetric", [False, True])
+def test_one_solve_with_shared_panels(make, threads, is_symmetric):
+    A = with_other_values(make())
+    A = dominant(A + A.T if is_symmetric else A)
     x = rng(1).standard_normal(A.shape[0])
     assert relative_error(factored(A, threads).solve(A @ x), x) < 1e-13
 
@@ -127,6 +129,15 @@ def test_a_matrix_that_needs_exchanges_goes_to_a_library():
     assert (
         "did not resolve" in str(result.plan) and relative_error(result.x[:8100], x[:8100]) < 1e-12
     )
+
+
+@pytest.mark.parametrize(
+    "order", [rng().permutation(1600), np.r_[0:1600:2, 1:1600:2], np.arange(1600)[::-1]]
+)
+def test_equations_in_another_order_than_their_unknowns_are_not_tried(order):
+    A, x = convection(40)[order], rng().standard_normal(1600)
+    assert not SquareProblem(compressed(A), resources(1, None)).may_keep_pivots
+    assert relative_error(factoring(A).solve(A @ x).x, x) < 1e-12
 
 
 def test_a_replaced_pivot_does_not_hide_that_a_matrix_is_singular():

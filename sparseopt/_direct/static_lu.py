@@ -5,6 +5,7 @@ which is tested before the factor is used.
 """
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from .._ext.vectors import inner
 from .._matrix import Compressed
 from .._types import Vector
 from .built_in import BuiltIn
-from .cholesky import Cholesky
 from .lu import reciprocal_powers
+
+if TYPE_CHECKING:
+    from .._problems.square import SquareProblem
 
 # Tried in turn. The first bounds the growth from a zero; the second keeps a small true pivot.
 _LEAST_PIVOTS = 1e-10, 1e-13
@@ -26,27 +29,40 @@ _TRUSTED = 1e-9  # an error after one solve, which leaves no room for a singular
 _SLOWEST = 0.03  # what a refinement step may leave of an error
 
 
+def _scales(A: Compressed, transpose: Compressed | None) -> tuple[Vector, Vector]:
+    """Of the rows and the columns, to largest entries near 1. The same for both without A'."""
+    if transpose is not None:
+        rows = reciprocal_powers(row_weights(A))
+        return rows, reciprocal_powers(row_weights(transpose.with_scaled_columns(rows)))
+    scale = reciprocal_powers(np.sqrt(row_weights(A)))
+    scale *= reciprocal_powers(np.sqrt(scale * row_weights(A.with_scaled_columns(scale))))
+    return scale, scale
+
+
 class StaticLU:
-    """`ordered` holds the order of A + A'. `steps` of refinement reach rounding; 0 if none do."""
+    """Once A + A' is ordered. `steps` of refinement reach rounding; 0 if none do."""
 
     name = BuiltIn.name
 
-    def __init__(self, A: Compressed, ordered: Cholesky, operator: Operator, threads: int) -> None:
-        assert ordered.analysis is not None
-        A = A.standard()
-        transpose = A.transposed(threads)
-        self._rows = reciprocal_powers(row_weights(A))
-        self._columns = reciprocal_powers(row_weights(transpose.with_scaled_columns(self._rows)))
+    def __init__(self, problem: "SquareProblem") -> None:
+        ordered, threads = problem.cholesky, problem.threads
+        assert ordered.analysis is not None and problem.matrix is not None
+        A = problem.matrix.standard()
         self._panels = Panels(ordered.matrix.full, ordered.analysis, threads)
         self._factors = np.empty(self._panels.stored), np.empty(self._panels.stored)
         # The zeros of a saddle point lean the other way from the rest, which keeps them stable.
-        lean = -float(np.sign(A.to_scipy().diagonal()).sum())
-        for least in _LEAST_PIVOTS:
+        lean = -float(np.sign(problem.diagonal).sum())
+        # Symmetry halves the updates, but its scaling is the poorer.
+        for least, is_symmetric in zip(
+            _LEAST_PIVOTS, (problem.is_exactly_symmetric, False), strict=True
+        ):
+            transpose = A if problem.is_exactly_symmetric else A.transposed(threads)
+            self._rows, self._columns = _scales(A, None if is_symmetric else transpose)
             scales, stand_in = (self._columns, self._rows), math.copysign(least, lean)
             panel_factor.factorize_pair(
                 self._panels, (transpose, A), scales, stand_in, self._factors
             )
-            self.steps = self._steps_to_rounding(operator)
+            self.steps = self._steps_to_rounding(problem.operator)
             if self.steps:
                 break
 

@@ -44,8 +44,8 @@ def general_factor(A: MatrixLike) -> VectorMap | None:
     if not (problem := SquareProblem(rows, resources)).may_keep_pivots:
         return None
 
-    def build(_kind: Kind, survey: Survey) -> Route:
-        factor = StaticLU(rows, survey.cholesky, problem.operator, problem.threads)
+    def build(_kind: Kind, _survey: Survey) -> Route:
+        factor = StaticLU(problem)
         if not factor.steps:
             raise LinAlgError
 

@@ -30,6 +30,8 @@ from .policy import CHOLESKY, FASTER_ROUTES, LU
 from .survey import Survey
 from .symmetrized import Symmetrized
 
+_AMPLE_STEPS = 20_000
+
 
 class SquareDispatcher(Dispatcher):
     problem: SquareProblem
@@ -50,9 +52,10 @@ class SquareDispatcher(Dispatcher):
             and not _is_symmetric(preconditioner)
         )
         self._tries_bicgstab = (
-            preconditioner == "auto"
+            method == preconditioner == "auto"
             and not (problem.symmetric or problem.single or problem.matrix is None)
             and policy.basis_dominates(problem.shape[0], problem.nonzeros)
+            and problem.is_dominant_on_average
         )
         super().__init__(problem, method, preconditioner)
 
@@ -103,7 +106,7 @@ class SquareDispatcher(Dispatcher):
             return lu_route(BandLU(problem.matrix, survey.estimates.bandwidth, problem.threads))
         analysis = survey.cholesky.analysis
         if analysis is not None and problem.may_keep_pivots:
-            factor = StaticLU(problem.matrix, survey.cholesky, problem.operator, problem.threads)
+            factor = StaticLU(problem)
             if factor.steps:
                 return Factored("lu", factor.name, factor.solve, factor.steps)
             problem.may_keep_pivots = False
@@ -153,6 +156,8 @@ class SquareDispatcher(Dispatcher):
 
     def solve(self, run: Run) -> Status:
         self._finisher = None
+        if self._is_on_bicgstab and run.monitor.maxiter < _AMPLE_STEPS:
+            self.route = self._leave_bicgstab("it makes the most of few steps")
         try:
             return super().solve(run)
         except NotPositiveDefinite as error:
@@ -175,12 +180,19 @@ class SquareDispatcher(Dispatcher):
             "auto" if self.preconditioner == "ichol" else self.preconditioner
         )
 
+    @property
+    def _is_on_bicgstab(self) -> bool:
+        return self._tries_bicgstab and isinstance(self.route, Iterative)
+
+    def _leave_bicgstab(self, reason: str) -> Route:
+        self._tries_bicgstab = False
+        return self._diagonal_route(reason)
+
     def _after_failure(self, reason: str) -> Route | None:
         if isinstance(self.route, Symmetrized):
             return super()._first_route("auto")
-        if getattr(self.route, "recurrence", None) == "bicgstab":
-            self._tries_bicgstab = False
-            return self._diagonal_route(reason)
+        if self._is_on_bicgstab:
+            return self._leave_bicgstab(reason)
         route = self._choose(self._factorizations, reason)
         if route is not None or isinstance(self.route, ClosestFit):
             return route

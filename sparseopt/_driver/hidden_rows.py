@@ -38,7 +38,7 @@ class HiddenRows:
     def __init__(self, run: Run, solve: Callable[[Run], Status], rtol: float, atol: float) -> None:
         assert isinstance(run.problem, SquareProblem)
         self._run, self._problem, self._solve = run, run.problem, solve
-        self._rtol, self._atol = rtol, atol
+        self._rtol, self._atol = max(rtol, self._problem.eps), atol
 
     def uncover(self) -> Status:
         """Takes a converged run."""

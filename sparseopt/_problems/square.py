@@ -25,7 +25,7 @@ from .._types import Array, Vector
 from . import probing
 from .base import SAFE_RANGE_SINGLE, Check, Problem, binary_exponent, largest_magnitude, take
 from .sources import Given
-from .symmetric_part import SymmetricPart, symmetric_part
+from .symmetric_part import SymmetricPart, has_one_way_entry, mirrored_share, symmetric_part
 
 _GMRES_LENGTH = 30
 _FULL_GMRES_UP_TO = 300  # unknowns
@@ -33,7 +33,8 @@ _FULL_GMRES_UP_TO = 300  # unknowns
 # A diagonal entry this far below the norm of its column is no guide to that column's scale.
 _WEAK_DIAGONAL = 1e-2
 _FEW_WEAK = 8
-_UNMATCHED = 0.05  # of the entries, by which the lengths of rows and columns may differ
+_MIRRORED = 0.9  # of the entries
+_NEARLY_DOMINANT = 1.1
 
 _UNEVEN_ROWS = 100.0
 _OPERATOR_SCALED_FROM = 1e6  # times the length of its lighter rows
@@ -99,7 +100,10 @@ class SquareProblem(Problem):
         else:
             self.not_definite = _evidence_on_diagonal(scan.diagonal, self._column_norms)
             self._set_scale(np.abs(self._pivots))
-        self.symmetric = scan.exactly_symmetric or self._is_symmetric_to_rounding()
+        self.is_one_way = not scan.exactly_symmetric and has_one_way_entry(A, scan.diagonal)
+        self.symmetric = scan.exactly_symmetric or (
+            not self.is_one_way and self._is_symmetric_to_rounding()
+        )
         if not self.symmetric:
             self._set_scale(np.abs(self._pivots))
         self.source = Given(A, scan, self.threads)
@@ -134,14 +138,23 @@ class SquareProblem(Problem):
 
     @lazy
     def may_keep_pivots(self) -> bool:
-        """Whether LU without exchanges is worth a try; saddle points have a symmetric pattern."""
+        """Whether LU without exchanges is worth a try. A saddle point has a symmetric pattern, and
+        zeros on at most half of its diagonal."""
         A = self.matrix
         if A is None or self.shape[0] > LARGEST_INT32:
             return False
-        if self.symmetric or self.has_strong_diagonal:
+        if self.has_strong_diagonal:
             return True
-        in_columns = np.bincount(A.columns, minlength=self.shape[1])
-        return bool(np.abs(in_columns - np.diff(A.offsets)).sum() < _UNMATCHED * A.nnz)
+        if 2 * np.count_nonzero(self.diagonal) < self.shape[0]:
+            return False
+        return self.symmetric or mirrored_share(A) > _MIRRORED
+
+    @property
+    def is_dominant_on_average(self) -> bool:
+        """Then the scaled eigenvalues keep to a disc about 1, away from the imaginary axis."""
+        assert self.matrix is not None
+        whole, diagonal = np.abs(self.matrix.values).sum(), np.abs(self.diagonal).sum()
+        return bool(whole - diagonal <= _NEARLY_DOMINANT * diagonal)
 
     def scale_by_heavy_rows(self) -> None:
         """For an operator whose heavy rows have proved to be such, and not columns' large units.
