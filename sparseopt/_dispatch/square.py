@@ -27,6 +27,7 @@ from .dispatcher import Dispatcher, Preconditioner
 from .even_rows import EvenRows
 from .planner import Budget, Unsuitable
 from .policy import CHOLESKY, FASTER_ROUTES, LU
+from .reordered import Reordered, matching_rows
 from .survey import Survey
 from .symmetrized import Symmetrized
 
@@ -118,6 +119,8 @@ class SquareDispatcher(Dispatcher):
 
     def _first_route(self, preconditioner: Preconditioner) -> Route:
         is_free = self.method == "auto" and preconditioner == "auto"
+        if is_free and (rows := matching_rows(self.problem)) is not None:
+            return self.planner.announce(Reordered(self, rows), "most of that was empty")
         if is_free and (part := self.problem.symmetric_part):
             part.problem.expected_solves = self.problem.expected_solves
             inner = SquareDispatcher(part.problem, "auto", "auto")
@@ -189,6 +192,8 @@ class SquareDispatcher(Dispatcher):
         return self._diagonal_route(reason)
 
     def _after_failure(self, reason: str) -> Route | None:
+        if isinstance(self.route, Reordered):
+            return None
         if isinstance(self.route, Symmetrized):
             return super()._first_route("auto")
         if self._is_on_bicgstab:
