@@ -9,7 +9,6 @@ import numpy as np
 
 from . import _messages
 from ._bounded.hidden_rows import HiddenRowsWithin
-from ._bounded.solver import solve_within
 from ._columns import Columns
 from ._dispatch import policy, small
 from ._dispatch.dispatcher import Dispatcher, Preconditioner
@@ -105,7 +104,7 @@ class Solver(abc.ABC):
     def _solve_within(
         self, dispatcher: Dispatcher, run: Run, box: Bounds, x0: Vector | None
     ) -> Status:
-        return solve_within(dispatcher, run, box, x0)
+        raise NotImplementedError  # by the solvers that take bounds
 
     def require_diagonal_for_jacobi(self) -> None:
         if self.preconditioner == "jacobi" and not isinstance(self.A.content, Compressed):

@@ -59,11 +59,11 @@ class _Rounds:
 
     def _rounds(self, whole: Dispatcher, x: Vector | None) -> tuple[Vector, bool]:
         """Until new multipliers leave x as it is. Flagged if they converge too slowly."""
-        run, f, gradients = self._run, self._factors, [math.inf, math.inf]
+        run, f, gradients = self._run, self._factors, [math.inf]
         while True:
             b = self._heavy.tempered_side(run.b, f, self._multipliers)
             inner = Run(whole.problem, b, _MARGIN * run.rtol, run.monitor)
-            model, is_first = BoxModel(inner, self._box, x), len(gradients) == 2
+            model, is_first = BoxModel(inner, self._box, x), len(gradients) == 1
             x, start = model.x, inner.best
             is_slow = start.gradient_norm >= _SLOW * gradients[-1]
             is_met = start.optimality <= (run.rtol if is_slow else inner.rtol)

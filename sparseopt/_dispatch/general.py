@@ -9,6 +9,7 @@ from .._input import arguments, matrices
 from .._matrix import Compressed
 from .._problems.base import SAFE_RANGE
 from .._problems.square import SquareProblem
+from .._problems.symmetric_part import QUICK_LU_UP_TO
 from .._routes.base import Route
 from .._routes.square import Factored
 from .._types import Array, MatrixLike, Vector, VectorMap
@@ -17,7 +18,6 @@ from .planner import Planner
 from .survey import Survey
 
 _FROM = 30_000  # nonzeros; with fewer there are only milliseconds to gain
-_NARROW_BAND = 16
 
 
 def _is_well_connected(A: Compressed) -> bool:
@@ -36,7 +36,7 @@ def general_factor(A: MatrixLike) -> VectorMap | None:
     stored = matrices.read("A", A.T if by_columns else A, threads=resources.threads).content
     assert isinstance(stored, Compressed)
     stored, scan = matrices.scanned("A", stored, square=True, threads=resources.threads)
-    if not 1 / SAFE_RANGE < scan.magnitude < SAFE_RANGE or scan.bandwidth <= _NARROW_BAND:
+    if not 1 / SAFE_RANGE < scan.magnitude < SAFE_RANGE or scan.bandwidth <= QUICK_LU_UP_TO:
         return None
     if not (scan.exactly_symmetric or _is_well_connected(stored)):
         return None

@@ -69,7 +69,7 @@ class Tempered(Delegating):
     @property
     def sees_light_rows(self) -> bool:
         """Factors that were raised far enough blunt its own check too."""
-        raised = min(self._least_factor, 1.0) / self._heavy.least_factor
+        raised = self._least_factor / self._heavy.least_factor
         return self.has_met_its_own_check and raised**2 * self._heavy.tempered_to < BLUNT_FROM
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
@@ -136,16 +136,13 @@ class Tempered(Delegating):
 
     def _raise_factors(self) -> bool:
         """For heavy rows that nearly depend on each other. False if no tempering was left."""
-        factors, least = np.minimum(_RAISE * self._factors, 1.0), _RAISE * self._least_factor
+        factors = np.minimum(_RAISE * self._factors, 1.0)
         if self._least_factor >= 1 or (problem := self._problem.with_factors(factors)) is None:
             return False
         self.report()
         self.inner.hand_on(problem)
-        self._factors, self._least_factor, self.inner = (
-            factors,
-            least,
-            self._dispatcher_for(problem),
-        )
+        self._factors, self.inner = factors, self._dispatcher_for(problem)
+        self._least_factor = min(_RAISE * self._least_factor, 1.0)
         return True
 
     def _polish(self, run: Run, inner: Run) -> Status | None:

@@ -246,8 +246,9 @@ class LeastSquaresProblem(Problem):
     @lazy
     def tempered(self) -> "LeastSquaresProblem | None":
         heavy = self.heavy_rows
-        is_possible = heavy is not None and heavy.least_factor < 1 and self.has_room_to_temper
-        return self.with_factors(heavy.factors) if heavy and is_possible else None
+        if heavy is None or heavy.least_factor == 1 or not self.has_room_to_temper:
+            return None
+        return self.with_factors(heavy.factors)
 
     @property
     def _sums_only_round(self) -> bool:

@@ -152,9 +152,8 @@ class SquareProblem(Problem):
     @property
     def is_dominant_on_average(self) -> bool:
         """Then the scaled eigenvalues keep to a disc about 1, away from the imaginary axis."""
-        assert self.matrix is not None
-        whole, diagonal = np.abs(self.matrix.values).sum(), np.abs(self.diagonal).sum()
-        return bool(whole - diagonal <= _NEARLY_DOMINANT * diagonal)
+        diagonal = np.abs(self.diagonal).sum()
+        return bool(self._scan.magnitude - diagonal <= _NEARLY_DOMINANT * diagonal)
 
     def scale_by_heavy_rows(self) -> None:
         """For an operator whose heavy rows have proved to be such, and not columns' large units.

@@ -22,7 +22,7 @@ _SAMPLED_FROM, _SAMPLED_ROWS = 200_000, 8  # nonzeros
 _SAMPLED_ENTRIES = 50
 _GOLDEN = 0.6180339887  # whose multiples spread evenly, and match no period
 _BYTES_PER_NONZERO = 64  # of the copy as it is made, beside all else
-_QUICK_LU_UP_TO = 16  # bandwidth
+QUICK_LU_UP_TO = 16  # bandwidth
 # Convection gives weights that grow exponentially, and the light rows would then go unseen.
 _WIDEST_WEIGHTS = 1e8
 
@@ -107,7 +107,7 @@ def mirrored_share(A: Compressed) -> float:
 
 def symmetrizing_weights(A: Compressed, bandwidth: int) -> Vector | None:
     """Those that a sample of the entries agrees with, if they are worth having."""
-    if bandwidth <= _QUICK_LU_UP_TO or A.shape[0] > LARGEST_INT32:
+    if bandwidth <= QUICK_LU_UP_TO or A.shape[0] > LARGEST_INT32:
         return None
     return row_symmetrizer(A.standard(), _WIDEST_WEIGHTS)
 
