@@ -1,4 +1,4 @@
-"""What this processor offers: the widest kernels that it runs, and the size of its cache."""
+"""What this processor offers: the widest kernels that it runs, and the sizes of its caches."""
 
 import importlib
 import os
@@ -12,7 +12,16 @@ cdef extern from *:
     }
     #define so_has_avx512() \\
         (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl"))
+    #include <cpuid.h>
+    static long so_near_third_level(void) {
+        unsigned a, b, sets, d;
+        __builtin_cpu_init();
+        if (!__builtin_cpu_is("amd") || !__get_cpuid_count(0x8000001D, 3, &a, &b, &sets, &d)
+            || (a >> 5 & 7) != 3) return 0;
+        return ((b >> 22) + 1L) * ((b >> 12 & 1023) + 1) * ((b & 4095) + 1) * (sets + 1);
+    }
     #else
+    #define so_near_third_level() 0
     static int so_has_avx2(void) { return 0; }
     #define so_has_avx512() 0
     #endif
@@ -26,6 +35,7 @@ cdef extern from *:
     bint so_has_avx2()
     bint so_has_avx512()
     long so_second_level()
+    long so_near_third_level()
 
 INSTRUCTION_SET = (
     "avx2" if so_has_avx2() and os.environ.get("SPARSEOPT_NO_AVX2") != "1" else "baseline"
@@ -34,6 +44,8 @@ DENSE_INSTRUCTION_SET = INSTRUCTION_SET
 if INSTRUCTION_SET == "avx2" and so_has_avx512() and os.environ.get("SPARSEOPT_NO_AVX512") != "1":
     DENSE_INSTRUCTION_SET = "avx512"
 SECOND_LEVEL_BYTES = so_second_level() if so_second_level() > 0 else 2**20
+# AMD's third level serves a few cores, and is nearly as good for scattered reads as a second.
+NEAR_THIRD_LEVEL_BYTES = so_near_third_level()
 
 
 def kernel_capsule(family):

@@ -21,7 +21,7 @@ from .parallel cimport MARGIN, MAX_PARTS, parts_for, split_rows
 from .products cimport Job, Part, multiply
 from .tiles cimport Tiling, tiled
 
-from .locality import best_layout, data_and_regulariser, suits_pairs
+from .locality import best_layout, data_and_regulariser, pairs_stay_near, suits_pairs
 from .row_sort import rows_by_first_column
 from .stacked import Stacked
 
@@ -123,10 +123,11 @@ cdef class CsrOperator(Operator):
     def expect_many_products(self):
         if self.offsets[self.rows] < REPACKING_PAYS_FROM or self.layout is not None:
             return
-        if self.has_room and self.is_sorted and (lots := data_and_regulariser(self.matrix)):
+        if self.pairs is not None and pairs_stay_near(self.matrix, self.part_count):
+            self.lay_out("blocks")
+        elif self.has_room and self.is_sorted and (lots := data_and_regulariser(self.matrix)):
             self.stack_up(lots)
-            return
-        if self.transpose is not None:
+        elif self.transpose is not None:
             self.transpose.expect_many_products()
             self.lay_out("blocks")
         else:
@@ -191,7 +192,7 @@ cdef class CsrOperator(Operator):
             )
             for number in range(count):
                 block, offsets = &self.blocks[number], self.offsets + number * BLOCK_ROWS
-                if in_sweeps and offsets[block.rows] + LOOK_AHEAD <= self.offsets[self.rows]:
+                if in_sweeps and block.has_sequel:
                     block.far_places = far_places(block, offsets, looks_ahead)
                 work[number] = block_work(block, offsets)
             split_blocks(work, self.offsets, self.rows, self.part_count, self.bounds)

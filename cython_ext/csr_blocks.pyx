@@ -6,14 +6,14 @@ from libc.stdint cimport INT32_MAX, INT64_MAX, UINT16_MAX, int32_t, uint16_t
 from .arrays cimport column_t, take
 from .borders cimport try_border
 from .kernel_calls cimport (
-    ALL_ONES, BLOCK_ROWS, DENSE_ROWS, FLOAT32, FLOAT64, FOURS, GROUPED, INT32, INT64,
+    ALL_ONES, BLOCK_ROWS, DENSE_ROWS, FLOAT32, FLOAT64, FOURS, GROUPED, INT32, INT64, LOOK_AHEAD,
     MOST_DIAGONALS, ROWS, UINT16, Grouped,
 )
 from .pages cimport HUGE_PAGES_FROM, give_back
 from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
 from .row_groups cimport try_groups
 from .shifted_rows cimport try_shifted
-from .values cimport fits_single, stored_t
+from .values cimport first_break, fits_single, stored_t
 
 ctypedef fused short_column_t:
     uint16_t
@@ -145,9 +145,7 @@ cdef void store_rows(
         copy_columns(block, offsets, grouped, j, <uint16_t*> take(arena, 2 * size))
     elif grouped:
         copy_columns(block, offsets, grouped, j, <int32_t*> take(arena, 4 * size))
-    while k < end and v[k] == 1:
-        k += 1
-    if k == end:
+    if v[k] == 1 and first_break(v, 1, 0, k + 1, end) == end:
         block.value_type = ALL_ONES
     elif floating is double and is_large and fits_single(v, offsets[0], end):
         copy_values(block, offsets, grouped, v, <float*> take(arena, 4 * size))
@@ -178,6 +176,7 @@ cdef void treat(Job* job, Py_ssize_t number, const column_t* j, char** arena) no
         block[0] = job.whole
         block.rows = min(<Py_ssize_t> BLOCK_ROWS, job.rows - number * BLOCK_ROWS)
         survey(block, offsets, j, job.is_sorted)
+        block.has_sequel = offsets[block.rows] + LOOK_AHEAD <= job.offsets[job.rows]
         block.reads_ahead = job.offsets[job.rows] >= READING_AHEAD_FROM and (
             block.last_column - block.first_column >= SCATTERED_OVER
             or offsets[block.rows] - offsets[0] >= LONG_ROW * block.rows

@@ -20,7 +20,7 @@ from .cpu import SECOND_LEVEL_BYTES
 
 cdef enum:
     READ_AHEAD = 256  # entries
-    PAIRS_AHEAD = 32  # entries
+    PAIRS_AHEAD = 32  # entries; twice as many over more columns than 16 bits count
 
 # Columns. The pairs of fewer lie in the second level; a larger cache is slow enough to fetch from.
 cdef Py_ssize_t FETCHING_PAIRS_FROM = min(SECOND_LEVEL_BYTES, 2**20) // sizeof(Pair)
@@ -49,12 +49,11 @@ ctypedef fused product_t:
 # A copy of the call on the stack, which no store through z can touch.
 cdef struct Loop:
     double a, b
-    bint accumulates, reads_ahead
+    bint accumulates, reads_ahead, fetches_pairs
     int far_places
     const void* x
     const void* partner
     void* y
-    const void* end  # of the columns whose pairs are fetched early, or NULL
     Sums sums
 
 
@@ -64,8 +63,9 @@ cdef inline Py_ssize_t spacing(const product_t* _product) noexcept nogil:
 
 cdef inline void fetch_pairs(const Loop* loop, const column_t* j, int64_t count) noexcept nogil:
     cdef int64_t k
-    if j + count + PAIRS_AHEAD <= <const column_t*> loop.end:
-        for k in range(PAIRS_AHEAD, PAIRS_AHEAD + count):
+    if loop.fetches_pairs:
+        j += PAIRS_AHEAD if column_t is uint16_t else 2 * PAIRS_AHEAD
+        for k in range(count):
             prefetch(<const double*> loop.x + 2 * <Py_ssize_t> j[k])
 
 
@@ -297,8 +297,8 @@ cdef void row_loop(
 ) noexcept nogil:
     cdef const CsrCall* call = span.call
     cdef Loop loop = Loop(
-        call.a, call.b, call.b != 0, span.block.reads_ahead, span.block.far_places,
-        call.x, call.partner, call.y, NULL, span.sums,
+        call.a, call.b, call.b != 0, span.block.reads_ahead, False, span.block.far_places,
+        call.x, call.partner, call.y, span.sums,
     )
     cdef const int64_t* offsets = span.offsets
     cdef Py_ssize_t i = span.lo, base = span.block.first_column if column_t is uint16_t else 0
@@ -306,7 +306,7 @@ cdef void row_loop(
     if product_t is PairedSweep:
         loop.x, z = span.pairs, <floating*> span.pairs + 1
         if span.block.last_column - span.block.first_column >= FETCHING_PAIRS_FROM:
-            loop.end = j + offsets[span.hi]
+            loop.fetches_pairs = span.block.has_sequel
     loop.x, z = <const floating*> loop.x + spacing(p) * base, z + spacing(p) * base
     if column_t is not int64_t:
         if span.block.width == 2:

@@ -87,7 +87,7 @@ cdef enum:
     MOST_DIAGONALS = 128
     STAIR = 4  # rows
     LONGEST_SHORT_ROW = 12
-    LOOK_AHEAD = 192  # entries, at most, by which `far_places` are fetched early
+    LOOK_AHEAD = 192  # entries, at most, by which x and z are fetched early
 
 cdef enum Arrangement:
     ROWS          # plain CSR
@@ -126,6 +126,7 @@ cdef struct Block:  # BLOCK_ROWS consecutive rows
     uint8_t width  # the length of every row, or 0
     uint8_t arrangement, column_type, value_type
     uint8_t reads_ahead  # whether its own arrays are fetched early
+    uint8_t has_sequel  # whether LOOK_AHEAD columns may be read behind its own
     uint16_t far_places  # a bit for each place in a row where x and z are fetched early
 
 cdef struct Bordered:  # a block as the sum of its full columns and the rest

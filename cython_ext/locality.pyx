@@ -7,6 +7,8 @@ from .kernel_calls cimport BLOCK_ROWS
 
 import numpy as np
 
+from . import cpu
+
 cdef enum:
     SAMPLE = 32768  # entries
     LINES = 2048    # of 8 columns each, in the cache that is imagined
@@ -35,6 +37,9 @@ cdef int64_t PAIRING_FROM_NONZEROS = 300000
 cdef double PAIRING_FROM = 0.3  # misses in FEW_LINES
 cdef int64_t PAIRS_BEAT_TILES_UP_TO = 100000  # columns
 cdef int64_t PAIRS_BEAT_TILES_FROM_USES = 20
+
+cdef int64_t TILES_BEAT_NEAR_PAIRS_FROM_LENGTH = 20
+cdef int CORES_AT_A_THIRD_LEVEL = 8
 
 cdef double GOLDEN_RATIO = 1.618033988749895  # its multiples keep in step with no grid
 
@@ -137,6 +142,17 @@ def suits_pairs(matrix, int parts):
         rows > cols >= PAIRING_FROM_COLUMNS
         and matrix.nnz >= max(PAIRING_FROM_NONZEROS, uses * parts * cols)
         and matrix.values.itemsize == 8 and miss_rate(matrix, FEW_LINES) > PAIRING_FROM
+    )
+
+
+def pairs_stay_near(matrix, int parts):
+    """Whether a fast third level holds them, with half of it left for the matrix to stream through.
+
+    No copy in a better order then repays its making.
+    """
+    return (
+        32 * min(parts, CORES_AT_A_THIRD_LEVEL) * matrix.shape[1] <= cpu.NEAR_THIRD_LEVEL_BYTES
+        and matrix.nnz < TILES_BEAT_NEAR_PAIRS_FROM_LENGTH * matrix.shape[0]
     )
 
 

@@ -4,7 +4,7 @@ cimport numpy as cnp
 from cython cimport floating
 from libc.math cimport fabs
 from libc.stdint cimport int32_t, int64_t, uint64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from .arrays cimport address, column_t, doubles, ints, longs, new_doubles, new_longs
 from .hashing cimport GOLDEN_STEP, mixed
@@ -17,7 +17,8 @@ cnp.import_array()
 
 cdef struct Findings:
     bint out_of_range, unsorted, has_tiny
-    int64_t longest_row, bandwidth
+    int64_t longest_row, bandwidth, half_bandwidth
+    int64_t reach  # of the latest strip of rows, to the left of the diagonal
     double pairs, magnitude, reaches, largest_square
     uint64_t asymmetry
 
@@ -48,13 +49,15 @@ cdef bint columns_are_valid(
     return signs >= 0
 
 
-cdef inline uint64_t scrambled(uint64_t bits, uint64_t i, uint64_t j) noexcept nogil:
+cdef inline uint64_t scrambled(double value, uint64_t i, uint64_t j) noexcept nogil:
     """A hash of a value and of the unordered pair i, j.
 
     Every input bit, the sign included, must reach every output bit, or unequal terms would cancel.
     The mixing must be one to one, or equal values in different places could cancel too.
     """
-    return mixed(bits ^ ((i + j) * GOLDEN_STEP + i * 0xD1342543DE82EF95ULL * j))
+    cdef uint64_t bits
+    memcpy(&bits, &value, 8)
+    return mixed(bits ^ (i * GOLDEN_STEP + (GOLDEN_STEP + i * 0xD1342543DE82EF95ULL) * j))
 
 
 cdef inline double add_square(double* sum, double value, bint* tiny) noexcept nogil:
@@ -81,55 +84,71 @@ cdef void add_squares(
     found.has_tiny, found.largest_square = found.has_tiny or tiny, largest
 
 
+cdef int64_t measure_rows(
+    Findings* found, const int64_t* offsets, const column_t* j, Py_ssize_t lo, Py_ssize_t hi
+) noexcept nogil:
+    """Returns how many rows start no later than the entry before them, which is no disorder."""
+    cdef int64_t start, length, falls = 0, pairs = 0, previous = -1
+    cdef int64_t longest = found.longest_row, widest = found.bandwidth
+    cdef Py_ssize_t i
+    for i in range(lo, hi):
+        start, length = offsets[i], offsets[i + 1] - offsets[i]
+        if length:
+            falls, previous = falls + (j[start] <= previous), j[start + length - 1]
+            longest, widest = max(longest, length), max(widest, previous - j[start])
+            pairs += min(length, 1 << 26) * (min(length, 1 << 26) + 1)
+    found.longest_row, found.bandwidth = longest, widest
+    found.pairs += 0.5 * pairs
+    return falls
+
+
+cdef void scan_square_rows(
+    Findings* found, double* out, const int64_t* offsets, const column_t* j, const floating* v,
+    Py_ssize_t lo, Py_ssize_t hi,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef int64_t k, diagonal, reach = found.reach, bandwidth = found.half_bandwidth
+    cdef uint64_t term, asymmetry = 0
+    cdef double row_sum, magnitude = found.magnitude
+    for i in range(lo, hi):
+        if <size_t> i % STRIP == 0:
+            found.reaches, reach = found.reaches + <double> reach * reach, 0
+        if offsets[i + 1] == offsets[i]:
+            continue
+        reach = max(reach, i - j[offsets[i]])
+        bandwidth = max(bandwidth, reach, j[offsets[i + 1] - 1] - i)
+        row_sum, diagonal = 0.0, -1
+        for k in range(offsets[i], offsets[i + 1]):
+            row_sum += fabs(v[k])
+            if j[k] == i:
+                diagonal = k
+            else:  # the terms of a_ij and a_ji cancel when the two are equal
+                term = scrambled(v[k], i, j[k])
+                asymmetry += term if j[k] > i else -term
+        out[i], magnitude = v[diagonal] if diagonal >= 0 else 0, magnitude + row_sum
+    found.reach, found.half_bandwidth, found.magnitude = reach, bandwidth, magnitude
+    found.asymmetry += asymmetry
+
+
 cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) noexcept nogil:
-    cdef Findings found = Findings(False, False, False, 0, 0, 0.0, 0.0, 0.0, 0.0, 0)
+    cdef Findings found
     cdef const int64_t* offsets = job.offsets
-    cdef double* out = job.out if job.square else job.out + part * (job.cols + MARGIN)
-    cdef Py_ssize_t i, lo = job.bounds[part], hi
-    cdef int64_t k, start, end, first, descents, gap, pairs, reach = 0
-    cdef uint64_t bits
-    cdef double value, row_sum, diagonal
+    cdef Py_ssize_t lo = job.bounds[part], hi
+    cdef double* sums = job.out + part * (job.cols + MARGIN)  # unless the matrix is square
+    cdef int64_t descents
+    memset(&found, 0, sizeof(found))
     while lo < job.bounds[part + 1]:
-        hi = min(lo + 256, job.bounds[part + 1])
-        first, descents, pairs = offsets[lo], 0, 0
-        if not columns_are_valid(j, first, offsets[hi], job.cols, &descents):
+        hi, descents = min(lo + 256, job.bounds[part + 1]), 0
+        if not columns_are_valid(j, offsets[lo], offsets[hi], job.cols, &descents):
             found.out_of_range = True
             break
-        for i in range(lo, hi):
-            start, end = offsets[i], offsets[i + 1]
-            if reach and <size_t> i % STRIP == 0:
-                found.reaches, reach = found.reaches + <double> reach * reach, 0
-            if end == start:
-                continue
-            if start > first:
-                descents -= j[start] <= j[start - 1]
-            if job.out == NULL:
-                continue
-            found.longest_row = max(found.longest_row, end - start)
-            if not job.square:
-                found.bandwidth = max(found.bandwidth, <int64_t> (j[end - 1] - j[start]))
-                pairs += min(end - start, 1 << 26) * (min(end - start, 1 << 26) + 1)
-                continue
-            found.bandwidth = max(found.bandwidth, i - j[start], j[end - 1] - i)
-            reach = max(reach, i - j[start])
-            row_sum = diagonal = 0.0
-            for k in range(start, end):
-                value = v[k]
-                row_sum += fabs(value)
-                gap = j[k] - i
-                if gap == 0:
-                    diagonal = value
-                # The terms of a_ij and a_ji cancel when the two are equal.
-                memcpy(&bits, &value, 8)
-                found.asymmetry += scrambled(bits, i, j[k]) * <uint64_t> ((gap > 0) - (gap < 0))
-            out[i] = diagonal
-            found.magnitude += row_sum
-        if not (job.square or descents):
-            add_squares(&found, out, j, v, first, offsets[hi])
-        found.pairs += 0.5 * pairs
-        found.unsorted |= descents != 0
+        found.unsorted |= descents != measure_rows(&found, offsets, j, lo, hi)
+        if job.out != NULL and job.square:
+            scan_square_rows(&found, job.out, offsets, j, v, lo, hi)
+        elif job.out != NULL and not found.unsorted:
+            add_squares(&found, sums, j, v, offsets[lo], offsets[hi])
         lo = hi
-    found.reaches += <double> reach * reach
+    found.reaches += <double> found.reach * found.reach
     job.findings[part] = found
 
 
@@ -199,7 +218,8 @@ cdef class Scan:
             self.unsorted |= job.findings[part].unsorted
             self.has_tiny |= job.findings[part].has_tiny
             self.longest_row = max(self.longest_row, job.findings[part].longest_row)
-            self.bandwidth = max(self.bandwidth, job.findings[part].bandwidth)
+            width = job.findings[part].half_bandwidth if square else job.findings[part].bandwidth
+            self.bandwidth = max(self.bandwidth, width)
             self.largest_square = max(self.largest_square, job.findings[part].largest_square)
             self.pairs += job.findings[part].pairs
             self.magnitude += job.findings[part].magnitude

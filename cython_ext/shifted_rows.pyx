@@ -1,13 +1,13 @@
 """Stores a block whose rows repeat the row before, one column on, as those of grids do."""
 
-from libc.stdint cimport INT32_MAX, uint8_t
+from libc.stdint cimport INT32_MAX
 from libc.string cimport memmove, memset
 
 from .arrays cimport take
 from .kernel_calls cimport (
     BLOCK_ROWS, DIAGONALS, FLOAT32, MOST_DIAGONALS, STAIR, STAIRS, STENCILS, Grouped, Stencil, Tap
 )
-from .values cimport fits_single, stored_t
+from .values cimport first_break, fits_single, stored_t
 
 # A stencil's entries are stored once, in 16 bytes each, if they stand for this many of the matrix.
 cdef int64_t STENCIL_USES = 6
@@ -16,13 +16,19 @@ cdef struct Stair:  # up to STAIR rows of a block, each the one before it moved 
     int32_t start, end
 
 
-cdef inline bint repeats_shifted(const column_t* j, int64_t length) noexcept nogil:
-    """Whether a row is the row before it, one column on."""
-    cdef int64_t k
-    cdef column_t differs = 0
-    for k in range(length):
-        differs |= j[k] - j[k - length] - 1
-    return differs == 0
+cdef inline int shifted_end(
+    const Block* block, const int64_t* offsets, const column_t* j, int row, int end
+) noexcept nogil:
+    """The first row before `end` that is not this one moved along, whatever its values."""
+    cdef int64_t k, start = offsets[row], width = offsets[row + 1] - start
+    cdef int last = end - 1 if block.width else row
+    if row + 1 < end and width and offsets[row + 2] > start + width:
+        if j[start + width] != j[start] + 1:  # as in most matrices
+            return row + 1
+    while last + 1 < end and offsets[last + 2] - offsets[last + 1] == width:
+        last += 1
+    k = first_break(j, width, 1, start + width, offsets[last + 1])
+    return last + 1 if k == offsets[last + 1] else row + <int> ((k - start) // width)
 
 
 cdef inline int place_of(int64_t start, const int64_t* starts, int count, int d) noexcept nogil:
@@ -36,18 +42,17 @@ cdef inline int place_of(int64_t start, const int64_t* starts, int count, int d)
 
 cdef int find_diagonals(
     const Block* block, const int64_t* offsets, const column_t* j, int64_t most,
-    int64_t* starts, uint8_t* repeats,
+    int64_t* starts, int32_t* ends,
 ) noexcept nogil:
-    """The distinct values of column - row, ascending, if there are at most `most`; else 0."""
-    cdef int64_t k, length
-    cdef int i, d, count = 0
-    for i in range(block.rows):
-        length, d = offsets[i + 1] - offsets[i], 0
-        repeats[i] = (
-            i > 0 and length == offsets[i] - offsets[i - 1]
-            and repeats_shifted(j + offsets[i], length)
-        )
-        for k in range(offsets[i], offsets[i] if repeats[i] else offsets[i + 1]):
+    """The distinct values of column - row, ascending, if there are at most `most`; else 0.
+
+    `ends` gets the end of each run of shifted rows, at the place of its first.
+    """
+    cdef int64_t k
+    cdef int i = 0, d, count = 0
+    while i < block.rows:
+        ends[i], d = shifted_end(block, offsets, j, i, block.rows), 0
+        for k in range(offsets[i], offsets[i + 1]):
             d = place_of(j[k] - i, starts, count, d)
             if d == count or starts[d] != j[k] - i:
                 if count >= min(most, <int64_t> MOST_DIAGONALS):
@@ -55,12 +60,13 @@ cdef int find_diagonals(
                 memmove(starts + d + 1, starts + d, (count - d) * sizeof(int64_t))
                 starts[d] = j[k] - i
                 count += 1
+        i = ends[i]
     return count
 
 
 cdef void fill_diagonals(
     const Block* block, const int64_t* offsets, const column_t* j, const floating* v,
-    const uint8_t* repeats, stored_t* stored,
+    const int32_t* ends, stored_t* stored,
 ) noexcept nogil:
     cdef const int64_t* starts = <const int64_t*> block.columns
     cdef int32_t i = 0, end, k, d, row, length
@@ -68,10 +74,7 @@ cdef void fill_diagonals(
     cdef stored_t* target
     memset(stored, 0, block.width * block.rows * sizeof(stored_t))
     while i < block.rows:
-        end, length = i + 1, offsets[i + 1] - offsets[i]
-        while end < block.rows and repeats[end]:
-            end += 1
-        d = 0
+        end, length, d = ends[i], offsets[i + 1] - offsets[i], 0
         for k in range(length):
             d = place_of(j[offsets[i] + k] - i, starts, block.width, d)
             source, target = v + offsets[i] + k, stored + d * block.rows + i
@@ -82,7 +85,7 @@ cdef void fill_diagonals(
 
 cdef void store_diagonals(
     Block* block, const int64_t* offsets, const column_t* j, const floating* v,
-    const int64_t* found, int count, const uint8_t* repeats, Py_ssize_t cols, char** arena,
+    const int64_t* found, int count, const int32_t* ends, Py_ssize_t cols, char** arena,
 ) noexcept nogil:
     cdef int d
     cdef int64_t* starts = <int64_t*> take(arena, count * sizeof(int64_t))
@@ -93,24 +96,22 @@ cdef void store_diagonals(
     block.arrangement, block.width, block.columns = DIAGONALS, count, starts
     if fits_single(v, offsets[0], offsets[block.rows]):
         block.values, block.value_type = take(arena, 4 * count * block.rows), FLOAT32
-        fill_diagonals(block, offsets, j, v, repeats, <float*> block.values)
+        fill_diagonals(block, offsets, j, v, ends, <float*> block.values)
     else:
         block.values = take(arena, 8 * count * block.rows)
-        fill_diagonals(block, offsets, j, v, repeats, <double*> block.values)
+        fill_diagonals(block, offsets, j, v, ends, <double*> block.values)
 
 
-cdef inline Py_ssize_t stencil_end(
-    const int64_t* offsets, const column_t* j, const floating* v, Py_ssize_t row, Py_ssize_t rows
+cdef inline int stencil_end(
+    const Block* block, const int64_t* offsets, const column_t* j, const floating* v, int row
 ) noexcept nogil:
-    """The first later row that is not this one moved along."""
+    """The first later row that is not this one moved along, with its values."""
     cdef int64_t k, start = offsets[row], width = offsets[row + 1] - start
-    cdef Py_ssize_t end = row + 1
-    while end < rows and offsets[end + 1] - offsets[end] == width:
-        for k in range(offsets[end], offsets[end + 1]):
-            if j[k] != j[k - width] + 1 or v[k] != v[k - width]:
-                return end
-        end += 1
-    return end
+    if width and start + width < offsets[block.rows] and v[start + width] != v[start]:
+        return row + 1
+    cdef int end = shifted_end(block, offsets, j, row, block.rows)
+    k = first_break(v, width, 0, start + width, offsets[end])
+    return end if k == offsets[end] else row + <int> ((k - start) // width)
 
 
 cdef bint try_stencils(
@@ -123,7 +124,7 @@ cdef bint try_stencils(
         width = offsets[row + 1] - offsets[row]
         if taps + width + count >= most or STENCIL_USES * count > block.rows:
             return False
-        found[count] = Stencil(row, stencil_end(offsets, j, v, row, block.rows), taps, width)
+        found[count] = Stencil(row, stencil_end(block, offsets, j, v, row), taps, width)
         row, taps, count = found[count].end, taps + width, count + 1
     cdef Stencil* stencils = <Stencil*> take(arena, count * sizeof(Stencil))
     cdef Tap* tap = <Tap*> take(arena, taps * sizeof(Tap))
@@ -143,12 +144,8 @@ cdef (int, int) find_stairs(
     cdef int64_t k, length, width = 0
     cdef int row = 0, end, count = 0
     while row < block.rows:
-        length, end = offsets[row + 1] - offsets[row], row + 1
-        while (
-            end < min(row + STAIR, block.rows) and offsets[end + 1] - offsets[end] == length
-            and repeats_shifted(j + offsets[end], length)
-        ):
-            end += 1
+        length = offsets[row + 1] - offsets[row]
+        end = shifted_end(block, offsets, j, row, min(row + STAIR, block.rows))
         stairs[count], count, width = Stair(row, end), count + 1, max(width, length)
         if not 0 < length <= 255 or width * (STAIR * count + block.rows - end) > most:
             return 0, 0
@@ -227,13 +224,13 @@ cdef bint try_shifted(
     if try_stencils(block, offsets, j, v, arena):
         return True
     cdef int64_t[MOST_DIAGONALS] starts
-    cdef uint8_t[BLOCK_ROWS] repeats
+    cdef int32_t[BLOCK_ROWS] ends
     cdef int64_t most = 3 * (offsets[block.rows] - offsets[0]) // 2
-    cdef int count = find_diagonals(block, offsets, j, most // block.rows, starts, repeats)
+    cdef int count = find_diagonals(block, offsets, j, most // block.rows, starts, ends)
     if count:  # stairs take their place only by being a fifth smaller
         most = 4 * count * block.rows // 5
     if cols <= INT32_MAX and try_stairs(block, offsets, j, v, most, arena):
         return True
     if count:
-        store_diagonals(block, offsets, j, v, starts, count, repeats, cols, arena)
+        store_diagonals(block, offsets, j, v, starts, count, ends, cols, arena)
     return count > 0

@@ -1,7 +1,7 @@
 # The types in which kernels read a matrix's values.
 
 from cython cimport floating
-from libc.stdint cimport int64_t
+from libc.stdint cimport int32_t, int64_t
 
 cdef struct One:  # values that are not stored
     char unused
@@ -14,6 +14,33 @@ ctypedef fused value_t:
 ctypedef fused stored_t:
     float
     double
+
+ctypedef fused entry_t:
+    int32_t
+    int64_t
+    float
+    double
+
+cdef enum:
+    COMPARED_TOGETHER = 32
+
+
+cdef inline int64_t first_break(
+    const entry_t* a, int64_t lag, int rise, int64_t k, int64_t end
+) noexcept nogil:
+    """The first k from this on where a[k] is not a[k - lag] + rise, or `end`. Reals do not rise."""
+    cdef entry_t differs = 0
+    cdef int i
+    while k + COMPARED_TOGETHER <= end and not differs:
+        for i in range(COMPARED_TOGETHER):
+            if entry_t is float or entry_t is double:
+                differs = 1 if a[k + i] != a[k + i - lag] else differs
+            else:
+                differs |= a[k + i] - a[k + i - lag] - rise
+        k += 0 if differs else COMPARED_TOGETHER
+    while k < end and a[k] == a[k - lag] + rise:
+        k += 1
+    return k
 
 
 cdef inline bint fits_single(const floating* v, int64_t start, int64_t end) noexcept nogil:

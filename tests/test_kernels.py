@@ -10,10 +10,17 @@ from truth import compressed, dense, residual, rng
 
 import sparseopt as so
 from sparseopt import gallery
+from sparseopt._ext import cpu
 from sparseopt._ext.cg import CG
 from sparseopt._ext.csr import CsrOperator
 from sparseopt._ext.operators import Damped, Normal
 from sparseopt._ext.scan import Scan
+
+
+@pytest.fixture(autouse=True)
+def distant_third_level(monkeypatch):
+    """So that layouts are the same on every processor."""
+    monkeypatch.setattr(cpu, "NEAR_THIRD_LEVEL_BYTES", 0)
 
 
 def entries(kind, count, random):
@@ -242,6 +249,42 @@ def test_a_sweep_over_scattered_rows_interleaves_its_vectors(width, index, threa
     assert_products(operator, A, np.float64)
     operator.expect_many_products()
     assert operator.pairs is not None
+    assert_products(operator, A, np.float64)
+
+
+@pytest.mark.parametrize(("threads", "is_copied"), [(2, False), (3, True)])
+@pytest.mark.parametrize("copy", ["tiles", "sorted rows"])
+def test_rows_are_not_copied_while_their_pairs_fit_a_near_cache(
+    copy, threads, is_copied, monkeypatch
+):
+    monkeypatch.setattr(cpu, "NEAR_THIRD_LEVEL_BYTES", 2**23)
+    if copy == "tiles":
+        A = gallery.random_tall(200_001, 110_003, per_row=6)[0]
+    else:
+        A = narrow_rows(150_001, 110_003, 8)
+    operator = CsrOperator(compressed(A), threads)
+    operator.expect_many_products()
+    assert operator.layout == (copy if is_copied else "blocks")
+    assert_products(operator, A, np.float64)
+
+
+@given(
+    st.integers(1, 9),
+    st.sampled_from(["ones", "stencil", "any"]),
+    st.lists(st.tuples(st.floats(0, 1), st.sampled_from(["value", "column", "gone"])), max_size=4),
+)
+def test_a_flaw_anywhere_in_a_regular_matrix_is_kept(width, values, flaws):
+    rows = 1600
+    columns = (np.arange(rows)[:, None] + 3 * np.arange(width)).ravel()
+    data = np.resize(entries(values.replace("stencil", "any"), width, rng()), len(columns))
+    data = entries(values, len(data), rng()) if values == "any" else data
+    for place, (share, flaw) in {int(f[0] * (len(data) - 1)): f for f in flaws}.items():
+        columns[place] += flaw == "column"
+        data[place] *= {"value": 1 + share + 2**-20, "column": 1, "gone": 0}[flaw]
+    A = sparse.csr_array((data, columns, width * np.arange(rows + 1)), (rows, rows + 30))
+    A.eliminate_zeros()
+    operator = CsrOperator(compressed(A), 1)
+    operator.expect_many_products()
     assert_products(operator, A, np.float64)
 
 
