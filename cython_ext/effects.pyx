@@ -70,11 +70,17 @@ cdef class Effects:
                         following[column], following[part * (cols + MARGIN) + column]
                     )
 
-    def largest_two(self):
-        first = widest_within(self.following, 0, self.cols)
-        before = widest_within(self.following, 0, first.start)
-        after = widest_within(self.following, first.stop, self.cols)
-        return first, before if len(before) > len(after) else after
+    def largest(self, Py_ssize_t count):
+        """Each is the widest beside those before it, and empty once no column is left."""
+        found, gaps = [], [(widest_within(self.following, 0, self.cols), 0, self.cols)]
+        while True:
+            gaps.sort(key=lambda gap: len(gap[0]))
+            effect, first, end = gaps.pop()
+            found.append(effect)
+            if len(found) >= count:
+                return found
+            for lo, hi in (first, max(effect.start, first)), (min(effect.stop, end), end):
+                gaps.append((widest_within(self.following, lo, hi if effect else lo), lo, hi))
 
     def in_turn(self, Py_ssize_t most):
         """All the columns, cut into as few effects as can be; none if that is more than `most`."""

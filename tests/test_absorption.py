@@ -36,10 +36,9 @@ def test_the_widest_range_of_disjoint_columns_is_found(seed, index):
     pattern = dense(A) != 0
     ranges = [range(lo, hi) for hi in range(15) for lo in range(hi + 1)]
     effects = [each for each in ranges if pattern[:, list(each)].sum(axis=1).max() <= 1]
-    first, second = Effects(compressed(A, index), 1).largest_two()
-    assert first in effects and len(first) == max(map(len, effects))
-    apart = [each for each in effects if not set(each) & set(first)]
-    assert second in apart and len(second) == max(map(len, apart))
+    for found in Effects(compressed(A, index), 1).largest(16):
+        assert found in effects and len(found) == max(map(len, effects))
+        effects = [each for each in effects if not set(each) & set(found)]
 
 
 @given(
@@ -160,6 +159,37 @@ def test_an_approximate_factor_leaves_x_moderate():
     result = so.lstsq(A, b := random.standard_normal(180_000), threads=1)
     assert "with randomized Cholesky" in str(result.plan) and result.iterations < 60
     assert optimality(A, b, result.x) <= 1e-10 and np.abs(result.x).max() < 20
+
+
+def occupations(rows):
+    """Eight years of each worker, who now and then moves on to the next of 200."""
+    moves = np.cumsum(rng(3).random((rows // 8, 8)) < 0.1, axis=1)
+    return dummies(((rng(4).integers(200, size=(rows // 8, 1)) + moves) % 200).ravel())
+
+
+@pytest.mark.parametrize("options", [{}, {"damp": 0.01}, {"weights": 0.1 + rng().random(64_000)}])
+@pytest.mark.parametrize("dropped", [0, 1])
+@pytest.mark.parametrize("mobility", ["global", "local"])
+def test_each_effect_that_slows_the_steps_is_factored(mobility, dropped, options):
+    A, b = panel(mobility)
+    A = sparse.hstack([occupations(len(b))[:, dropped:], A], "csr")
+    result = so.lstsq(A, b, **options)
+    assert_same_fit(A, b, result, **options)
+    assert f"for {200 - dropped} levels" in str(result.plan) and "Formed" not in str(result.plan)
+    assert ("for 800 levels" in str(result.plan)) == (mobility == "local")
+    assert result.iterations < 70 and np.abs(result.x).max() < 1e3
+
+
+def test_an_effect_is_not_factored_for_its_ties_to_others():
+    trait, noise = rng().random(60_000), 0.01 * rng(1).random((2, 60_000))
+    tied = [
+        dummies((size * (trait + each)).astype(int))
+        for size, each in zip((90, 700), noise, strict=True)
+    ]
+    A = sparse.hstack([dummies(rng(2).integers(size, size=60_000)) for size in (9000, 2500)] + tied)
+    result = so.lstsq(A, b := rng(3).standard_normal(60_000))
+    assert optimality(A, b, result.x) <= 1e-10
+    assert ELIMINATED in str(result.plan) and "entries for" not in str(result.plan)
 
 
 def test_a_second_effect_without_movers_is_not_factored():

@@ -131,7 +131,7 @@ def test_the_block_is_inverted_exactly(count, reverse, index, seed):
         A, in_block = A[:, ::-1].sorted_indices(), in_block[::-1]
     matrix = compressed(A, index)
     problem = LeastSquaresProblem(matrix, 0.5 * (seed % 2), arguments.resources(1, None))
-    effect, columns = Effects(matrix, 1).largest_two()[0], dense_columns.find(matrix)
+    effect, columns = Effects(matrix, 1).largest(1)[0], dense_columns.find(matrix)
     assert sorted([*effect, *columns]) == np.flatnonzero(in_block).tolist()
     gram = dense(A.T @ A) + problem.damp**2 * np.eye(A.shape[1])
     kept = gram * (np.outer(in_block, in_block) | np.eye(A.shape[1], dtype=bool))

@@ -183,11 +183,17 @@ def _is_solid(width: float, e: Estimates) -> bool:
     return width > 3 * math.sqrt(e.size)
 
 
+def growth_with_degree(size: int, entries: float) -> float:
+    """Of a randomized factor's cost for each entry, over that of a plane mesh's."""
+    neighbours = 2 * entries / size - 2
+    return min(max((neighbours - 4) / 5, 1.0), 4.0)
+
+
 def _randomized_growth(e: Estimates) -> float:
     """Of its factor's cost, over that on a mesh of two dimensions."""
-    neighbours = 2 * e.entries / e.size - 2 if e.laplacian_like else 0.0
+    by_degree = growth_with_degree(e.size, e.entries) if e.laplacian_like else 1.0
     spread = min(60 / e.small_world_depth, 6) if e.small_world_depth else 1.0
-    return max(1.6 if _is_solid(e.mesh_width, e) else 1.0, spread, min((neighbours - 4) / 5, 4))
+    return max(1.6 if _is_solid(e.mesh_width, e) else 1.0, spread, by_degree)
 
 
 def incomplete_step_work(e: Estimates) -> float:

@@ -225,23 +225,23 @@ class LeastSquaresDispatcher(Dispatcher):
         return super()._step_work(survey)
 
     def _watch(self) -> Watch | None:
-        """The network of a second effect is looked at before any route that needs A'A."""
+        """The networks of the other effects are looked at before any route that needs A'A."""
         route, survey, general = self.route, self.planner.survey, super()._watch()
-        if not (isinstance(route, Absorbing) and route.may_factor and survey):
+        if not (isinstance(route, Absorbing) and survey):
             return general
 
         def should_leave(taken: int, needed: float) -> bool:
             known, memory = survey.estimates, self.problem.resources.memory
-            if factor := network.factor_for(route, known, memory, taken, needed):
+            if factors := network.factors_for(route, known, memory, taken, needed):
                 self.route = self.planner.announce(
-                    route.with_factor(factor), outlook(taken, needed)
+                    route.with_factors(factors), outlook(taken, needed)
                 )
                 return True
             if general is None or taken < general.first_look:
                 return False
             return general.should_leave(taken, needed)
 
-        return Watch(policy.EARLIEST_LOOK, should_leave, may_slow=True)
+        return Watch(policy.EARLIEST_LOOK, should_leave, route.preconditioner != "ichol")
 
     def _rivals(self) -> Sequence[Kind]:
         unresolved = isinstance(self.route, NormalCholesky) and self.route.blind_below

@@ -1,9 +1,9 @@
-"""Whether to factor the network of a second effect, and how."""
+"""Whether to factor the networks of the other effects, and how."""
 
 from .._machine import Memory
 from .._problems.base import vector_memory
 from .._problems.sources import BYTES_PER_FORMED_ENTRY
-from .._routes.network import NetworkFactor
+from .._routes.network import Network, NetworkFactor
 from .._routes.regression import Absorbing
 from . import costs, policy
 from .costs import Estimates
@@ -18,36 +18,61 @@ _BYTES_PER_ENTRY = BYTES_PER_FORMED_ENTRY + 100  # and the work space of either 
 _COST = costs.FACTOR["built-in"]
 
 
-def factor_for(
+def factors_for(
     route: Absorbing, known: Estimates, memory: Memory, taken: int, needed: float
-) -> NetworkFactor | None:
-    """If one promises less work than the `needed` steps. It is tried only once."""
-    if not route.may_factor:
-        return None
-    step_work = costs.absorbed_step_work(known)
+) -> list[NetworkFactor]:
+    """Those that promise less work than the `needed` steps."""
+    step_work = costs.absorbed_step_work(known, route.factor_entries)
     each_step = step_work * known.solves
     saving = policy.staying_work(taken, needed, step_work, known) - _COMPLETE_STEPS * each_step
     in_use = vector_memory(known.rows, known.cols, known.nonzeros) + _BYTES_PER_ROW * known.rows
-    if saving < _LISTING_STEPS * step_work + costs.ROUTE_OVERHEAD or not memory.fits(in_use):
-        return None
-    if not (gram := route.network.gram).pairs:  # nobody moves
-        route.may_factor = False
-        return None
-    randomized = (_RANDOMIZED_STEPS - _COMPLETE_STEPS) * each_step
+    in_use += _COST.bytes_per_entry * route.factor_entries
+    if saving < _LISTING_STEPS * step_work + costs.ROUTE_OVERHEAD:
+        return []
+    factors = []
+    for network in tuple(route.networks):
+        if network.least_work < saving and memory.fits(in_use) and network.is_to_blame():
+            if factor := _factor(network, saving, each_step, in_use, memory):
+                factors.append(factor)
+                in_use += _COST.bytes_per_entry * factor.entries
+            if network.least_work < saving:  # it was not merely put off
+                route.networks.remove(network)
+    return factors
+
+
+def _randomized_work(size: int, entries: float, each_step: float) -> float:
     solving = _RANDOMIZED_STEPS * _RANDOMIZED_FILL * costs.TRIANGULAR_PER_ENTRY
-    randomized += (costs.RANDOMIZED_PER_ENTRY + solving) * gram.entries
+    further_steps = (_RANDOMIZED_STEPS - _COMPLETE_STEPS) * each_step
+    growth = costs.growth_with_degree(size, entries)
+    return further_steps + growth * (costs.RANDOMIZED_PER_ENTRY + solving) * entries
+
+
+def _factor(
+    network: Network, saving: float, each_step: float, in_use: float, memory: Memory
+) -> NetworkFactor | None:
+    """If it costs more than `saving`, that is noted in `network.least_work`."""
+    gram = network.gram
+    in_use += _BYTES_PER_ENTRY * gram.entries
+    if not gram.pairs or not memory.fits(in_use):
+        return None
     forming = costs.FORM_PER_PAIR * gram.pairs + costs.FORM_PER_ENTRY * gram.entries
     complete = costs.ordering_work(gram.size, gram.entries)
-    in_use += _BYTES_PER_ENTRY * gram.entries
-    if forming + min(2 * complete, randomized) > saving or not memory.fits(in_use):
+    least_work = forming + min(2 * complete, _randomized_work(gram.size, gram.entries, each_step))
+    if least_work >= saving:
+        network.least_work = least_work
         return None
-    route.may_factor = False
-    budget = min(saving - forming, randomized)
-    entries = budget / (_COST.per_entry + _COMPLETE_STEPS * costs.SOLVE_PER_ENTRY)
-    if not memory.fits(in_use + _COST.bytes_per_entry * entries):
-        entries = (memory.limit - in_use) / _COST.bytes_per_entry
-    limits = budget / _COST.per_flop, entries, _ORDERING_SHARE * budget / costs.ORDER_PER_VISIT
     try:
-        return route.network.complete(*limits) or route.network.randomized()
+        randomized = _randomized_work(gram.size, network.matrix.entries, each_step)
+        budget = min(saving - forming, randomized)
+        entries = budget / (_COST.per_entry + _COMPLETE_STEPS * costs.SOLVE_PER_ENTRY)
+        if not memory.fits(in_use + _COST.bytes_per_entry * entries):
+            entries = (memory.limit - in_use) / _COST.bytes_per_entry
+        visits = _ORDERING_SHARE * budget / costs.ORDER_PER_VISIT
+        if factor := network.complete(budget / _COST.per_flop, entries, visits):
+            return factor
+        if randomized < saving:
+            return network.randomized()
     except MemoryError:
         return None
+    network.least_work = randomized
+    return None

@@ -43,6 +43,7 @@ class Absorption:
     """
 
     matrix: Operator
+    direction: Vector  # of the latest iteration, which keeps it up to date
 
     def __init__(
         self, problem: LeastSquaresProblem, effect: range, block: DenseBlock | None
@@ -132,6 +133,7 @@ class _AbsorbedCG(NormalCG):
         self._absorption, (self._fitted, left) = absorption, absorption.reduced(gradient)
         gain = inner(self._fitted, gradient[absorption.levels])
         super().__init__(absorption.matrix, M, residual, left, absorption.weights, gain)
+        absorption.direction = self.direction
 
     def iterate(self) -> Array:
         x = self._absorption.completed(self.x)

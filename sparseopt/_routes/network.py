@@ -1,15 +1,18 @@
-"""A factor for the second effect, once the first is eliminated.
+"""Factors for the other effects, once the first is eliminated.
 
-Its block of the Schur complement is the Laplacian of a network: firms, joined by the workers who
-move between them. Where few move, that network is what slows CG, and it is far smaller than A'A.
+The block of each in the Schur complement is the Laplacian of a network: firms, joined by the
+workers who move between them. Where few move, that network is what slows CG, and it is far smaller
+than A'A.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._direct.cholesky import Cholesky
 from .._ext.operators import Operator
+from .._ext.vectors import inner
 from .._input.arguments import Resources
 from .._input.matrices import scanned
 from .._lazy import lazy
@@ -21,21 +24,43 @@ from .absorption import Absorption
 from .base import as_operator
 from .iterative import ICHOL_SHIFT
 
+# An effect is to blame for slow steps if it holds this share of the search direction, and its own
+# block shrinks that part this many times more than Jacobi allows for.
+_BLAMED_SHARE = 0.1
+_BLAMED_SLOWNESS = 2.0
+
 
 class NetworkFactor(NamedTuple):
-    M: Operator
+    levels: slice
+    solve: VectorMap
     detail: str
     entries: float
 
 
 class Network:
+    least_work = 0.0  # of a factor, as far as one that was given up has shown
+
     def __init__(self, absorption: Absorption, effect: range, resources: Resources) -> None:
         first = absorption.place(effect.start)
-        effect = range(first, first + len(effect))
-        self._absorption, self._levels = absorption, slice(effect.start, effect.stop)
-        self._threads = resources.threads
-        movers, scan = scanned("A", absorption.movers(effect), square=False, threads=self._threads)
-        self.gram = Gram(movers, scan, None, resources)
+        self._absorption, self._levels = absorption, slice(first, first + len(effect))
+        self._resources, self._threads = resources, resources.threads
+
+    def is_to_blame(self) -> bool:
+        """CG's direction is rich in the slow modes. A factor speeds up only those that are slow
+        within this block, and none that come from its ties to other effects."""
+        absorption, levels = self._absorption, self._levels
+        direction, part = absorption.direction, np.zeros(len(absorption.diagonal))
+        squares = inner(direction[levels], direction[levels], absorption.diagonal[levels])
+        if not squares > _BLAMED_SHARE * inner(direction, direction, absorption.diagonal):
+            return False
+        part[levels] = direction[levels]
+        return squares > _BLAMED_SLOWNESS * inner(part, absorption.matrix.multiply(part))
+
+    @lazy
+    def gram(self) -> Gram:
+        movers = self._absorption.movers(range(self._levels.start, self._levels.stop))
+        movers, scan = scanned("A", movers, square=False, threads=self._threads)
+        return Gram(movers, scan, None, self._resources)
 
     @lazy
     def matrix(self) -> Symmetric:
@@ -52,7 +77,7 @@ class Network:
         cholesky.prepare("built-in")
         if not cholesky.factorize((ICHOL_SHIFT, 1e3 * ICHOL_SHIFT)):
             return None
-        return self._beside_jacobi(cholesky.solve, "Cholesky", analysis.entries)
+        return self._factor(cholesky.solve, "Cholesky", analysis.entries)
 
     def randomized(self) -> NetworkFactor | None:
         if not incomplete.is_laplacian_like(self.matrix):
@@ -60,15 +85,18 @@ class Network:
         # Rounding errors in the diagonal would otherwise pass for a last pivot.
         factor = incomplete.randomized_factor(self.matrix, self._threads, shift=ICHOL_SHIFT)
         solve = factor.operator(self._threads).multiply
-        return self._beside_jacobi(solve, "randomized Cholesky", factor.entries)
+        return self._factor(solve, "randomized Cholesky", factor.entries)
 
-    def _beside_jacobi(self, solve: VectorMap, name: str, entries: float) -> NetworkFactor:
-        jacobi, levels = self._absorption.jacobi, self._levels
-
-        def inverse(r: Vector) -> Vector:
-            z = jacobi.multiply(r)
-            z[levels] = solve(r[levels])
-            return z
-
+    def _factor(self, solve: VectorMap, name: str, entries: float) -> NetworkFactor:
         detail = f"{name} of {entries:,.0f} entries for {self.matrix.size:,} levels"
-        return NetworkFactor(as_operator(jacobi.cols, inverse), detail, entries)
+        return NetworkFactor(self._levels, solve, detail, entries)
+
+
+def beside_jacobi(jacobi: Operator, factors: Sequence[NetworkFactor]) -> Operator:
+    def inverse(r: Vector) -> Vector:
+        z = jacobi.multiply(r)
+        for factor in factors:
+            z[factor.levels] = factor.solve(r[factor.levels])
+        return z
+
+    return as_operator(jacobi.cols, inverse) if factors else jacobi

@@ -1,5 +1,7 @@
 """Jacobi for the matrices of regressions: with dense covariates, a large fixed effect, or both."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._driver.krylov import Krylov, Watch
@@ -16,19 +18,20 @@ from .absorption import AbsorbedKrylov, Absorption, has_even_rows
 from .common_shifts import CommonShifts
 from .dense_block import DenseBlock
 from .iterative import Iterative
-from .network import Network, NetworkFactor
+from .network import Network, NetworkFactor, beside_jacobi
 
 _SAMPLED_ROWS = 200
 _SAMPLED_ENTRIES = 4000
 # An effect is eliminated if it has this share of the columns, and rows have few others.
 _ABSORBED_SHARE = 1 / 3
-_NETWORK_SHARE = 0.1  # of the columns that are left; a factor for fewer would change little
 # Uneven rows gain less: there must be this many for each column, and they must be this short.
 _ROWS_PER_COLUMN = 3
 _LONGEST_MEAN_ROW = 16
 _ROWS_WITH_A_LEVEL = 0.8
 # With no more other columns than this, Jacobi is quick or else the complete factor hardly fills.
 _FEW_COLUMNS = 200
+_MOST_NETWORKS = 7
+_FEWEST_LEVELS = 20  # of a network; fewer cost at most as many steps
 
 
 class Regression(Iterative):
@@ -51,27 +54,20 @@ class Regression(Iterative):
 
 
 class Absorbing(Regression):
-    """With the largest effect eliminated. `factor` serves the next."""
+    """With the largest effect eliminated. `factors` serve some of the others."""
 
     def __init__(
         self,
         problem: LeastSquaresProblem,
         effects: Effects,
+        largest: range,
         block: DenseBlock | None,
-        factor: NetworkFactor | None = None,
+        factors: Sequence[NetworkFactor] = (),
     ) -> None:
-        self._problem, self._effects = problem, effects
-        self._largest, self._second = largest, second = effects.largest_two()
-        self.factor_entries = factor.entries if factor else 0.0
-        if factor is None:
-            super().__init__(None, block, "jacobi", "Jacobi")
-        else:
-            super().__init__(factor.M, block, "ichol", factor.detail)
-        dense = [] if block is None else block.dense.tolist()
-        others = problem.shape[1] - len(largest) - len(dense)
-        is_large = len(second) > max(1, _NETWORK_SHARE * others)
-        has_network = is_large and not any(column in second for column in dense)
-        self.may_factor = has_network and factor is None
+        self._problem, self._effects, self._largest = problem, effects, largest
+        self._factors, self.factor_entries = factors, sum(each.entries for each in factors)
+        detail = ", ".join(each.detail for each in factors) or "Jacobi"
+        super().__init__(None, block, "ichol" if factors else "jacobi", detail)
         self.description += f", once an effect of {len(largest):,} levels is eliminated"
         self.can_batch = False
 
@@ -84,17 +80,25 @@ class Absorbing(Regression):
         return CommonShifts(self._problem, self._absorption, self._effects)
 
     @lazy
-    def network(self) -> Network:
-        return Network(self._absorption, self._second, self._problem.resources)
+    def networks(self) -> list[Network]:
+        """Of the other effects, for as long as they may still be factored."""
+        dense = [] if self.block is None else self.block.dense.tolist()
+        return [
+            Network(self._absorption, effect, self._problem.resources)
+            for effect in self._effects.largest(1 + _MOST_NETWORKS)[1:]
+            if len(effect) >= _FEWEST_LEVELS and not any(column in effect for column in dense)
+        ]
 
-    def with_factor(self, factor: NetworkFactor) -> "Absorbing":
-        route = Absorbing(self._problem, self._effects, self.block, factor)
+    def with_factors(self, further: Sequence[NetworkFactor]) -> "Absorbing":
+        factors = [*self._factors, *further]
+        route = Absorbing(self._problem, self._effects, self._largest, self.block, factors)
         route._absorption, route._shifts = self._absorption, self._shifts
+        route.networks = self.networks
         return route
 
     def _krylov(self, run: Run, watch: Watch | None) -> Krylov:
         run.in_row_space = False
-        M = self._shifts.added_to(self.M or self._absorption.jacobi)
+        M = self._shifts.added_to(beside_jacobi(self._absorption.jacobi, self._factors))
         return AbsorbedKrylov(run, self._absorption, M, watch)
 
 
@@ -130,15 +134,15 @@ def regression_route(problem: LeastSquaresProblem) -> Regression | None:
     if not (threads and len(dense) <= min(dense_columns.MOST_COLUMNS, cols // 2) and fits(memory)):
         dense = []
     if not dense:  # a sample rules most matrices out
-        sampled = Effects(matrix, 1, rows // _SAMPLED_ROWS | 1).largest_two()[0]
+        sampled = Effects(matrix, 1, rows // _SAMPLED_ROWS | 1).largest(1)[0]
         if not _is_worth_absorbing(problem, sampled, dense):
             return None
     effects = Effects(matrix, problem.threads)
-    largest = effects.largest_two()[0]
+    largest = effects.largest(1)[0]
     table = 12 * min(rows * problem.longest_row, matrix.nnz + 2 * rows)  # with its padding
     if _is_worth_absorbing(problem, largest, dense) and fits(memory + table):
         block = DenseBlock(problem, dense, largest, range(cols), threads) if dense else None
-        return Absorbing(problem, effects, block)
+        return Absorbing(problem, effects, largest, block)
     if not dense:
         return None
     block = DenseBlock(problem, dense, largest, largest, threads)
