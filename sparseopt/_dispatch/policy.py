@@ -24,10 +24,12 @@ SMALL_WORK = 5 * NEGLIGIBLE_WORK
 _CLASSIFY_FROM = 10_000
 
 EARLIEST_LOOK = 8  # steps, before which no rate is read
-_LONGEST_PLATEAU = 30.0  # times the steps so far
+# The steps to come are taken to be at most the first plus the second times those so far.
+_SLOW_START = 150.0
+_LONGEST_PLATEAU = 10.0
 _LONGEST_SHORT_PLATEAU = 5.0  # as each covariate may cause, or each cluster of a small world
-# On a mesh, the steps to come are taken to be at most the first plus the second times those so far.
-# A factor dearer than that has heavy fill, so the mesh has few layers, which the steps soon cross.
+# The same two on a mesh. A factor dearer than that has heavy fill, so the mesh has few layers,
+# which the steps soon cross.
 _DEAR_STEPS = 800.0
 _LONGEST_LATE_PLATEAU = 4.0
 _SLOWEST_JACOBI = 3000.0  # steps; a longer forecast says nothing of an incomplete factor
@@ -152,8 +154,8 @@ def opening_budget(step_work: float, solves: float = 1.0) -> float:
 def staying_work(taken: int, needed: float, step_work: float, estimates: Estimates) -> float:
     """The work of going on. A plateau predicts for ever, yet most end."""
     is_short = estimates.covariates or estimates.small_world_depth
-    longest = _LONGEST_SHORT_PLATEAU if is_short else _LONGEST_PLATEAU
-    needed, solves = min(needed, longest * taken), estimates.solves
+    longest = _LONGEST_SHORT_PLATEAU * taken if is_short else _SLOW_START + _LONGEST_PLATEAU * taken
+    needed, solves = min(needed, longest), estimates.solves
     # A stencil of high order needs far more steps than it has layers.
     is_of_high_order = estimates.is_stencil and estimates.laplacian_like is False
     if estimates.even_degrees is not False and not is_of_high_order:  # it may be a mesh
