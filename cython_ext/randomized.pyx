@@ -8,92 +8,23 @@ an independent set of low degree in storage order, which keeps memory access loc
 
 from libc.math cimport copysign, fabs
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
-from libc.stdlib cimport calloc, free, qsort, realloc
+from libc.stdlib cimport calloc, free
 
 from .arrays cimport Compressed, address, doubles, ints, keep, prefetch, view
+from .crowded_core cimport eliminate_core, is_crowded
 from .hashing cimport GOLDEN_STEP
 from .parallel cimport MAX_PARTS, run_domains, run_parts
+from .sampled_cliques cimport (
+    NONE, Domain, HalfEdge, Job, Neighbour, Vertex, add_column, later_neighbour, make_room, merge,
+    weigh,
+)
 from .swept_columns cimport Column, Entry, order_by_tiles, pack_columns
-from .triangular_calls cimport Segment, segment_of
+from .triangular_calls cimport segment_of
 
 import numpy as np
 
 cdef enum:
-    NONE = -1
     FETCHED_TOGETHER = 24  # lists
-
-cdef struct HalfEdge:  # an edge is the pair e, e ^ 1
-    double weight      # 0 once deleted
-    int32_t to, next
-
-cdef struct Vertex:
-    double excess
-    int32_t first, degree
-    int32_t slot       # its place among the pivot's neighbours
-    int32_t sweep      # the last sweep that changed it
-
-cdef struct Neighbour:
-    double weight, tail  # tail: the magnitudes after this one, summed
-    int32_t vertex, edge
-
-cdef struct Domain:
-    int32_t* waiting
-    int32_t size, done, sweep
-    Column* columns
-    Entry* entries
-    int64_t used, room
-    Neighbour* neighbours
-    int64_t neighbour_room
-    uint64_t random
-    bint out_of_memory
-    Segment packed
-
-cdef struct Job:
-    HalfEdge* edges
-    Vertex* vertices
-    uint8_t* earliest_tiles
-    Py_ssize_t size
-    const double* diagonal
-    Domain* domains
-    int parts
-
-
-cdef inline double uniform(uint64_t* state) noexcept nogil:
-    """The top bits of Knuth's 64-bit linear congruential generator."""
-    state[0] = state[0] * 6364136223846793005ULL + 1442695040888963407ULL
-    return <int64_t> (state[0] >> 11) / 9007199254740992.0
-
-
-cdef int by_magnitude(const void* left, const void* right) noexcept nogil:
-    cdef const Neighbour* a = <const Neighbour*> left
-    cdef const Neighbour* b = <const Neighbour*> right
-    if fabs(a.weight) == fabs(b.weight):
-        return a.vertex - b.vertex
-    return 1 if fabs(a.weight) > fabs(b.weight) else -1
-
-
-cdef void sort_neighbours(Neighbour* near, int32_t count) noexcept nogil:
-    cdef int32_t i, j
-    cdef Neighbour moving
-    if count > 128:
-        qsort(near, count, sizeof(Neighbour), by_magnitude)
-        return
-    for i in range(1, count):
-        moving, j = near[i], i
-        while j > 0 and fabs(near[j - 1].weight) > fabs(moving.weight):
-            near[j] = near[j - 1]
-            j -= 1
-        near[j] = moving
-
-
-cdef bint grow(void** block, int64_t* room, int64_t needed, size_t item) noexcept nogil:
-    cdef void* grown
-    if needed > room[0]:
-        grown = realloc(block[0], 2 * needed * item)
-        if grown == NULL:
-            return False
-        block[0], room[0] = grown, 2 * needed
-    return True
 
 
 cdef int32_t gather_neighbours(Job* job, Vertex* pivot, Neighbour* near) noexcept nogil:
@@ -111,11 +42,9 @@ cdef int32_t gather_neighbours(Job* job, Vertex* pivot, Neighbour* near) noexcep
                 near[count] = Neighbour(weight, 0.0, edges[e].to, e)
                 count += 1
             else:
-                if (weight < 0) != (near[other.slot].weight < 0):
-                    cancelled = 2 * min(fabs(weight), fabs(near[other.slot].weight))
-                    other.excess += cancelled
-                    pivot.excess += cancelled
-                near[other.slot].weight += weight
+                cancelled = merge(near + other.slot, weight)
+                other.excess += cancelled
+                pivot.excess += cancelled
                 edges[e ^ 1].weight = 0.0
                 other.degree -= 1
         e = edges[e].next
@@ -127,15 +56,8 @@ cdef void eliminate(Job* job, Domain* domain, int32_t v) noexcept nogil:
     cdef Vertex* other
     cdef Neighbour* near = domain.neighbours
     cdef Entry* entries = domain.entries + domain.used
-    cdef int32_t i, j, half, span, e, count = gather_neighbours(job, pivot, near)
-    cdef double total = 0.0, share, target, weight
-    sort_neighbours(near, count)
-    for i in range(count - 1, -1, -1):
-        near[i].tail = total
-        total += fabs(near[i].weight)
-    total += pivot.excess
-    if not total > 1e-200 * job.diagonal[v] or count == 0 and total < 1e-14 * job.diagonal[v]:
-        total = job.diagonal[v]  # the last vertex of a singular block is grounded
+    cdef int32_t i, j, e, count = gather_neighbours(job, pivot, near)
+    cdef double share, weight, total = weigh(near, count, pivot.excess, job.diagonal[v])
     for i in range(count):
         other, e = &job.vertices[near[i].vertex], near[i].edge
         share = near[i].weight / total
@@ -143,25 +65,18 @@ cdef void eliminate(Job* job, Domain* domain, int32_t v) noexcept nogil:
         other.slot, other.sweep = NONE, domain.sweep
         other.excess += fabs(share) * pivot.excess
         weight = share * near[i].tail
-        if weight == 0:
+        if weight == 0 or i + 1 == count:
             job.edges[e ^ 1].weight = 0.0
             other.degree -= 1
             continue
-        # A later neighbour j, with probability proportional to its weight.
-        target, j, span = uniform(&domain.random) * near[i].tail, i + 1, count - i - 1
-        while span > 1:
-            half = span // 2
-            j += half if near[j + half - 1].tail > target else 0
-            span -= half
+        j = later_neighbour(near, i, count, &domain.random)
         weight *= copysign(1.0, near[j].weight)
         other = &job.vertices[near[j].vertex]
         job.edges[e ^ 1].weight, job.edges[e ^ 1].to = weight, near[j].vertex
         job.edges[e].weight, job.edges[e].next = weight, other.first
         other.first = e
         other.degree += 1
-    domain.columns[domain.done] = Column(total, domain.used, v, count, domain.sweep, 0)
-    domain.done += 1
-    domain.used += count
+    add_column(domain, v, total, count)
 
 
 cdef inline bint is_ready(const Vertex* vertex, int32_t sweep, int64_t degree) noexcept nogil:
@@ -209,6 +124,9 @@ cdef void eliminate_domain(void* context, int part) noexcept nogil:
         degrees = kept = fetched = 0
         for i in range(own.size):
             degrees += job.vertices[own.waiting[i]].degree
+        if part == job.parts and is_crowded(job, own.size, degrees):
+            eliminate_core(job, &own)
+            break
         degrees = (degrees + own.size - 1) // own.size
         for i in range(own.size):
             vertex = &job.vertices[own.waiting[i]]
@@ -217,15 +135,8 @@ cdef void eliminate_domain(void* context, int part) noexcept nogil:
             if not is_ready(vertex, own.sweep, degrees):
                 own.waiting[kept] = own.waiting[i]
                 kept += 1
-            elif (
-                grow(<void**> &own.entries, &own.room, own.used + vertex.degree, sizeof(Entry))
-                and grow(
-                    <void**> &own.neighbours, &own.neighbour_room, vertex.degree, sizeof(Neighbour)
-                )
-            ):
+            elif make_room(&own, vertex.degree):
                 eliminate(job, &own, own.waiting[i])
-            else:
-                own.out_of_memory = True
         own.size = kept
     job.domains[part] = own
 
@@ -249,6 +160,7 @@ cdef void load(Job* job, Compressed A, const uint8_t* ignored) noexcept nogil:
                 vertices[i].excess -= fabs(A.values[k])
                 vertices[j].excess -= fabs(A.values[k])
                 used += 2
+    job.half_edges = used
     for i in range(A.rows):
         if vertices[i].excess < 1e-15 * job.diagonal[i]:
             vertices[i].excess = 0.0
@@ -286,7 +198,8 @@ def factor(symmetric, diagonal, ignored, list groups, uint64_t seed):
     cdef Job job = Job(
         <HalfEdge*> keep(owned, A.offsets[A.rows] * sizeof(HalfEdge)),
         <Vertex*> keep(owned, A.rows * sizeof(Vertex)), <uint8_t*> keep(owned, A.rows, True),
-        A.rows, doubles(diagonal), <Domain*> calloc(parts + 1, sizeof(Domain)), parts,
+        A.rows, 0, A.offsets[A.rows], doubles(diagonal),
+        <Domain*> calloc(parts + 1, sizeof(Domain)), parts,
     )
     if job.domains == NULL:
         raise MemoryError

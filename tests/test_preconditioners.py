@@ -157,6 +157,35 @@ def test_a_randomized_factor_is_triangular_in_the_order_of_its_solves(shuffled, 
     assert (np.argsort(pivots)[rows] > np.arange(200**2).repeat(lengths)).all()
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_randomized_factors_of_a_crowded_graph_average_to_the_matrix(sign):
+    signs = np.where(rng(1).random((45, 45)) < 0.5, 1, sign)
+    edges = np.triu(10 ** rng().uniform(-1, 1, (45, 45)) * signs, 1)
+    A = np.diag(abs(edges + edges.T).sum(axis=1) + 0.3) - edges - edges.T
+    errors = np.array(
+        [
+            np.linalg.inv(matrix_of(so.ichol(A, variant="randomized", seed=s))) - A
+            for s in range(400)
+        ]
+    )
+    # The mean of 400 unbiased errors has a twentieth of their size.
+    assert 0 < np.linalg.norm(errors.mean(axis=0)) < 0.06 * np.linalg.norm(errors) / 20
+
+
+@given(st.integers(2, 400), st.integers(1, 90), st.sampled_from([0, 1, 6]), st.integers(0, 99))
+def test_a_randomized_factor_serves_graphs_of_any_degree(size, degree, digits, seed):
+    random = rng(seed)
+    ends = random.integers(size, size=(2, size * degree // 2 + 1))
+    weights = 10 ** random.uniform(-digits, digits, ends.shape[1])
+    W = sparse.csr_array((weights, ends), (size, size))
+    A = dense(sparse.diags_array(1.001 * (W + W.T).sum(axis=1) + 1e-9) - W - W.T)
+    root = np.linalg.cholesky(A)
+    M = so.ichol(sparse.csr_array(A), variant="randomized")
+    probes = random.standard_normal((size, 3))
+    stretch = np.linalg.norm(root.T @ (M @ (root @ probes))) / np.linalg.norm(probes)
+    assert 0.6 < stretch < 1.6
+
+
 def test_tied_entries_do_not_overfill_a_column():
     A = np.eye(30)
     A[0, 1:] = A[1:, 0] = 0.01
