@@ -18,6 +18,7 @@ from .._messages import HIDDEN_BY_HEAVY_ROWS
 from .._problems.base import Problem, held
 from .._problems.heavy_rows import BLUNT_FROM, NOISE_MARGIN, tempering_factors
 from .._problems.least_squares import LeastSquaresProblem
+from .._problems.tempering import has_room_to_temper, tempered_copy
 from .._result import Status
 from .._types import EPS, Vector
 from .model import BoxModel
@@ -45,7 +46,7 @@ class _Rounds:
         count, is_slow = np.count_nonzero(self._factors < 1), True
         self._whole.planner.note(f"Tempered {count:,} heavy row{'s' * int(count > 1)}.")
         while is_slow and self._factors.min() < 1:
-            if (problem := self._problem.with_factors(self._factors)) is None:
+            if (problem := tempered_copy(self._problem, self._factors)) is None:
                 break
             inner = WholeOfBounded(problem, self._whole.method, self._whole.preconditioner)
             x, is_slow = self._rounds(inner, x)
@@ -118,7 +119,7 @@ def solve_with_heavy_rows(whole: Dispatcher, run: Run, box: Bounds, x0: Vector |
         return solve_within(whole, run, box, x0)
     hides = heavy.is_stiff or heavy.hide_the_rest_of(problem, run.b, run.b_norm)
     rounds = None
-    if (hides or heavy.has_ties) and problem.has_room_to_temper and run.monitor.maxiter:
+    if (hides or heavy.has_ties) and has_room_to_temper(problem) and run.monitor.maxiter:
         factors = tempering_factors(heavy.sizes, _TEMPERED_TO, _TEMPERED_FROM)
         if factors.min() < 1 and (hides or not interior_point_costs_under(whole, _STEPS_OF_ROUNDS)):
             rounds = _Rounds(whole, run, box, factors)

@@ -7,7 +7,7 @@ from numpy.linalg import LinAlgError
 
 from .._machine import format_bytes
 from .._problems.base import Problem, vector_memory
-from .._problems.square import NotPositiveDefinite
+from .._problems.curvature import NotPositiveDefinite
 from .._result import Plan
 from .._routes.base import Route
 from . import costs, policy

@@ -7,8 +7,8 @@ from .._driver.krylov import Krylov, Watch
 from .._driver.run import Monitor, Run
 from .._ext.operators import Operator
 from .._ext.randomized import is_nearly_dominant
+from .._problems.curvature import NotPositiveDefinite
 from .._problems.quadratic import GRADIENT_METHODS, QuadraticProblem
-from .._problems.square import NotPositiveDefinite
 from .._result import Status
 from .._routes.base import Route, as_operator
 from .._routes.square import cholesky_route

@@ -14,8 +14,9 @@ from .._ext.operators import Operator
 from .._ext.vectors import inner
 from .._lazy import lazy
 from .._problems.base import Problem, vector_memory
+from .._problems.curvature import NotPositiveDefinite
 from .._problems.probing import MissingAdjoint
-from .._problems.square import NotPositiveDefinite, SquareProblem
+from .._problems.square import SquareProblem
 from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative

@@ -17,6 +17,7 @@ from .._ext.operators import Diagonal
 from .._problems.base import Check, Problem, held
 from .._problems.heavy_rows import BLUNT_FROM, NOISE_MARGIN
 from .._problems.least_squares import LeastSquaresProblem
+from .._problems.tempering import tempered_copy
 from .._result import Status
 from .._types import EPS, Vector
 from .delegating import Delegating, DispatcherFor
@@ -137,7 +138,7 @@ class Tempered(Delegating):
     def _raise_factors(self) -> bool:
         """For heavy rows that nearly depend on each other. False if no tempering was left."""
         factors = np.minimum(_RAISE * self._factors, 1.0)
-        if self._least_factor >= 1 or (problem := self._problem.with_factors(factors)) is None:
+        if self._least_factor >= 1 or (problem := tempered_copy(self._problem, factors)) is None:
             return False
         self.report()
         self.inner.hand_on(problem)

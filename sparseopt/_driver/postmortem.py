@@ -1,6 +1,7 @@
 """Finds out why a square system was not solved."""
 
 from .._ext.vectors import inner
+from .._problems.curvature import null_direction
 from .._problems.square import SquareProblem
 from .._types import Array
 from .run import Run
@@ -16,7 +17,7 @@ def proves_inconsistent(run: Run, suspects: list[Array], *, by_cg: bool) -> bool
     if not isinstance(run.problem, SquareProblem):
         return False
     for suspect in suspects:
-        d = run.problem.null_direction(suspect, run.b, run.rtol * run.b_norm, by_cg=by_cg)
+        d = null_direction(run.problem, suspect, run.b, run.rtol * run.b_norm, by_cg=by_cg)
         if d is not None and not has_done_better(run, inner(d, run.b)):
             run.certificate = d
             if run.best.size > 1e6 * run.b_norm:  # mostly a multiple of that vector

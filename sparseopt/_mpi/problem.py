@@ -71,7 +71,7 @@ class SpreadProblem(LeastSquaresProblem):
     def heavy_rows(self) -> HeavyRows | None:
         return probed_heavy_rows(self)
 
-    def _of_matrix(self, A: Compressed | Functions) -> "SpreadProblem":
+    def of_matrix(self, A: Compressed | Functions) -> "SpreadProblem":
         return SpreadProblem(self._team, A, self.uniform_damping, self.resources, self.single)
 
     @property

@@ -1,8 +1,6 @@
 """min ||A x - b||^2 + ||damp * x||^2."""
 
-import copy
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -14,41 +12,37 @@ from .._ext.csr import CsrOperator
 from .._ext.iteration import Iteration
 from .._ext.lsmr import LSMR
 from .._ext.lsqr import LSQR
-from .._ext.operators import Damped, Diagonal, Normal, Operator, PythonOperator
+from .._ext.operators import Damped, Diagonal, Normal, Operator
 from .._ext.rearrange import fill_dense
-from .._ext.scan import Scan
-from .._ext.vectors import extremes, reciprocals
 from .._input.arguments import Resources
-from .._input.matrices import Functions, require_finite, scanned
+from .._input.matrices import Functions
 from .._lazy import lazy
 from .._matrix import Compressed
 from .._preconditioners.renumbered import Renumbered
 from .._types import EPS, Array, Vector
-from . import probing, transposes
-from .base import SAFE_RANGE, SAFE_RANGE_SINGLE, Check, Problem, take, vector_memory
+from . import transposes
+from .base import Check, take
 from .faint_rows import faint_rows
 from .gauges import gauges
 from .heavy_rows import HeavyRows
 from .probed_heavy_rows import probed_heavy_rows
+from .scaled_columns import ScaledColumns
 from .sources import Gram, Source
 from .stored_heavy_rows import stored_heavy_rows
+from .tempering import has_room_to_temper, tempered_copy
 
 _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
 _DEPENDING_ON_DAMP = "gram", "dual", "uses_dual", "of_rows", "heavy_rows", "faint_rows", "tempered"
 
-_BYTES_WITH_TEMPERED_COPY = 40  # for each entry of A and of its vectors
 _EVEN_SHIFT_SPREAD = 300.0
 NULL_LEVEL = 2e-13  # in float64
-# Rounding moves x along a null direction by about eps / (relative damp)^2. From here on, little.
-_FIRM_DAMP = 1e-4
 
 
-class LeastSquaresProblem(Problem):
+class LeastSquaresProblem(ScaledColumns):
     """`twin` is the undamped problem of the transposed matrix, whose factor this may share."""
 
     shuns_null_noise = False  # whether x must not stray along null directions
     expects_misfit = False  # whether A x = b probably has no solution, even if A is wide
-    _repacking_memory = 0.0  # where that is more than every route allows for
 
     def __init__(
         self,
@@ -59,15 +53,8 @@ class LeastSquaresProblem(Problem):
         single: bool = False,
         twin: "LeastSquaresProblem | None" = None,
     ) -> None:
-        super().__init__(resources, single)
-        self.shape, self.damp, self.twin = A.shape, damp, twin
-        self.damping: Vector | None = np.full(A.shape[1], damp) if damp else None
-        self.functions: Functions | None = None
-        self.matrix = None
-        self._scan: Scan | None = None
-        self.undamped = (
-            self._adopt_matrix(A) if isinstance(A, Compressed) else self._adopt_functions(A)
-        )
+        super().__init__(A, damp, resources, single)
+        self.twin = twin
         self._stack()
 
     def _stack(self) -> None:
@@ -89,146 +76,15 @@ class LeastSquaresProblem(Problem):
 
     def with_damp(self, damp: float) -> "LeastSquaresProblem | None":
         """The same stored matrix, not read again. None if it needs rescaling."""
-        if self.matrix is None or self._scan is None or np.any(self.exponents):
+        if (new := self._copy_with_damp(damp)) is None:
             return None
-        squares = self._scan.diagonal + damp * damp
-        smallest, largest = _extremes(squares)
-        if self._needs_rescaling(self._scan, squares, smallest, largest):
-            return None
-        new = copy.copy(self)
         for cached in _DEPENDING_ON_DAMP:
             vars(new).pop(cached, None)
-        new.damp, new.damping = damp, np.full(len(squares), damp) if damp else None
-        new._set_scale(squares, smallest, largest, self.matrix.values.itemsize == 4)
         new._stack()
         has_plain_dual = "dual" in vars(self) and self.dual[1] is None
         if damp and has_plain_dual and (dual := self.dual[0].with_damp(damp)) is not None:
             new.dual = dual, None
         return new
-
-    def over_rows(self, values: Vector, *, largest: bool = False) -> Vector:
-        """A sum or maximum over the stored rows, extended to all; here those are all."""
-        return values
-
-    def _joint_norms(self, norms: Vector) -> Vector:
-        """The same for column norms."""
-        return norms
-
-    def _needs_rescaling(
-        self, scan: Scan, squares: Vector, smallest: float, largest: float
-    ) -> bool:
-        underflow = not extremes(squares)[0] and bool(
-            self.over_rows(np.array([1.0 * scan.has_tiny]))[0]
-        )
-        return underflow or not SAFE_RANGE**-2 < smallest <= largest < SAFE_RANGE**2
-
-    def _adopt_matrix(self, A: Compressed) -> Operator:
-        A, scan = scanned("A", A, square=False, threads=self.threads)
-        A, squares = self._narrowed(A), self.over_rows(scan.diagonal)
-        squares = squares + self.damp * self.damp if self.damp else squares
-        smallest, largest = _extremes(squares)
-        if self._needs_rescaling(scan, squares, smallest, largest):
-            require_finite("A", A)
-            sizes = np.full(A.shape[1], self.damp)
-            np.maximum.at(sizes, A.columns, np.abs(A.values))
-            exponents = self._rescale(self.over_rows(sizes, largest=True))
-            A = replace(A, values=np.ldexp(A.values, -exponents[A.columns], dtype=np.float64))
-            scan = Scan(A, False, self.threads)
-            squares = self.over_rows(scan.diagonal)
-            squares = squares if self.damping is None else squares + self.damping**2
-            smallest, largest = _extremes(squares)
-        self.matrix, self._scan = A, scan
-        self._set_scale(squares, smallest, largest, A.values.itemsize == 4)
-        return self._products_with(A)
-
-    def _products_with(self, A: Compressed) -> Operator:
-        """Each further thread needs a buffer for A'y, unless the transpose is stored."""
-        memory, lean = self.resources.memory, vector_memory(*A.shape, A.nnz)
-        operator = CsrOperator(A, self.threads, buffered=False)
-        buffers, one_copy = 8.0 * operator.buffer_size, 12.0 * A.nnz + 16.0 * A.shape[1]
-        if operator.buffer_size > A.nnz + A.shape[1] and memory.fits(lean + one_copy):
-            transpose = A.transposed(self.threads)
-            operator.store_transpose(CsrOperator(transpose, self.threads, buffered=False))
-            self._repacking_memory = transposes.BYTES_WITH_TRANSPOSE * A.nnz
-            return operator
-        if self.is_wide:  # its transposed problem holds a copy already
-            self._repacking_memory = lean + buffers + one_copy
-        if buffers and not memory.fits(lean + buffers):
-            share = max(memory.limit - lean, 0) / buffers
-            return CsrOperator(A, 1 + int(share * (self.threads - 1)))
-        operator.take_buffers(memory.fits(lean + buffers + 16.0 * self.threads * A.shape[1]))
-        return operator
-
-    def _adopt_functions(self, A: Functions) -> Operator:
-        if not probing.is_adjoint(A, A.adjoint)[0]:
-            raise ValueError(probing.WRONG_ADJOINT)
-        norms, smooth = (
-            np.hypot(self._joint_norms(each), self.damp) for each in probing.column_norms(A)
-        )
-        smallest, largest = _extremes(norms)
-        if not 1 / SAFE_RANGE < smallest <= largest < SAFE_RANGE:
-            exponents, given = self._rescale(norms), A
-            norms, smooth = np.ldexp(norms, -exponents), np.ldexp(smooth, -exponents)
-            A = Functions(
-                A.shape,
-                lambda x: given.forward(np.ldexp(x, -exponents)),
-                lambda y: np.ldexp(given.adjoint(y), -exponents, dtype=np.float64),
-                single=False,
-            )
-        self.functions = A
-        self._set_scale(norms**2, *_extremes(norms**2), A.single)
-        self.jacobi = Diagonal(reciprocals(smooth**2), 1)
-        return PythonOperator(A.shape, A.forward, A.adjoint, A.single)
-
-    def _rescale(self, sizes: Vector) -> Array:
-        """Choose exact powers of two: one for all columns if that is enough, else one for each."""
-        smallest, largest = _extremes(sizes)
-        if largest / 1e25 > smallest:
-            self.exponents = exponents = np.frexp(np.where(sizes > 0, sizes, largest))[1]
-        else:
-            self.exponents = math.frexp(largest)[1]
-            exponents = np.full(len(sizes), self.exponents, np.int32)
-        if self.damping is not None:
-            self.damping = np.ldexp(self.damping, -exponents)
-        return exponents
-
-    def _set_scale(self, squares: Vector, smallest: float, largest: float, single: bool) -> None:
-        self.squared_scale = squares
-        self.jacobi = self.weights = Diagonal(reciprocals(squares), self.threads)
-        self.largest_column = math.sqrt(largest)
-        self.spread = math.sqrt(largest / smallest) if isinstance(self.exponents, int) else math.inf
-        self.suits_single = (
-            single
-            and self.single
-            and SAFE_RANGE_SINGLE**-2 < smallest <= largest < SAFE_RANGE_SINGLE**2
-        )
-
-    def spread_of_entries(self) -> float:
-        """`spread` without the columns that hold nothing but their damping."""
-        if self.damping is None or not math.isfinite(self.spread):
-            return self.spread
-        squares = self.squared_scale
-        smallest, largest = _extremes(squares[squares > (1 + 1e-9) * self.damping**2])
-        return math.sqrt(largest / smallest)
-
-    @property
-    def relative_damp(self) -> float:
-        """To the largest column."""
-        return float(np.ldexp(self.damp, -np.max(self.exponents))) / self.largest_column
-
-    @property
-    def has_firm_damp(self) -> bool:
-        return self.relative_damp >= _FIRM_DAMP
-
-    @property
-    def longest_row(self) -> int:
-        assert self._scan is not None
-        return self._scan.longest_row
-
-    @property
-    def largest_entry(self) -> float:
-        assert self._scan is not None
-        return math.sqrt(self._scan.largest_square)
 
     @lazy
     def heavy_rows(self) -> HeavyRows | None:
@@ -238,47 +94,19 @@ class LeastSquaresProblem(Problem):
     def faint_rows(self) -> tuple[Array, Vector]:
         return faint_rows(self)
 
-    @property
-    def has_room_to_temper(self) -> bool:
-        entries = self.nonzeros + 2 * (self.height + self.shape[1])
-        return self.resources.memory.fits(_BYTES_WITH_TEMPERED_COPY * entries)
-
     @lazy
     def tempered(self) -> "LeastSquaresProblem | None":
         heavy = self.heavy_rows
-        if heavy is None or heavy.least_factor == 1 or not self.has_room_to_temper:
+        if heavy is None or heavy.least_factor == 1 or not has_room_to_temper(self):
             return None
-        return self.with_factors(heavy.factors)
+        return tempered_copy(self, heavy.factors)
 
     @property
     def _sums_only_round(self) -> bool:
         return self.matrix is not None or self.tempered is not None
 
-    def _of_matrix(self, A: Compressed | Functions) -> "LeastSquaresProblem":
+    def of_matrix(self, A: Compressed | Functions) -> "LeastSquaresProblem":
         return LeastSquaresProblem(A, self.uniform_damping, self.resources, single=self.single)
-
-    def with_factors(self, factors: Vector) -> "LeastSquaresProblem | None":
-        """With the heavy rows times these. None if it would need other units for x, or if an
-        operator's rounding in those rows has spoilt the others."""
-        assert self.heavy_rows is not None
-        if self.damp and np.ndim(self.exponents):
-            return None
-        given = self.matrix or self.functions
-        assert given is not None
-        A = given.with_scaled_rows(self.heavy_rows.rows, factors)
-        if isinstance(A, Functions):
-            is_spoilt = not probing.is_adjoint(A, A.adjoint)[0]
-            if self.over_rows(np.array([1.0 * is_spoilt]))[0]:
-                return None
-        new = self._of_matrix(A)
-        new.heavy_rows, new.expects_misfit = self.heavy_rows.once_tempered(), self.expects_misfit
-        new.expected_solves, new.shuns_null_noise = self.expected_solves, self.shuns_null_noise
-        return None if np.any(new.exponents) else new
-
-    @property
-    def uniform_damping(self) -> float:
-        """`damp` in the problem's units, where those are the same for all columns."""
-        return 0.0 if self.damping is None else float(self.damping[0])
 
     @property
     def is_wide(self) -> bool:
@@ -436,11 +264,3 @@ class LeastSquaresProblem(Problem):
             return NormalCG(normal, M, check.residual_norm / unit, gradient, self.weights)
         residual = take(check.residual, unit, single)
         return _RECURRENCES[method](self.operator, M, residual, gradient, self.weights)
-
-
-def _extremes(sizes: Vector) -> tuple[float, float]:
-    """The least positive and the largest entry; 1 for both if none is positive."""
-    smallest, largest = extremes(sizes)
-    if largest <= 0:
-        return 1.0, 1.0
-    return smallest or float(sizes[sizes > 0].min()), largest

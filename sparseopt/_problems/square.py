@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from numpy.linalg import LinAlgError
 
 from .._ext.bicgstab import BiCGSTAB
 from .._ext.cg import CG
@@ -15,17 +14,19 @@ from .._ext.minres import MINRES
 from .._ext.operators import Diagonal, Operator, PythonOperator
 from .._ext.row_weights import row_weights
 from .._ext.scan import Scan
-from .._ext.vectors import extremes, inner
+from .._ext.vectors import extremes
 from .._input.arguments import Resources
 from .._input.matrices import Functions, require_finite, scanned
 from .._lazy import lazy
 from .._matrix import LARGEST_INT32, Compressed
 from .._preconditioners.renumbered import Renumbered
-from .._types import Array, Vector
+from .._types import Vector
 from . import probing
 from .base import SAFE_RANGE_SINGLE, Check, Problem, binary_exponent, largest_magnitude, take
+from .curvature import NotPositiveDefinite, most_negative_near
+from .mirrors import has_one_way_entry, mirrored_share
 from .sources import Given
-from .symmetric_part import SymmetricPart, has_one_way_entry, mirrored_share, symmetric_part
+from .symmetric_part import SymmetricPart, symmetric_part
 
 _GMRES_LENGTH = 30
 _FULL_GMRES_UP_TO = 300  # unknowns
@@ -39,15 +40,6 @@ _NEARLY_DOMINANT = 1.1
 _UNEVEN_ROWS = 100.0
 _OPERATOR_SCALED_FROM = 1e6  # times the length of its lighter rows
 _FAINTEST_ROW = 1e-100  # of the largest, so that no square underflows
-
-
-class NotPositiveDefinite(LinAlgError):
-    def __init__(self, evidence: str, direction: Vector | None = None) -> None:
-        super().__init__(
-            f'A is not symmetric positive definite: {evidence}. solve with method="auto" takes'
-            " any square matrix."
-        )
-        self.evidence, self.direction = evidence, direction  # a unit d with d'A d < 0
 
 
 class SquareProblem(Problem):
@@ -172,17 +164,11 @@ class SquareProblem(Problem):
     @lazy
     def row_sizes(self) -> Vector | None:
         """None if they are alike. An empty row has the largest."""
-        sizes: Vector | None
         if self.matrix is not None:
-            sizes = row_weights(self.matrix) if self.not_definite else self.scale
-        else:
-            assert self.functions is not None
-            if (sizes := probing.uneven_row_lengths(self.operator, self.functions.single)) is None:
-                return None
-        smallest, largest = extremes(sizes)
-        if not largest > _UNEVEN_ROWS * smallest:
-            return None
-        return np.where(sizes > 0, np.maximum(sizes, _FAINTEST_ROW * largest), largest)
+            return _if_uneven(row_weights(self.matrix) if self.not_definite else self.scale)
+        assert self.functions is not None
+        lengths = probing.uneven_row_lengths(self.operator, self.functions.single)
+        return None if lengths is None else _if_uneven(lengths)
 
     @lazy
     def row_weights(self) -> Vector | None:
@@ -238,20 +224,10 @@ class SquareProblem(Problem):
             return None
         suspects = np.flatnonzero((self.diagonal <= 0) & (self._column_norms > 0))
         return (
-            self._most_negative_near(np.eye(1, self.shape[0], suspects[0])[0])
+            most_negative_near(self, np.eye(1, self.shape[0], suspects[0])[0])
             if len(suspects)
             else None
         )
-
-    def _most_negative_near(self, d: Vector) -> Vector:
-        """The unit vector of least curvature in the plane of d and its scaled image."""
-        root = np.sqrt(self.scale)
-        plane = (
-            np.linalg.qr(np.column_stack([d * root, self.operator.multiply(d) / root]))[0].T / root
-        )
-        curvatures = plane @ np.array([self.operator.multiply(v.copy()) for v in plane]).T
-        best = np.linalg.eigh(curvatures)[1][:, 0] @ plane
-        return best / self.norm(best)
 
     @property
     def is_exactly_symmetric(self) -> bool:
@@ -306,37 +282,12 @@ class SquareProblem(Problem):
             length = 2 * length // 3
         return GMRES(self.operator, M, r, length)
 
-    def null_direction(
-        self, suspect: Array, b: Vector, tolerance: float, *, by_cg: bool
-    ) -> Vector | None:
-        """`suspect` as a unit vector d, if A'd = 0 to working precision and d'b > `tolerance`.
 
-        CG finds only d'A d = 0, which is enough if A is semidefinite; this raises if it is not.
-        """
-        largest = largest_magnitude(suspect)
-        if not (self.symmetric and 0 < largest < math.inf):
-            return None
-        d = np.asarray(suspect, np.float64) / largest
-        d /= self.norm(d)
-        image, natural = self.operator.multiply(d), inner(d, d, self.scale)
-        curvature = inner(d, image) / natural
-        stretch = math.sqrt(inner(image, image / self.scale) / natural)
-        # A semidefinite matrix with a unit diagonal has ||A d||^2 <= n d'A d.
-        flat = 100 * self.eps
-        if by_cg and curvature <= flat and stretch**2 > len(d) * (curvature + flat):
-            raise NotPositiveDefinite(
-                "the iteration met a direction of negative curvature", self._most_negative_near(d)
-            )
-        # Sums are taken in float64, so float32 entries bring only their own rounding.
-        exact_sums = self.single and self.matrix is not None
-        most_curvature, most_stretch = (2, 4) if exact_sums else (30, 1e3)
-        is_null = (
-            curvature <= most_curvature * self.eps if by_cg else stretch <= most_stretch * self.eps
-        )
-        along = inner(d, b)
-        if not is_null or abs(along) <= tolerance + 10 * stretch * self.norm(b):
-            return None
-        return math.copysign(1.0, along) * d
+def _if_uneven(sizes: Vector) -> Vector | None:
+    smallest, largest = extremes(sizes)
+    if not largest > _UNEVEN_ROWS * smallest:
+        return None
+    return np.where(sizes > 0, np.maximum(sizes, _FAINTEST_ROW * largest), largest)
 
 
 def _evidence_on_diagonal(diagonal: Vector, column_norms: Vector) -> str:

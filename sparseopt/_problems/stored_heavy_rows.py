@@ -12,6 +12,7 @@ from .._matrix import Compressed
 from .._types import Array, Vector
 from .heavy_rows import ALWAYS_HEAVY, GAP, WORTH_A_LOOK, HeavyRows, slices, tempering_factors
 from .probed_heavy_rows import probed_heavy_rows
+from .tempering import has_room_to_temper
 
 if TYPE_CHECKING:
     from .least_squares import LeastSquaresProblem
@@ -133,7 +134,7 @@ def stored_heavy_rows(problem: "LeastSquaresProblem") -> HeavyRows | None:
     has_large = 0 < WORTH_A_LOOK * typical < problem.largest_entry
     if not (has_large or gram.dense_row_count):
         return None
-    if not problem.has_room_to_temper:  # then only a warning can come of it
+    if not has_room_to_temper(problem):  # then only a warning can come of it
         return probed_heavy_rows(problem) if has_large else None
     if has_large:
         weights = row_weights(A)

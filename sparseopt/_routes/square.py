@@ -6,7 +6,7 @@ from .._driver.krylov import Krylov, Watch, patience
 from .._driver.refine import refine
 from .._driver.run import Run
 from .._problems.base import Check, held
-from .._problems.square import NotPositiveDefinite
+from .._problems.curvature import NotPositiveDefinite
 from .._result import Status
 from .._types import Vector, VectorMap
 from .base import Refined, as_operator
