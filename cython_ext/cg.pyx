@@ -9,6 +9,8 @@ from .vectors cimport advance, combine, dot, new_vector, scale
 
 # r'Mr can rise by at most the condition number; more than this means A x = b has no solution.
 cdef double LARGEST_RISE = 1e16
+# Where r may be down to its rounding errors, this much means that x follows them into a null space.
+cdef double RISE_IN_THE_NOISE = 1e4
 
 
 cdef class CG(Iteration):
@@ -23,7 +25,7 @@ cdef class CG(Iteration):
     cdef void* z  # M r; NULL where M is folded into the updates
     cdef readonly double rho, alpha  # r'Mr, and the last step
     cdef double least_rho
-    cdef public double largest_rise  # of r'Mr above its least, before it counts as diverged
+    cdef public double noise  # the r'Mr below which r may be all rounding errors
     cdef Sums r_sums
     cdef readonly object direction
 
@@ -31,7 +33,7 @@ cdef class CG(Iteration):
         if weights is None and isinstance(M, Diagonal):
             weights = M
         super().__init__(A, M, weights, r.itemsize == 4)
-        self.guarded, self.largest_rise = guarded, LARGEST_RISE
+        self.guarded = guarded
         self.direction = new_vector(self.space)
         self.r = self.adopt(r, self.space)
         self.p = self.adopt(self.direction, self.space)
@@ -51,7 +53,7 @@ cdef class CG(Iteration):
 
     cdef int step(self) except -1 nogil:
         cdef Sums sums
-        cdef double rho, beta = 0.0
+        cdef double rho, rise, beta = 0.0
         self.A.apply(self.space.single, self.q, 1.0, self.p, 0.0, &sums)
         if not ((sums.dot > 0 or not self.guarded) and isfinite(self.rho / sums.dot)):
             self.stop = BAD_CURVATURE if isfinite(sums.dot) else DIVERGED
@@ -61,7 +63,8 @@ cdef class CG(Iteration):
         self.precondition(self.z, self.r, self.r_sums.squares, self.r_sums.dot, &rho)
         if self.stop == RUNNING:
             beta = rho / self.rho
-            if self.guarded and rho > self.largest_rise * self.least_rho:
+            rise = RISE_IN_THE_NOISE if self.least_rho < self.noise else LARGEST_RISE
+            if self.guarded and rho > rise * self.least_rho:
                 self.stop = DIVERGED
         advance(
             self.space, self.solution, self.alpha, self.p,

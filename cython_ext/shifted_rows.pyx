@@ -103,14 +103,11 @@ cdef void store_diagonals(
 
 
 cdef inline int stencil_end(
-    const Block* block, const int64_t* offsets, const column_t* j, const floating* v, int row
+    const int64_t* offsets, const floating* v, int row, int end
 ) noexcept nogil:
-    """The first later row that is not this one moved along, with its values."""
-    cdef int64_t k, start = offsets[row], width = offsets[row + 1] - start
-    if width and start + width < offsets[block.rows] and v[start + width] != v[start]:
-        return row + 1
-    cdef int end = shifted_end(block, offsets, j, row, block.rows)
-    k = first_break(v, width, 0, start + width, offsets[end])
+    """The first row before `end` with other values than this one; they are equally long."""
+    cdef int64_t start = offsets[row], width = offsets[row + 1] - start
+    cdef int64_t k = first_break(v, width, 0, start + width, offsets[end])
     return end if k == offsets[end] else row + <int> ((k - start) // width)
 
 
@@ -118,13 +115,15 @@ cdef bint try_stencils(
     Block* block, const int64_t* offsets, const column_t* j, const floating* v, char** arena
 ) noexcept nogil:
     cdef Stencil[BLOCK_ROWS] found
-    cdef int64_t k, width, count = 0, taps = 0, row = 0
+    cdef int64_t k, width, count = 0, taps = 0, row = 0, shifted = 0
     cdef int64_t most = min((offsets[block.rows] - offsets[0]) // STENCIL_USES, 1 << 20)
     while row < block.rows:
         width = offsets[row + 1] - offsets[row]
         if taps + width + count >= most or STENCIL_USES * count > block.rows:
             return False
-        found[count] = Stencil(row, stencil_end(block, offsets, j, v, row), taps, width)
+        if row == shifted:
+            shifted = shifted_end(block, offsets, j, row, block.rows)
+        found[count] = Stencil(row, stencil_end(offsets, v, row, shifted), taps, width)
         row, taps, count = found[count].end, taps + width, count + 1
     cdef Stencil* stencils = <Stencil*> take(arena, count * sizeof(Stencil))
     cdef Tap* tap = <Tap*> take(arena, taps * sizeof(Tap))

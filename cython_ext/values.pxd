@@ -30,7 +30,10 @@ cdef inline int64_t first_break(
 ) noexcept nogil:
     """The first k from this on where a[k] is not a[k - lag] + rise, or `end`. Reals do not rise."""
     cdef entry_t differs = 0
-    cdef int i
+    cdef int64_t i
+    for i in range(k, min(k + lag, end)):  # most runs end at once
+        if a[i] != a[i - lag] + rise:
+            return i
     while k + COMPARED_TOGETHER <= end and not differs:
         for i in range(COMPARED_TOGETHER):
             if entry_t is float or entry_t is double:

@@ -12,10 +12,13 @@ import sparseopt as so
 from sparseopt import gallery
 from sparseopt._ext.effects import Effects
 from sparseopt._input import arguments
+from sparseopt._matrix import Symmetric
+from sparseopt._preconditioners.null_vectors import without_null_vectors
 from sparseopt._problems.least_squares import LeastSquaresProblem
 from sparseopt._routes.absorption import Absorption
 from sparseopt._routes.dense_block import DenseBlock
 from sparseopt._routes.network import Network
+from sparseopt._routes.regression import Absorbing
 
 ELIMINATED = "levels is eliminated"
 
@@ -178,6 +181,56 @@ def test_each_effect_that_slows_the_steps_is_factored(mobility, dropped, options
     assert f"for {200 - dropped} levels" in str(result.plan) and "Formed" not in str(result.plan)
     assert ("for 800 levels" in str(result.plan)) == (mobility == "local")
     assert result.iterations < 70 and np.abs(result.x).max() < 1e3
+
+
+@pytest.mark.parametrize("noise", [1e-8, 1e-4, 1.0])
+@pytest.mark.parametrize("levels", [(1000,), (200, 200, 60)])
+@pytest.mark.parametrize("seed", range(4))
+def test_factored_networks_leave_x_moderate_in_every_solve(seed, levels, noise):
+    random = rng(seed)
+    effects = [dummies(np.arange(18_000) // 3)]
+    for count in levels:
+        moves = np.cumsum(random.random((6000, 3)) < 0.1, axis=1)
+        effects.append(dummies(((random.integers(count, size=(6000, 1)) + moves) % count).ravel()))
+    A = sparse.hstack([*effects, 100 + random.standard_normal((18_000, 1))], "csr")
+    weights = np.exp(seed % 2 * 2 * random.standard_normal(18_000))
+    b = A @ random.standard_normal(A.shape[1]) + noise * random.standard_normal(18_000)
+    exact = so.lstsq(A, b, weights=weights, method="cholesky").x
+    solver = so.LeastSquares(A, weights=weights)
+    for result in solver.solve(b), solver.solve(b):
+        assert result.converged and np.abs(result.x).max() < 100
+        gap = A @ (result.x - exact)
+        assert weights @ gap**2 <= 1e-9**2 * (weights @ b**2)
+    assert "entries for" in str(result.plan)
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_a_singular_network_is_inverted_without_magnifying_its_null_vectors(scaled):
+    ring = 2 * np.eye(9) - np.roll(np.eye(9), 1, 0) - np.roll(np.eye(9), -1, 0)
+    units = 10 ** (scaled * rng().uniform(-3, 3, 27))
+    S = dense(sparse.block_diag([ring, 5 * ring, ring + np.eye(9)])) * units * units[:, None]
+    matrix = Symmetric(compressed(sparse.csr_array(S)), S.diagonal().copy(), upper_only=False)
+    root = np.sqrt(S.diagonal())
+    unit = S / root / root[:, None]
+    shifted = np.linalg.inv(unit + 1e-8 * np.eye(27)) / root / root[:, None]
+    inverse = without_null_vectors(lambda r: shifted @ r, matrix, 1e-8)
+    found = np.array([inverse(column) for column in np.diag(root)]) * root
+    values, vectors = np.linalg.eigh(unit)
+    expected = vectors / np.where(values > 1e-12, values, 1.0) @ vectors.T
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_a_factor_does_not_inherit_an_inflated_iterate(monkeypatch):
+    A, b = panel("global")
+
+    def stray(route, run, watch):
+        run.best = run.move_to(1e8 * np.repeat([1.0, -1.0, 0.0], [8000, 800, 8]))
+        return so.Status.STALLED
+
+    monkeypatch.setattr(Absorbing, "attempt", stray)
+    result = so.lstsq(A, b)
+    assert result.method == "cholesky" and np.abs(result.x).max() < 100
+    assert optimality(A, b, result.x) <= 1e-10
 
 
 def test_an_effect_is_not_factored_for_its_ties_to_others():

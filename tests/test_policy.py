@@ -146,17 +146,11 @@ def test_a_dear_factor_is_not_bought_at_the_first_plateau():
     leaves = next(k for k in range(8, 5000) if staying_work(k, math.inf, 1e9, LARGE) > 1e9 * factor)
     assert factor / 8 < leaves < factor / 4
     assert staying_work(10, math.inf, 1e9, LARGE) > 250e9  # a cheap one is
-    assert staying_work(200, math.inf, 1e9, LARGE._replace(even_degrees=False)) > 1e9 * factor
-    high_order = LARGE._replace(is_stencil=True, laplacian_like=False)
-    assert staying_work(200, math.inf, 1e9, high_order) > 1e9 * factor
 
 
-@pytest.mark.parametrize(("even", "taken"), [(True, True), (False, False)])
-def test_a_threshold_factor_is_trusted_more_on_a_mesh(even, taken):
-    known = Estimates(10**5, 10**5, 2 * 10**6, 2, False, 10**5, 10**5 - 1, 10**6, formed=True)
-    known = known._replace(laplacian_like=False, even_degrees=even)
-    going_on = 1500 * costs.step_work(known)
-    found = decide(
-        known, [Kind.INCOMPLETE], anything_fits, staying_work=going_on, jacobi_steps=3000
-    )
-    assert (found is not None) == taken
+@pytest.mark.parametrize(
+    "facts", [{"even_degrees": False}, {"is_stencil": True, "laplacian_like": False}]
+)
+def test_a_plateau_may_last_longer_off_a_plain_mesh_but_not_for_ever(facts):
+    on_a_mesh = staying_work(200, math.inf, 1e9, LARGE)
+    assert 1.5 * on_a_mesh < staying_work(200, math.inf, 1e9, LARGE._replace(**facts)) < 200 * 20e9

@@ -23,6 +23,8 @@ from .survey import Survey
 # A name, None, or the caller's own operator.
 Preconditioner = str | Operator | None
 
+_MODERATE_GROWTH = 30.0  # of the scaled x, beyond b or the start
+
 
 def outlook(taken: int, needed: float) -> str:
     more = f"about {needed:,.0f} more" if needed < 1e7 else "no end"
@@ -169,11 +171,12 @@ class Dispatcher(abc.ABC):
     def solve(self, run: Run) -> Status:
         if not run.converged or not run.monitor.routes:
             run.monitor.take(self.route.label)
+        moderate_size = _MODERATE_GROWTH * max(run.b_norm, run.best.size)
         while True:
             has_no_steps = isinstance(self.route, Iterative) and run.meets(run.best, run.aim)
             status = self.route.attempt(run, None if has_no_steps else self._watch())
             if status is None:
-                run.monitor.take(self.route.label)
+                self._change_over(run, moderate_size)
                 continue
             if run.converged:
                 following = None if status is Status.STOPPED else self._second_opinion(run)
@@ -183,7 +186,13 @@ class Dispatcher(abc.ABC):
             if following is None:
                 return status
             self.route, run.at_rounding_level, run.breakdown = following, False, ""
-            run.monitor.take(following.label)
+            self._change_over(run, moderate_size)
+
+    def _change_over(self, run: Run, moderate_size: float) -> None:
+        """No route removes what the last one may have added along null directions."""
+        run.monitor.take(self.route.label)
+        if self.route.full_rank is False and run.best.size > moderate_size:
+            run.prefer_zero()
 
     def solve_correction(self, run: Run) -> Status:
         self.planner.note("Solved for a correction: large equations had hidden the others.")

@@ -2,7 +2,7 @@
 
 from .._machine import Memory
 from .._problems.base import vector_memory
-from .._problems.sources import BYTES_PER_FORMED_ENTRY
+from .._problems.sources import BYTES_PER_FORMED_ENTRY, Gram
 from .._routes.network import Network, NetworkFactor
 from .._routes.regression import Absorbing
 from . import costs, policy
@@ -47,6 +47,13 @@ def _randomized_work(size: int, entries: float, each_step: float) -> float:
     return further_steps + growth * (costs.RANDOMIZED_PER_ENTRY + solving) * entries
 
 
+def _least_work(gram: Gram, entries: float, each_step: float) -> tuple[float, float]:
+    """Of forming the network; and with the cheaper factor too."""
+    forming = costs.FORM_PER_PAIR * gram.pairs + costs.FORM_PER_ENTRY * entries
+    complete = 2 * costs.ordering_work(gram.size, entries)
+    return forming, forming + min(complete, _randomized_work(gram.size, entries, each_step))
+
+
 def _factor(
     network: Network, saving: float, each_step: float, in_use: float, memory: Memory
 ) -> NetworkFactor | None:
@@ -55,9 +62,9 @@ def _factor(
     in_use += _BYTES_PER_ENTRY * gram.entries
     if not gram.pairs or not memory.fits(in_use):
         return None
-    forming = costs.FORM_PER_PAIR * gram.pairs + costs.FORM_PER_ENTRY * gram.entries
-    complete = costs.ordering_work(gram.size, gram.entries)
-    least_work = forming + min(2 * complete, _randomized_work(gram.size, gram.entries, each_step))
+    forming, least_work = _least_work(gram, gram.entries, each_step)
+    if least_work >= saving:  # by a bound, as if no two movers joined the same levels
+        forming, least_work = _least_work(gram, gram.sampled_entries(), each_step)
     if least_work >= saving:
         network.least_work = least_work
         return None

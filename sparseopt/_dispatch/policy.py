@@ -26,7 +26,7 @@ _CLASSIFY_FROM = 10_000
 EARLIEST_LOOK = 8  # steps, before which no rate is read
 # The steps to come are taken to be at most the first plus the second times those so far.
 _SLOW_START = 150.0
-_LONGEST_PLATEAU = 10.0
+_LONGEST_PLATEAU = 14.0
 _LONGEST_SHORT_PLATEAU = 5.0  # as each covariate may cause, or each cluster of a small world
 # The same two on a mesh. A factor dearer than that has heavy fill, so the mesh has few layers,
 # which the steps soon cross.

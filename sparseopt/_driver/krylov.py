@@ -35,8 +35,6 @@ _REPACK_AT_ONCE_FROM = 200_000  # unknowns
 _WELL_ON_THE_WAY = 0.55  # of the digits asked for
 _PAUSE_SLOWS_BY = 30
 _LONGEST_PAUSE = 5  # times the steps so far
-# Beyond the tolerance, a rise this large is taken for CG chasing rounding noise in a null space.
-_RISE_PAST_THE_NOISE = 1e4
 _FOR_ANY_SPECTRUM = ("minres", "gmres", "bicgstab")
 
 
@@ -86,6 +84,7 @@ def note_misleading_steps(run: Run, estimates: Array, last_estimate: float = 0.0
 
 class Krylov:
     _keeps_last_iterate = True  # when called off: each step lowered its own measure of the error
+    _cycle_floor = 0.0  # where its products are less exact than A's own
 
     def __init__(
         self,
@@ -185,7 +184,7 @@ class Krylov:
             self._next_repack = math.inf
         elif self._is_bound_to_be_long():
             self._repack()
-        floor = _CYCLE_FLOOR[self._single] * origin.residual_norm / unit
+        floor = max(_CYCLE_FLOOR[self._single], self._cycle_floor) * origin.residual_norm / unit
         floor = max(floor, self._noise(origin) / unit)
 
         def head_for(tolerance: float) -> None:
@@ -194,7 +193,7 @@ class Krylov:
             iteration.residual_goal, iteration.rtol = max(goal / unit, floor), tolerance
             iteration.gradient_goal = floor
             if isinstance(iteration, NormalCG) and run.converged:
-                iteration.largest_rise = _RISE_PAST_THE_NOISE
+                iteration.noise = math.inf
 
         def x() -> Vector:
             step = iteration.iterate()

@@ -5,7 +5,7 @@ from .operators import Diagonal, Operator
 class CG(Iteration):
     direction: Array
     rho: float
-    largest_rise: float
+    noise: float
     alpha: float
     def __init__(
         self,

@@ -26,6 +26,11 @@ from .dense_block import CERTAIN, DenseBlock
 # An eigenvalue of the dense block below this has lost too many digits to the forming of it.
 _MEASURED_BELOW = 1e-5
 
+# The Schur complement is a difference, so its null vectors are inexact, the more so in the formed
+# rows of dense columns. These are shares of the first gradient.
+_CYCLE_FLOOR, _CYCLE_FLOOR_WITH_BLOCK = 1e-12, 1e-11
+_NOISE_BELOW = 1e-8  # at the most
+
 _MOST_EFFECTS = 8
 _MOST_PADDING = 2  # of a row, on average
 
@@ -71,6 +76,7 @@ class Absorption:
             damping[places] = 0.0  # their rows hold it
             self.matrix = PlusArrow(self._sparse, damping, places, rows)
         self.jacobi = Diagonal(1 / self.diagonal, threads)
+        self.cycle_floor = _CYCLE_FLOOR if block is None else _CYCLE_FLOOR_WITH_BLOCK
 
     def place(self, column: int) -> int:
         """Of one of the problem's columns, among those that are left."""
@@ -133,7 +139,7 @@ class _AbsorbedCG(NormalCG):
         self._absorption, (self._fitted, left) = absorption, absorption.reduced(gradient)
         gain = inner(self._fitted, gradient[absorption.levels])
         super().__init__(absorption.matrix, M, residual, left, absorption.weights, gain)
-        absorption.direction = self.direction
+        absorption.direction, self.noise = self.direction, _NOISE_BELOW**2 * self.rho
 
     def iterate(self) -> Array:
         x = self._absorption.completed(self.x)
@@ -147,7 +153,7 @@ class AbsorbedKrylov(Krylov):
     def __init__(self, run: Run, absorption: Absorption, M: Operator, watch: Watch | None) -> None:
         self._absorption = absorption
         super().__init__(run, "normal_cg", M, watch)
-        self._single = False
+        self._single, self._cycle_floor = False, absorption.cycle_floor
 
     def _start(self, origin: Check, unit: float) -> Iteration:
         return _AbsorbedCG(self._absorption, self._M, origin.residual_norm, held(origin.gradient))

@@ -18,6 +18,7 @@ from .._input.matrices import scanned
 from .._lazy import lazy
 from .._matrix import Symmetric
 from .._preconditioners import incomplete
+from .._preconditioners.null_vectors import without_null_vectors
 from .._problems.sources import Gram
 from .._types import Vector, VectorMap
 from .absorption import Absorption
@@ -77,7 +78,7 @@ class Network:
         cholesky.prepare("built-in")
         if not cholesky.factorize((ICHOL_SHIFT, 1e3 * ICHOL_SHIFT)):
             return None
-        return self._factor(cholesky.solve, "Cholesky", analysis.entries)
+        return self._factor(cholesky.solve, "Cholesky", analysis.entries, cholesky.shift or 0.0)
 
     def randomized(self) -> NetworkFactor | None:
         if not incomplete.is_laplacian_like(self.matrix):
@@ -85,9 +86,10 @@ class Network:
         # Rounding errors in the diagonal would otherwise pass for a last pivot.
         factor = incomplete.randomized_factor(self.matrix, self._threads, shift=ICHOL_SHIFT)
         solve = factor.operator(self._threads).multiply
-        return self._factor(solve, "randomized Cholesky", factor.entries)
+        return self._factor(solve, "randomized Cholesky", factor.entries, ICHOL_SHIFT)
 
-    def _factor(self, solve: VectorMap, name: str, entries: float) -> NetworkFactor:
+    def _factor(self, solve: VectorMap, name: str, entries: float, shift: float) -> NetworkFactor:
+        solve = without_null_vectors(solve, self.matrix, shift)
         detail = f"{name} of {entries:,.0f} entries for {self.matrix.size:,} levels"
         return NetworkFactor(self._levels, solve, detail, entries)
 
