@@ -13,6 +13,7 @@ _RANDOMIZED_STEPS = 25
 _RANDOMIZED_FILL = 4.0  # entries of that factor for each of the network
 _LISTING_STEPS = 8  # cost as much as finding and sizing the network
 _ORDERING_SHARE = 0.3  # of the budget
+_SAMPLE_MARGIN = 1.5  # the factor may still prove to fill
 _BYTES_PER_ROW = 24  # of the sorted copy and the movers, beyond what every route allows for
 _BYTES_PER_ENTRY = BYTES_PER_FORMED_ENTRY + 100  # and the work space of either factor
 _COST = costs.FACTOR["built-in"]
@@ -65,6 +66,7 @@ def _factor(
     forming, least_work = _least_work(gram, gram.entries, each_step)
     if least_work >= saving:  # by a bound, as if no two movers joined the same levels
         forming, least_work = _least_work(gram, gram.sampled_entries(), each_step)
+        least_work *= _SAMPLE_MARGIN
     if least_work >= saving:
         network.least_work = least_work
         return None
