@@ -79,7 +79,7 @@ def _measure(given: matrices.Input, b: Array, x: Array) -> tuple[float, float]:
     dtype = np.result_type(given.dtype, b.dtype, x.dtype, np.float64)
     A = matrices.real_form("A", given, as_complex=dtype.kind == "c")
     problem = LeastSquaresProblem(A, 0.0, arguments.resources(None, None))
-    units = Units(b, dtype, problem)
+    units = Units(b, dtype, problem, keeps_fill=True)
     check = problem.check(units.x_from_caller(x), units.b, problem.norm(units.b))
     return check.optimality, units.norm_for_caller(check.misfit)
 

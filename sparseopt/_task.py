@@ -77,7 +77,7 @@ class Task:
             method=plan.method,
             preconditioner=plan.preconditioner,
             iterations=monitor.steps,
-            residual_norm=units.norm_for_caller(run.best.misfit),
+            residual_norm=units.residual_for_caller(run.best.misfit),
             optimality=run.best.optimality,
             history=np.concatenate(monitor.history),
             plan=plan,

@@ -39,6 +39,8 @@ def solve(problem: Problem, b: Vector, rtol: float, atol: float, exponent: int) 
     b_norm = problem.image_norm(b)
     if is_rescaled or abs(exponent) > 100 or not 1 / SAFE_RANGE < b_norm < SAFE_RANGE:
         return None
+    if problem.without_fill(b)[1]:
+        return None
     start = problem.check(None, b, b_norm)
     try:
         if not start.optimality or (factored := _factored(problem)) is None:

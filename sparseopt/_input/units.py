@@ -15,12 +15,19 @@ from .._types import Array, Vector
 
 class Units:
     def __init__(
-        self, b: Array, dtype: np.dtype[Any], problem: Problem, residual_exponent: int = 0
+        self,
+        b: Array,
+        dtype: np.dtype[Any],
+        problem: Problem,
+        residual_exponent: int = 0,
+        *,
+        keeps_fill: bool = False,
     ) -> None:
         self._complex = dtype.kind == "c"
         self._single = dtype.char in "fF"
         self._is_column, self._copy = b.ndim == 2, problem.copy
-        real = self._real(b)
+        real, fill = (self._real(b), 0.0) if keeps_fill else problem.without_fill(self._real(b))
+        self._fill = _times_power_of_two(fill, residual_exponent)
         self._b_exponent = problem.exponent_of(real)
         self.b = np.ldexp(real, -self._b_exponent) if self._b_exponent else real
         self._norm_exponent = self._b_exponent + residual_exponent
@@ -65,6 +72,9 @@ class Units:
 
     def norm_for_caller(self, norm: float) -> float:
         return _times_power_of_two(norm, self._norm_exponent)
+
+    def residual_for_caller(self, norm: float) -> float:
+        return math.hypot(self.norm_for_caller(norm), self._fill)
 
     def norm_from_caller(self, norm: float) -> float:
         return _times_power_of_two(norm, -self._norm_exponent)

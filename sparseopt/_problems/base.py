@@ -115,6 +115,10 @@ class Problem(abc.ABC):
         """Of a vector with an entry for each row."""
         return self.norm(vector)
 
+    def without_fill(self, b: Vector) -> tuple[Vector, float]:
+        """b less any part that x cannot change and that would hide the rest; that part's norm."""
+        return b, 0.0
+
     def exponent_of(self, b: Vector) -> int:
         """The power of two that brings b to a safe size."""
         is_safe = SAFE_RANGE**-2 < inner(b, b, None, self.threads) < SAFE_RANGE**2

@@ -22,6 +22,7 @@ from .._preconditioners.renumbered import Renumbered
 from .._types import EPS, Array, Vector
 from . import transposes
 from .base import Check, take
+from .empty_rows import without_fill
 from .faint_rows import faint_rows
 from .gauges import gauges
 from .heavy_rows import HeavyRows
@@ -85,6 +86,9 @@ class LeastSquaresProblem(ScaledColumns):
         if damp and has_plain_dual and (dual := self.dual[0].with_damp(damp)) is not None:
             new.dual = dual, None
         return new
+
+    def without_fill(self, b: Vector) -> tuple[Vector, float]:
+        return without_fill(self, b)
 
     @lazy
     def heavy_rows(self) -> HeavyRows | None:

@@ -70,6 +70,12 @@ def arguments():
     assert relative_error(solved(A, B, form=aslinearoperator).x, expected) < 1e-8
     assert relative_error(solved(A[:50], B[:50], x0=np.ones(120)).x, ridge(A[:50], B[:50])) < 1e-8
     assert not solved(A, 0 * B).x.any()
+    masked, is_kept = dense(A), np.arange(600) < 590
+    masked[~is_kept] = 0
+    for form in sparse.csr_array, aslinearoperator:
+        result = solved(masked, np.where(is_kept, B, 1e30), form=form)
+        assert relative_error(result.x, ridge(masked, B * is_kept)) < 1e-8
+        assert result.residual_norm == pytest.approx(10**0.5 * 1e30)
     assert solved(A.astype("f"), B.astype("f")).x.dtype == np.float32
     mixed = distributed.lstsq(A * (1j if IS_LAST else 1), B).x
     stack = sparse.vstack([A] * (SIZE - 1) + [1j * A])
