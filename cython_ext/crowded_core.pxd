@@ -16,10 +16,9 @@ from .swept_columns cimport Entry
 
 cdef enum:
     CHUNK_EDGES = 21
-    CROWDED_FROM = 20  # the mean degree
-    # The lists' memory is reused. Half of it holds the edges, and this many half edges of it for
-    # each vertex leave room for a chunk that is not full.
-    ROOM_FOR_A_VERTEX = 40
+    # The mean degree. Below it, sweeps give a wide stencil the better factor. From 40 on, chunks
+    # fit into the lists' memory: half of it for the edges, and a part-filled one for each vertex.
+    CROWDED_FROM = 80
 
 cdef struct Chunk:  # 256 bytes
     double[CHUNK_EDGES] weights
@@ -118,10 +117,6 @@ cdef inline void eliminate_member(
             join(core, near[i].vertex, near[j].vertex, weight * copysign(1.0, near[j].weight))
     domain.sweep += 1
     add_column(domain, pivot.vertex, total, count)
-
-
-cdef inline bint is_crowded(const Job* job, int64_t vertices, int64_t degrees) noexcept nogil:
-    return degrees >= CROWDED_FROM * vertices and job.edge_room >= ROOM_FOR_A_VERTEX * vertices
 
 
 cdef inline void eliminate_core(Job* job, Domain* domain) noexcept nogil:

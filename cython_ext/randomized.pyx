@@ -11,7 +11,7 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.stdlib cimport calloc, free
 
 from .arrays cimport Compressed, address, doubles, ints, keep, prefetch, view
-from .crowded_core cimport eliminate_core, is_crowded
+from .crowded_core cimport CROWDED_FROM, eliminate_core
 from .hashing cimport GOLDEN_STEP
 from .parallel cimport MAX_PARTS, run_domains, run_parts
 from .sampled_cliques cimport (
@@ -124,7 +124,7 @@ cdef void eliminate_domain(void* context, int part) noexcept nogil:
         degrees = kept = fetched = 0
         for i in range(own.size):
             degrees += job.vertices[own.waiting[i]].degree
-        if part == job.parts and is_crowded(job, own.size, degrees):
+        if part == job.parts and degrees >= <int64_t> CROWDED_FROM * own.size:
             eliminate_core(job, &own)
             break
         degrees = (degrees + own.size - 1) // own.size

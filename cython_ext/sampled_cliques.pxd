@@ -12,6 +12,7 @@ cdef enum:
     NONE = -1
     SORTED_EXACTLY_UP_TO = 24  # neighbours
     MOST_BUCKETS = 256
+    SORTED_OCTAVES = 20  # below the largest weight; the order of lighter ones hardly matters
 
 cdef struct HalfEdge:  # an edge is the pair e, e ^ 1
     double weight      # 0 once deleted
@@ -101,17 +102,18 @@ cdef inline void sort_roughly(Neighbour* near, int32_t count) noexcept nogil:
     for i in range(count):
         copy[i], key = near[i], logarithm(near + i)
         least, largest = min(least, key), max(largest, key)
+    least = max(least, largest - (<int64_t> SORTED_OCTAVES << 52))
     if (largest - least) >> 44:  # as nearly always; it saves turns of the loop
         shift = 44
     while (largest - least) >> shift >= buckets:
         shift += 1
     memset(starts, 0, (buckets + 1) * sizeof(int32_t))
     for i in range(count):
-        starts[((logarithm(copy + i) - least) >> shift) + 1] += 1
+        starts[(max(logarithm(copy + i) - least, 0) >> shift) + 1] += 1
     for i in range(buckets):
         starts[i + 1] += starts[i]
     for i in range(count):
-        key = (logarithm(copy + i) - least) >> shift
+        key = max(logarithm(copy + i) - least, 0) >> shift
         near[starts[key]] = copy[i]
         starts[key] += 1
 

@@ -159,8 +159,8 @@ def test_a_randomized_factor_is_triangular_in_the_order_of_its_solves(shuffled, 
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_randomized_factors_of_a_crowded_graph_average_to_the_matrix(sign):
-    signs = np.where(rng(1).random((45, 45)) < 0.5, 1, sign)
-    edges = np.triu(10 ** rng().uniform(-1, 1, (45, 45)) * signs, 1)
+    signs = np.where(rng(1).random((85, 85)) < 0.5, 1, sign)
+    edges = np.triu(10 ** rng().uniform(-1, 1, (85, 85)) * signs, 1)
     A = np.diag(abs(edges + edges.T).sum(axis=1) + 0.3) - edges - edges.T
     errors = np.array(
         [
@@ -172,7 +172,7 @@ def test_randomized_factors_of_a_crowded_graph_average_to_the_matrix(sign):
     assert 0 < np.linalg.norm(errors.mean(axis=0)) < 0.06 * np.linalg.norm(errors) / 20
 
 
-@given(st.integers(2, 400), st.integers(1, 90), st.sampled_from([0, 1, 6]), st.integers(0, 99))
+@given(st.integers(2, 400), st.integers(1, 250), st.sampled_from([0, 1, 6]), st.integers(0, 99))
 def test_a_randomized_factor_serves_graphs_of_any_degree(size, degree, digits, seed):
     random = rng(seed)
     ends = random.integers(size, size=(2, size * degree // 2 + 1))
@@ -184,6 +184,20 @@ def test_a_randomized_factor_serves_graphs_of_any_degree(size, degree, digits, s
     probes = random.standard_normal((size, 3))
     stretch = np.linalg.norm(root.T @ (M @ (root @ probes))) / np.linalg.norm(probes)
     assert 0.6 < stretch < 1.6
+
+
+@pytest.mark.parametrize("sharpness", [130, 5000])
+def test_negligible_weights_do_not_spoil_a_randomized_factor(sharpness):
+    image = np.kron(rng().random((8, 8)), np.ones((10, 10))).ravel() + 0.1 * rng(1).normal(
+        size=6400
+    )
+    window = sparse.diags_array([1.0] * 5, offsets=range(-2, 3), shape=(80, 80))
+    W = sparse.coo_array(sparse.triu(sparse.kron(window, window, "csr"), 1))
+    W.data = np.exp(-sharpness * (image[W.row] - image[W.col]) ** 2)
+    A = sparse.csr_array(sparse.diags_array((W + W.T).sum(axis=1) + 1e-8) - W - W.T)
+    b = A @ rng(2).standard_normal(6400)
+    result = so.solve(A, b, method="cg", preconditioner=so.ichol(A, variant="randomized"))
+    assert residual(A, b, result.x) <= 1e-10 and result.iterations < 45
 
 
 def test_tied_entries_do_not_overfill_a_column():
