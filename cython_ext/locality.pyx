@@ -30,8 +30,8 @@ cdef double TILING_FROM = 0.2
 # Of a row. Beyond this, even the tallest shelf would seldom use a cache line of x twice.
 cdef double TILING_UP_TO_COLUMNS_PER_ENTRY = 160000
 
-# x and z are interleaved if together they overflow the first level, and are used this often.
-cdef int64_t PAIRING_FROM_COLUMNS = 16000
+# x and z are interleaved if together they fill the first level twice, and are used this often.
+cdef int64_t PAIRING_FROM_COLUMNS = 6000
 cdef int64_t PAIRING_FROM_USES = 3  # of a column by each thread, while a miss is cheap
 cdef int64_t PAIRING_FROM_NONZEROS = 300000
 cdef double PAIRING_FROM = 0.3  # misses in FEW_LINES
