@@ -9,6 +9,7 @@ import scipy.sparse.linalg as scipy_linalg
 from scipy import sparse
 
 from .._dispatch.definite import definite_factor
+from .._dispatch.first_look import first_look
 from .._dispatch.general import general_factor
 from .._types import Array, MatrixLike, VectorMap
 
@@ -43,13 +44,18 @@ def _solve_dense(solve: VectorMap, b: Array, dtype: np.dtype[Any]) -> Array:
         return solve(np.ascontiguousarray(b.T, np.float64)).T.astype(dtype, copy=False)
 
 
+def _any_factor(A: MatrixLike) -> VectorMap | None:
+    look = first_look(A)
+    return None if look is None else definite_factor(look, of_part=True) or general_factor(look)
+
+
 def spsolve(A: MatrixLike, b: MatrixLike, permc_spec: Any = None, use_umfpack: bool = True) -> Any:
     """Solve ``A x = b`` directly, as `scipy.sparse.linalg.spsolve`."""
     solve = None
     if _is_candidate(A) and permc_spec in _ORDERINGS:
         given: Any = b if sparse.issparse(b) else np.asarray(b)
         if given.ndim in (1, 2) and given.shape[0] == A.shape[0] and given.dtype.char in "fdFDlqi?":
-            solve = definite_factor(A, of_part=True) or general_factor(A)
+            solve = _any_factor(A)
     if solve is None:
         return scipy_linalg.spsolve(A, b, permc_spec, use_umfpack)
 
@@ -74,9 +80,14 @@ def spsolve(A: MatrixLike, b: MatrixLike, permc_spec: Any = None, use_umfpack: b
     return (type(A) if A.format in ("csc", "csr") else sparse.csc_array)(sparse.hstack(parts))
 
 
+def _lasting_factor(A: MatrixLike) -> VectorMap | None:
+    look = first_look(A, copy=True)
+    return None if look is None else definite_factor(look)
+
+
 def factorized(A: MatrixLike) -> Callable[..., Array]:
     """A function that solves ``A x = b``, as `scipy.sparse.linalg.factorized`."""
-    factor = definite_factor(A, copy=True) if _is_candidate(A) else None
+    factor = _lasting_factor(A) if _is_candidate(A) else None
     if factor is None:
         return scipy_linalg.factorized(A)
     if A.format != "csc":

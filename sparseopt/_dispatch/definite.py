@@ -8,16 +8,16 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from .._direct import cholmod
-from .._input import arguments, matrices
 from .._matrix import Compressed
-from .._problems.base import SAFE_RANGE, Problem, largest_magnitude
+from .._problems.base import Problem, largest_magnitude
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from .._problems.symmetric_part import WORTH_IT_FROM, symmetrizing_weights
 from .._routes.base import Route
 from .._routes.square import Factored
-from .._types import EPS, Array, MatrixLike, Vector, VectorMap
+from .._types import EPS, Array, Vector, VectorMap
 from .costs import Kind
+from .first_look import FirstLook
 from .planner import Planner
 from .policy import CHOLESKY
 from .survey import Survey
@@ -67,20 +67,10 @@ def _is_only_rounded(problem: SquareProblem, rounding: float) -> bool:
     return bool(np.all(gaps <= rounding * (_UNEVEN * lesser + np.abs(A.values))))
 
 
-def definite_factor(
-    A: MatrixLike, *, copy: bool = False, of_part: bool = False
-) -> VectorMap | None:
+def definite_factor(look: FirstLook, *, of_part: bool = False) -> VectorMap | None:
     """Solves for a vector or the rows of a matrix; None unless A is safely positive definite, or
     with `of_part` its symmetric part is."""
-    # The cheap looks come first: most matrices that fail them go on to a quick LU. For those, and
-    # for a matrix that is symmetric to rounding, its columns can serve as its rows.
-    by_columns = A.format == "csc"
-    stored = matrices.read("A", A.T if by_columns else A, copy=copy).content
-    assert isinstance(stored, Compressed)
-    resources = arguments.resources(None, None)
-    stored, scan = matrices.scanned("A", stored, square=True, threads=resources.threads)
-    if not 1 / SAFE_RANGE < scan.magnitude < SAFE_RANGE:
-        return None
+    stored, by_columns, scan, resources = look
     is_worth_it = scan.exactly_symmetric or stored.nnz >= _MIRRORED_FROM
     problem = SquareProblem(stored, resources) if is_worth_it and scan.diagonal.min() > 0 else None
     if problem is not None and problem.symmetric:
@@ -92,9 +82,9 @@ def definite_factor(
         and symmetrizing_weights(stored, scan.bandwidth) is None
     ):
         return None
-    if by_columns:
-        stored, problem = stored.transposed(resources.threads), None
-    return _factor_of_part(problem or SquareProblem(stored, resources))
+    if problem is None or by_columns:
+        problem = SquareProblem(look.rows(), resources)
+    return _factor_of_part(problem)
 
 
 def _factor_of_part(whole: SquareProblem) -> VectorMap | None:

@@ -10,13 +10,14 @@ from .._problems.probing import row_lengths
 from .._problems.square import SquareProblem
 from .._result import Status
 from .._routes.base import as_operator
-from .delegating import Delegating
+from .._types import Vector
 from .dispatcher import Dispatcher
+from .rewritten import Rewritten
 
 _PROBES = 32
 
 
-class EvenRows(Delegating):
+class EvenRows(Rewritten):
     """Its status is that of the scaled system, whatever the run's own residual."""
 
     description = "the system with its rows scaled to one size"
@@ -40,11 +41,8 @@ class EvenRows(Delegating):
     def attempt(self, run: Run, watch: Watch | None) -> Status:
         inner = Run(self.inner.problem, self._factors * run.b, run.rtol, run.monitor)
         inner.start_from(None)
-        status = self.inner.solve(inner)
-        self.report()
-        run.start_from(inner.best.x)
-        run.breakdown = inner.breakdown
-        if inner.certificate is not None:
-            direction = self._factors / self._factors.max() * inner.certificate
-            run.certificate = direction / run.problem.norm(direction)
-        return status
+        return self._solve_for(run, inner)
+
+    def _certificate(self, inner: Vector) -> Vector:
+        direction = self._factors / self._factors.max() * inner
+        return direction / self.inner.problem.norm(direction)

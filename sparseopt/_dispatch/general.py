@@ -5,15 +5,14 @@ from numpy.linalg import LinAlgError
 from scipy.sparse import csgraph
 
 from .._direct.static_lu import StaticLU
-from .._input import arguments, matrices
 from .._matrix import Compressed
-from .._problems.base import SAFE_RANGE
 from .._problems.square import SquareProblem
 from .._problems.symmetric_part import QUICK_LU_UP_TO
 from .._routes.base import Route
 from .._routes.square import Factored
-from .._types import Array, MatrixLike, Vector, VectorMap
+from .._types import Array, Vector, VectorMap
 from .costs import Kind
+from .first_look import FirstLook
 from .planner import Planner
 from .survey import Survey
 
@@ -26,22 +25,14 @@ def _is_well_connected(A: Compressed) -> bool:
     return bool(2 * np.bincount(components).max() > A.shape[0])
 
 
-def general_factor(A: MatrixLike) -> VectorMap | None:
+def general_factor(look: FirstLook) -> VectorMap | None:
     """Solves for a vector or the rows of a matrix, to rounding. None unless LU resolves A
     without exchanges."""
-    if A.nnz < _FROM:
+    if look.stored.nnz < _FROM or look.scan.bandwidth <= QUICK_LU_UP_TO:
         return None
-    resources = arguments.resources(None, None)
-    by_columns = A.format == "csc"  # which serve as well as the rows for the first looks
-    stored = matrices.read("A", A.T if by_columns else A, threads=resources.threads).content
-    assert isinstance(stored, Compressed)
-    stored, scan = matrices.scanned("A", stored, square=True, threads=resources.threads)
-    if not 1 / SAFE_RANGE < scan.magnitude < SAFE_RANGE or scan.bandwidth <= QUICK_LU_UP_TO:
+    if not (look.scan.exactly_symmetric or _is_well_connected(look.stored)):
         return None
-    if not (scan.exactly_symmetric or _is_well_connected(stored)):
-        return None
-    rows = stored.transposed(resources.threads) if by_columns else stored
-    if not (problem := SquareProblem(rows, resources)).may_keep_pivots:
+    if not (problem := SquareProblem(look.rows(), look.resources)).may_keep_pivots:
         return None
 
     def build(_kind: Kind, _survey: Survey) -> Route:

@@ -9,9 +9,9 @@ from .._ext.row_weights import row_weights
 from .._matrix import Compressed
 from .._problems.square import SquareProblem
 from .._result import Status
-from .._types import Array
-from .delegating import Delegating
+from .._types import Array, Vector
 from .dispatcher import Dispatcher
+from .rewritten import Rewritten
 
 _FROM = 500  # unknowns
 _BYTES_PER_NONZERO = 64
@@ -40,7 +40,7 @@ def matching_rows(problem: SquareProblem) -> Array | None:
     return _distinct_largest(A.transposed(problem.threads))
 
 
-class Reordered(Delegating):
+class Reordered(Rewritten):
     """Its residual is the same, and the inner dispatcher has tried every route that there is."""
 
     description = "the system with large entries brought to its diagonal"
@@ -57,11 +57,9 @@ class Reordered(Delegating):
         b = run.b[self._rows]
         inner = Run(self.inner.problem, b, run.rtol, run.monitor, run.representable)
         inner.start_from(run.best.x if run.best.size else None)
-        status = self.inner.solve(inner)
-        self.report()
-        run.start_from(inner.best.x)
-        run.breakdown = inner.breakdown
-        if inner.certificate is not None:
-            run.certificate = inner.certificate[np.argsort(self._rows)]
+        status = self._solve_for(run, inner)
         run.at_rounding_level = inner.at_rounding_level
         return status
+
+    def _certificate(self, inner: Vector) -> Vector:
+        return inner[np.argsort(self._rows)]
