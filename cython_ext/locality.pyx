@@ -34,7 +34,7 @@ cdef double TILING_UP_TO_COLUMNS_PER_ENTRY = 160000
 cdef int64_t PAIRING_FROM_COLUMNS = 6000
 cdef int64_t PAIRING_FROM_USES = 3  # of a column by each thread, while a miss is cheap
 cdef int64_t PAIRING_FROM_NONZEROS = 300000
-cdef double PAIRING_FROM = 0.3  # misses in FEW_LINES
+cdef double PAIRING_FROM = 0.25  # misses in FEW_LINES; fours that straddle no line gain nothing
 cdef int64_t PAIRS_BEAT_TILES_UP_TO = 100000  # columns
 cdef int64_t PAIRS_BEAT_TILES_FROM_USES = 20
 

@@ -24,6 +24,8 @@ cdef extern from *:
     #define so_store_pairs(p, q, both) \\
         (_mm_storeu_pd(p, _mm256_castpd256_pd128(both)), \\
          _mm_storeu_pd(q, _mm256_extractf128_pd(both, 1)))
+    #define so_load_neighbours(p) _mm256_loadu_pd(p)
+    #define so_store_neighbours(p, both) _mm256_storeu_pd(p, both)
     #define so_two_doubles(v) _mm256_permute_pd(_mm256_broadcast_pd((const __m128d*) (v)), 12)
     #define so_two_floats(v) \\
         _mm256_cvtps_pd(_mm_permute_ps(_mm_castsi128_ps(_mm_loadl_epi64((const void*) (v))), 0x50))
@@ -36,6 +38,8 @@ cdef extern from *:
     typedef double so_quad;
     #define so_load_pairs(p, q) 0.0
     #define so_store_pairs(p, q, both) (void) (both)
+    #define so_load_neighbours(p) ((void) (p), 0.0)
+    #define so_store_neighbours(p, both) (void) (both)
     #define so_two_doubles(v) 0.0
     #define so_two_floats(v) 0.0
     #define so_all(t) 0.0
@@ -43,6 +47,7 @@ cdef extern from *:
     #define so_fused(a, b, c) ((a) * (b) + (c))
     #define so_firsts(both) (both)
     #endif
+    #define so_plus(a, b) ((a) + (b))
     """
     ctypedef struct Pair "so_pair":
         pass
@@ -54,11 +59,14 @@ cdef extern from *:
         pass
     Quad load_pairs "so_load_pairs"(const double* p, const double* q) nogil
     void store_pairs "so_store_pairs"(double* p, double* q, Quad both) nogil
+    Quad load_neighbours "so_load_neighbours"(const double* p) nogil
+    void store_neighbours "so_store_neighbours"(double* p, Quad both) nogil
     Quad two_doubles "so_two_doubles"(const double* v) nogil
     Quad two_floats "so_two_floats"(const float* v) nogil
     Quad repeated "so_all"(double t) nogil          # t t t t
     Quad in_seconds "so_seconds"(double t) nogil    # 0 t 0 t
     Quad multiply_add "so_fused"(Quad a, Quad b, Quad c) nogil
+    Quad plus "so_plus"(Quad a, Quad b) nogil
     double sum_of_firsts "so_firsts"(Quad both) nogil
 
 

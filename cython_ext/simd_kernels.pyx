@@ -9,6 +9,10 @@ from .finish cimport finish
 from .kernel_calls cimport (
     BLOCK_ROWS, FLOAT32, FOURS, FULL_COLUMNS, GATHER, SCATTER, CsrKernel, Span,
 )
+from .pairs cimport (
+    HAS_QUADS, Quad, in_seconds, load_neighbours, multiply_add, plus, repeated, store_neighbours,
+    sum_of_firsts, two_doubles,
+)
 from .unrolling cimport PIECE
 from .values cimport stored_t
 
@@ -58,18 +62,22 @@ cdef enum:
     READ_AHEAD = 768  # entries
 
 
+cdef inline const int32_t* first_four(const Span* span) noexcept nogil:
+    cdef int64_t before = span.offsets[span.lo] - span.offsets[span.lo - span.lo % BLOCK_ROWS]
+    return <const int32_t*> span.block.columns + before // 4
+
+
 cdef inline void by_fours(Span* span, double* z, int64_t width) noexcept nogil:
     """`width` is the length of every row, or 0, and should be a literal. A few rows are gathered
     before any is scattered, so that their sums do not wait for each other."""
     cdef const double* x = <const double*> span.call.x
     cdef const int64_t* offsets = span.offsets + span.lo
     cdef const double* v = <const double*> span.block.values + offsets[0]
-    cdef const int32_t* j = <const int32_t*> span.block.columns
+    cdef const int32_t* j = first_four(span)
     cdef double[FOURS_TOGETHER] totals
     cdef const double* t = &totals[0]
     cdef Py_ssize_t i, count, lo = span.lo
     cdef int64_t k, fours, done = 0
-    j += (offsets[0] - span.offsets[span.lo - span.lo % BLOCK_ROWS]) // 4
     while lo < span.hi:
         count = min(span.hi - lo, <Py_ssize_t> FOURS_TOGETHER)
         if span.call.product == SCATTER:
@@ -92,6 +100,50 @@ cdef inline void by_fours(Span* span, double* z, int64_t width) noexcept nogil:
                 so_add_fours(v, j, fours, t[i], z)
                 j, v = j + fours, v + 4 * fours
         lo, offsets = lo + count, offsets + count
+
+
+cdef inline void by_paired_fours(Span* span, int64_t width) noexcept nogil:
+    """A sweep through interleaved x and z, where a four lies in fewer cache lines."""
+    cdef const int64_t* offsets = span.offsets
+    cdef const double* v = <const double*> span.block.values + offsets[span.lo]
+    cdef const int32_t* j = first_four(span)
+    cdef double* y = <double*> span.call.y
+    cdef double* pairs = span.pairs
+    cdef double* four
+    cdef double a = span.call.a, b = span.call.b, total, squares = 0.0
+    cdef Quad left, right, factor
+    cdef Py_ssize_t i
+    cdef int64_t k, fours
+    for i in range(span.lo, span.hi):
+        fours = (width or offsets[i + 1] - offsets[i]) >> 2
+        prefetch(j + READ_AHEAD // 4)
+        left = right = repeated(-0.0)
+        for k in range(fours):
+            if k % 2 == 0:
+                prefetch(v + 4 * k + READ_AHEAD)
+            four = pairs + 2 * <Py_ssize_t> j[k]
+            left = multiply_add(two_doubles(v + 4 * k), load_neighbours(four), left)
+            right = multiply_add(two_doubles(v + 4 * k + 2), load_neighbours(four + 4), right)
+        total = a * sum_of_firsts(plus(left, right)) + (0 if b == 0 else b * y[i])
+        if y != NULL:
+            y[i] = total
+        squares += total * total
+        factor = in_seconds(total)
+        for k in range(fours):
+            four = pairs + 2 * <Py_ssize_t> j[k]
+            left = multiply_add(two_doubles(v + 4 * k), factor, load_neighbours(four))
+            right = multiply_add(two_doubles(v + 4 * k + 2), factor, load_neighbours(four + 4))
+            store_neighbours(four, left)
+            store_neighbours(four + 4, right)
+        j, v = j + fours, v + 4 * fours
+    span.sums.squares += squares
+
+
+cdef inline void choose_fours(Span* span, int64_t width) noexcept nogil:
+    if HAS_QUADS and span.pairs != NULL:
+        by_paired_fours(span, width)
+    else:
+        by_fours(span, <double*> span.z, width)
 
 
 cdef inline floating fetching_dot(
@@ -186,11 +238,11 @@ cdef void run(Span* span) noexcept nogil:
     elif span.block.arrangement != FOURS:
         choose_arrangement(span, <const double*> span.block.values, <double*> span.z)
     elif span.block.width == 4:
-        by_fours(span, <double*> span.z, 4)
+        choose_fours(span, 4)
     elif span.block.width == 16:
-        by_fours(span, <double*> span.z, 16)
+        choose_fours(span, 16)
     else:
-        by_fours(span, <double*> span.z, 0)
+        choose_fours(span, 0)
 
 
 cdef CsrKernel kernel = run

@@ -252,6 +252,23 @@ def test_a_sweep_over_scattered_rows_interleaves_its_vectors(width, index, threa
     assert_products(operator, A, np.float64)
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("fours", [1, 3, 4, "uneven"])
+def test_a_sweep_over_scattered_fours_interleaves_its_vectors(fours, threads):
+    most, random = 5 if fours == "uneven" else fours, rng()
+    rows, cols = 30_001 * max(4 // most, 1), 25_003
+    starts = np.sort(random.integers(0, cols - 4 * most + 1, (rows, most))) + 4 * np.arange(most)
+    starts[[0, 300], [0, -1]] = 0, cols - 4
+    is_kept = random.random(starts.shape) < (0.7 if fours == "uneven" else 1)
+    columns = (starts[is_kept][:, None] + np.arange(4)).ravel()
+    offsets = np.r_[0, 4 * is_kept.sum(axis=1).cumsum()]
+    A = sparse.csr_array((random.standard_normal(len(columns)), columns, offsets), (rows, cols))
+    operator = CsrOperator(compressed(A), threads)
+    operator.expect_many_products()
+    assert operator.pairs is not None
+    assert_products(operator, A, np.float64)
+
+
 @pytest.mark.parametrize(("threads", "is_copied"), [(2, False), (3, True)])
 @pytest.mark.parametrize("copy", ["tiles", "sorted rows"])
 def test_rows_are_not_copied_while_their_pairs_fit_a_near_cache(
