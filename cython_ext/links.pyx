@@ -10,11 +10,11 @@ from .level_rows cimport LevelRows, Table, first_column
 def movers(LevelRows rows not None, weights, effect):
     """The rows of D^-1/2 E'F that have two entries or more, as unsorted (offsets, columns, values).
 
-    F is the table's columns `effect`, of which no row has two; `weights` is D^-1.
+    F is the table's columns `effect`, and `weights` is D^-1.
     """
     cdef Table table = rows.table
     cdef Py_ssize_t levels = len(weights), first = effect.start, size = len(effect)
-    cdef int64_t most = table.starts[levels]
+    cdef int64_t most = first_column(&table, levels)
     arrays = new_longs(levels + 1), new_ints(most), new_doubles(most)
     cdef int64_t* offsets = longs(arrays[0])
     cdef int32_t* columns = ints(arrays[1])

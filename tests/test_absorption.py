@@ -84,7 +84,7 @@ def test_the_schur_complement_is_exact(rows, others, covariates, values, damp, i
     np.testing.assert_allclose(absorption.completed(x), basis @ x, **close)
     np.testing.assert_allclose(absorption.reduced(gradient)[1], gradient @ basis, **close)
     second, first = slice(covariates, covariates + 7), covariates + 40 * (place == 0)
-    network = Network(absorption, range(first, first + 7), problem.resources)
+    network = Network(absorption, absorption.places(range(first, first + 7)), problem.resources)
     np.testing.assert_allclose(
         dense(network.matrix.full.to_scipy()), schur[second, second], **close
     )

@@ -1,5 +1,6 @@
 """What is particular to least squares: QR, the minimum norm, and hidden ill-conditioning."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import cast
@@ -15,11 +16,12 @@ from .._routes.cholesky import NormalCholesky
 from .._routes.dual import DualIterative, dual_incomplete_route, dual_route, solves_by_rows
 from .._routes.iterative import ICHOL_SHIFT, Iterative
 from .._routes.qr import DampedQR, dense_qr_route
-from .._routes.regression import Absorbing, Regression, regression_route
+from .._routes.regression import Absorbing, Regression
 from .._routes.rows_apart import rows_apart_route
-from . import costs, network, policy
+from . import costs, groups, network, policy
 from .costs import Kind, suits_spqr
 from .dispatcher import Dispatcher, Preconditioner, outlook
+from .effects import regression_route
 from .partialled import Partialled
 from .planner import Budget, Planner
 from .policy import CHOLESKY, FASTER_ROUTES, QR
@@ -32,6 +34,7 @@ _FEW_TIED = 20  # columns; each costs a route that ignores heavy rows a few step
 class LeastSquaresDispatcher(Dispatcher):
     problem: LeastSquaresProblem
     _may_temper = False
+    _seeks_groups = False
     _tempers_unscaled = False  # whether it does so even without a preconditioner
     direct_methods = {"cholesky": CHOLESKY, "qr": QR}  # noqa: RUF012
 
@@ -208,6 +211,7 @@ class LeastSquaresDispatcher(Dispatcher):
         if self.method != "auto" or (survey := self.planner.survey) is None:
             return None
         problem, heavy = self.problem, self.problem.heavy_rows
+        self._seeks_groups = groups.may_have_groups(problem, survey.estimates)
         tied = heavy.tied_columns if heavy else 0
         apart = rows_apart_route(problem) if tied > _FEW_TIED else None
         if not apart and (route := regression_route(problem)):
@@ -225,23 +229,43 @@ class LeastSquaresDispatcher(Dispatcher):
         return super()._step_work(survey)
 
     def _watch(self) -> Watch | None:
-        """The networks of the other effects are looked at before any route that needs A'A."""
+        """Groups of columns, then the other effects' networks, come before routes that need A'A."""
         route, survey, general = self.route, self.planner.survey, super()._watch()
-        if not (isinstance(route, Absorbing) and survey):
+        is_absorbing = isinstance(route, Absorbing)
+        if not (survey and (is_absorbing or self._may_group(route))):
             return general
 
         def should_leave(taken: int, needed: float) -> bool:
-            known, memory = survey.estimates, self.problem.resources.memory
-            if factors := network.factors_for(route, known, memory, taken, needed):
-                self.route = self.planner.announce(
-                    route.with_factors(factors), outlook(taken, needed)
-                )
+            if better := self._with_more_blocks(route, survey, taken, needed):
+                self.route = self.planner.announce(better, outlook(taken, needed))
                 return True
             if general is None or taken < general.first_look:
                 return False
             return general.should_leave(taken, needed)
 
-        return Watch(policy.EARLIEST_LOOK, should_leave, route.preconditioner != "ichol")
+        first = groups.first_look(general.first_look if general else math.inf)
+        first = policy.EARLIEST_LOOK if is_absorbing else first
+        return Watch(first, should_leave, route.preconditioner != "ichol")
+
+    def _may_group(self, route: Route) -> bool:
+        if not (self._seeks_groups and isinstance(route, Iterative) and route.method == "cgls"):
+            return False
+        return route.M is self.problem.jacobi or isinstance(route, Regression)
+
+    def _with_more_blocks(
+        self, route: Route, survey: Survey, taken: int, needed: float
+    ) -> Route | None:
+        known, step_work = survey.estimates, self._step_work(survey)
+        if self._may_group(route) and groups.is_worth_looking(taken, needed, step_work, known):
+            self._seeks_groups = False
+            with contextlib.suppress(MemoryError):
+                may_factor = Kind.SPARSE in self.planner.remaining(self._escalations)
+                if grouped := groups.route_for(self.problem, route, known, may_factor):
+                    return grouped
+        if not isinstance(route, Absorbing):
+            return None
+        factors = network.factors_for(route, known, self.problem.resources.memory, taken, needed)
+        return route.with_factors(factors) if factors else None
 
     def _rivals(self) -> Sequence[Kind]:
         unresolved = isinstance(self.route, NormalCholesky) and self.route.blind_below

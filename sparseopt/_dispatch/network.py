@@ -30,9 +30,9 @@ def factors_for(
     in_use += _COST.bytes_per_entry * route.factor_entries
     if saving < _LISTING_STEPS * step_work + costs.ROUTE_OVERHEAD:
         return []
-    factors = []
+    factors, direction = [], route.direction
     for network in tuple(route.networks):
-        if network.least_work < saving and memory.fits(in_use) and network.is_to_blame():
+        if network.least_work < saving and memory.fits(in_use) and network.is_to_blame(direction):
             if factor := _factor(network, saving, each_step, in_use, memory):
                 factors.append(factor)
                 in_use += _COST.bytes_per_entry * factor.entries

@@ -12,8 +12,8 @@ from .._ext.effects import Effects
 from .._ext.operators import Operator
 from .._problems.least_squares import LeastSquaresProblem
 from .._types import Vector
-from .absorption import Absorption
 from .base import as_operator
+from .schur import SchurComplement
 
 _MOST_SHIFTS = 8
 _FEWEST_LEVELS = 2
@@ -24,20 +24,20 @@ _HELPED = 1e-12, 0.05
 
 class CommonShifts:
     def __init__(
-        self, problem: LeastSquaresProblem, absorption: Absorption, effects: Effects
+        self, problem: LeastSquaresProblem, schur: SchurComplement, effects: Effects
     ) -> None:
-        self._vectors = np.empty((0, len(absorption.diagonal)))
+        self._vectors = np.empty((0, len(schur.diagonal)))
         # Where every row has a level of every effect, the shifts are null vectors and do no harm.
         if not problem.damp and problem.nonzeros == problem.shape[0] * problem.longest_row:
             return
         shifts: list[Vector] = []
         for effect in effects.in_turn(MOST_COLUMNS + _MOST_SHIFTS):
             if len(effect) >= _FEWEST_LEVELS and len(shifts) < _MOST_SHIFTS:
-                shift = absorption.constant_on(effect)
-                if length := problem.norm(shift, absorption.diagonal):
+                shift = schur.constant_on(effect)
+                if length := problem.norm(shift, schur.diagonal):
                     shifts.append(shift / length)
         if shifts:
-            images = np.array([absorption.matrix.multiply(shift) for shift in shifts])
+            images = np.array([schur.matrix.multiply(shift) for shift in shifts])
             with blas_threads(1):
                 values, vectors = np.linalg.eigh(images @ np.transpose(shifts))
                 helped = (_HELPED[0] < values) & (values < _HELPED[1])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._direct.cholesky import Cholesky
-from .._ext.operators import Operator
+from .._ext.operators import Diagonal, Operator
 from .._ext.vectors import inner
 from .._input.arguments import Resources
 from .._input.matrices import scanned
@@ -21,9 +21,10 @@ from .._preconditioners import incomplete
 from .._preconditioners.null_vectors import without_null_vectors
 from .._problems.sources import Gram
 from .._types import Vector, VectorMap
-from .absorption import Absorption
 from .base import as_operator
+from .column_groups import ColumnGroups
 from .iterative import ICHOL_SHIFT
+from .schur import SchurComplement
 
 # An effect is to blame for slow steps if it holds this share of the search direction, and its own
 # block shrinks that part this many times more than Jacobi allows for.
@@ -41,31 +42,30 @@ class NetworkFactor(NamedTuple):
 class Network:
     least_work = 0.0  # of a factor, as far as one that was given up has shown
 
-    def __init__(self, absorption: Absorption, effect: range, resources: Resources) -> None:
-        first = absorption.place(effect.start)
-        self._absorption, self._levels = absorption, slice(first, first + len(effect))
+    def __init__(self, schur: SchurComplement, places: range, resources: Resources) -> None:
+        self._schur, self._levels = schur, slice(places.start, places.stop)
         self._resources, self._threads = resources, resources.threads
 
-    def is_to_blame(self) -> bool:
+    def is_to_blame(self, direction: Vector) -> bool:
         """CG's direction is rich in the slow modes. A factor speeds up only those that are slow
         within this block, and none that come from its ties to other effects."""
-        absorption, levels = self._absorption, self._levels
-        direction, part = absorption.direction, np.zeros(len(absorption.diagonal))
-        squares = inner(direction[levels], direction[levels], absorption.diagonal[levels])
-        if not squares > _BLAMED_SHARE * inner(direction, direction, absorption.diagonal):
+        schur, levels = self._schur, self._levels
+        part = np.zeros(len(schur.diagonal))
+        squares = inner(direction[levels], direction[levels], schur.diagonal[levels])
+        if not squares > _BLAMED_SHARE * inner(direction, direction, schur.diagonal):
             return False
         part[levels] = direction[levels]
-        return squares > _BLAMED_SLOWNESS * inner(part, absorption.matrix.multiply(part))
+        return squares > _BLAMED_SLOWNESS * inner(part, schur.matrix.multiply(part))
 
     @lazy
     def gram(self) -> Gram:
-        movers = self._absorption.movers(range(self._levels.start, self._levels.stop))
+        movers = self._schur.movers(range(self._levels.start, self._levels.stop))
         movers, scan = scanned("A", movers, square=False, threads=self._threads)
         return Gram(movers, scan, None, self._resources)
 
     @lazy
     def matrix(self) -> Symmetric:
-        upper, diagonal = self.gram.triangle(), self._absorption.diagonal[self._levels]
+        upper, diagonal = self.gram.triangle(), self._schur.diagonal[self._levels]
         np.negative(upper.values, out=upper.values)
         upper.values[upper.offsets[:-1]] = diagonal
         return Symmetric(upper, diagonal, upper_only=True, threads=self._threads)
@@ -94,11 +94,19 @@ class Network:
         return NetworkFactor(self._levels, solve, detail, entries)
 
 
-def beside_jacobi(jacobi: Operator, factors: Sequence[NetworkFactor]) -> Operator:
+def beside_jacobi(
+    jacobi: Diagonal, factors: Sequence[NetworkFactor], groups: ColumnGroups | None
+) -> Operator:
+    """A factor takes Jacobi's place for all its levels, or it would magnify its null vectors."""
+    weights = jacobi.entries.copy() if factors else jacobi.entries
+    for factor in factors:
+        weights[factor.levels] = 0.0
+    rest = Diagonal(weights, jacobi.threads) if groups is None else groups.beside(weights)
+
     def inverse(r: Vector) -> Vector:
-        z = jacobi.multiply(r)
+        z = rest.multiply(r)
         for factor in factors:
-            z[factor.levels] = factor.solve(r[factor.levels])
+            z[factor.levels] += factor.solve(r[factor.levels])
         return z
 
-    return as_operator(jacobi.cols, inverse) if factors else jacobi
+    return as_operator(jacobi.cols, inverse) if factors else rest

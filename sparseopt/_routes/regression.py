@@ -1,35 +1,26 @@
-"""Jacobi for the matrices of regressions: with dense covariates, a large fixed effect, or both."""
+"""Jacobi for the matrices of regressions: with dense covariates, eliminated columns, or both."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
-from .._ext import dense_columns
 from .._ext.effects import Effects
 from .._ext.operators import Operator
 from .._lazy import lazy
-from .._matrix import LARGEST_INT32, Compressed
-from .._problems.base import vector_memory
 from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
-from .absorption import AbsorbedKrylov, Absorption, has_even_rows
+from .._types import Array, Vector
+from .column_groups import ColumnGroups, column_groups
 from .common_shifts import CommonShifts
 from .dense_block import DenseBlock
+from .group_absorption import GroupAbsorption
 from .iterative import Iterative
 from .network import Network, NetworkFactor, beside_jacobi
+from .schur import AbsorbedKrylov, SchurComplement
 
-_SAMPLED_ROWS = 200
-_SAMPLED_ENTRIES = 4000
-# An effect is eliminated if it has this share of the columns, and rows have few others.
-_ABSORBED_SHARE = 1 / 3
-# Uneven rows gain less: there must be this many for each column, and they must be this short.
-_ROWS_PER_COLUMN = 3
-_LONGEST_MEAN_ROW = 16
-_ROWS_WITH_A_LEVEL = 0.8
-# With no more other columns than this, Jacobi is quick or else the complete factor hardly fills.
-_FEW_COLUMNS = 200
 _MOST_NETWORKS = 7
 _FEWEST_LEVELS = 20  # of a network; fewer cost at most as many steps
 
@@ -41,109 +32,120 @@ class Regression(Iterative):
         self, M: Operator | None, block: DenseBlock | None, label: str, detail: str
     ) -> None:
         self.block = block
+        self.dense: list[int] = [] if block is None else block.dense.tolist()
         if block is not None:
             count = len(block.dense)
             detail += f" and an exact block for {count} dense column{'s' * (count > 1)}"
         super().__init__("normal_cg", M, label, detail)
 
+    @property
+    def least_singular_value(self) -> float:
+        """Of those that its set-up has shown, and that may hide a large error in x."""
+        return math.inf if self.block is None else self.block.least_singular_value
+
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
-        if self.block is not None:
-            seen = self.block.least_singular_value
-            run.least_singular_value = min(run.least_singular_value, seen)
+        run.least_singular_value = min(run.least_singular_value, self.least_singular_value)
         return super().attempt(run, watch)
 
 
-class Absorbing(Regression):
-    """With the largest effect eliminated. `factors` serve some of the others."""
+class Elimination:
+    """What the routes that eliminate the same `count` columns share. It is set up on first use."""
 
     def __init__(
         self,
         problem: LeastSquaresProblem,
         effects: Effects,
-        largest: range,
+        count: int,
+        detail: str,
+        eliminate: Callable[[], SchurComplement],
+    ) -> None:
+        self.problem, self._effects, self._eliminate = problem, effects, eliminate
+        self.count, self.detail = count, detail
+        self.networks: list[Network] | None = None
+
+    @lazy
+    def schur(self) -> SchurComplement:
+        return self._eliminate()
+
+    @lazy
+    def shifts(self) -> CommonShifts:
+        return CommonShifts(self.problem, self.schur, self._effects)
+
+    def networks_beside(self, dense: list[int]) -> list[Network]:
+        if self.networks is None:
+            self.networks = [
+                Network(self.schur, places, self.problem.resources)
+                for effect in self._effects.largest(1 + _MOST_NETWORKS)
+                if len(places := self.schur.places(effect)) >= max(_FEWEST_LEVELS, len(effect) / 2)
+                and not any(column in effect for column in dense)
+            ]
+        return self.networks
+
+
+class Absorbing(Regression):
+    """With some columns eliminated. `factors` serve some of the other effects."""
+
+    def __init__(
+        self,
+        elimination: Elimination,
         block: DenseBlock | None,
         factors: Sequence[NetworkFactor] = (),
+        groups: ColumnGroups | None = None,
     ) -> None:
-        self._problem, self._effects, self._largest = problem, effects, largest
+        self._elimination, self.eliminated, self._groups = elimination, elimination.count, groups
         self._factors, self.factor_entries = factors, sum(each.entries for each in factors)
-        detail = ", ".join(each.detail for each in factors) or "Jacobi"
+        details = [each.detail for each in factors] or ["Jacobi"]
+        detail = ", ".join(details if groups is None else [*details, groups.detail])
         super().__init__(None, block, "ichol" if factors else "jacobi", detail)
-        self.description += f", once an effect of {len(largest):,} levels is eliminated"
+        self.description += f", once {elimination.detail} eliminated"
         self.can_batch = False
 
-    @lazy
-    def _absorption(self) -> Absorption:
-        return Absorption(self._problem, self._largest, self.block)
+    @property
+    def least_singular_value(self) -> float:
+        least = min(super().least_singular_value, self._elimination.schur.least_singular_value)
+        return least if self._groups is None else min(least, self._groups.least_singular_value)
 
-    @lazy
-    def _shifts(self) -> CommonShifts:
-        return CommonShifts(self._problem, self._absorption, self._effects)
-
-    @lazy
+    @property
     def networks(self) -> list[Network]:
         """Of the other effects, for as long as they may still be factored."""
-        dense = [] if self.block is None else self.block.dense.tolist()
-        return [
-            Network(self._absorption, effect, self._problem.resources)
-            for effect in self._effects.largest(1 + _MOST_NETWORKS)[1:]
-            if len(effect) >= _FEWEST_LEVELS and not any(column in effect for column in dense)
-        ]
+        return self._elimination.networks_beside(self.dense)
+
+    @property
+    def direction(self) -> Vector:
+        """The latest of CG, without what the groups take care of."""
+        direction = self._elimination.schur.direction
+        return direction if self._groups is None else self._groups.on_leaders(direction)
 
     def with_factors(self, further: Sequence[NetworkFactor]) -> "Absorbing":
-        factors = [*self._factors, *further]
-        route = Absorbing(self._problem, self._effects, self._largest, self.block, factors)
-        route._absorption, route._shifts = self._absorption, self._shifts
-        route.networks = self.networks
-        return route
+        return Absorbing(self._elimination, self.block, [*self._factors, *further], self._groups)
+
+    def with_groups(self, leaders: Array) -> "Absorbing | None":
+        leaders = _set_apart(leaders, self.dense, self.dense)  # they have their block
+        groups = column_groups(self._elimination.problem, self._elimination.schur, leaders, [])
+        return groups and Absorbing(self._elimination, self.block, self._factors, groups)
 
     def _krylov(self, run: Run, watch: Watch | None) -> Krylov:
-        run.in_row_space = False
-        M = self._shifts.added_to(beside_jacobi(self._absorption.jacobi, self._factors))
-        return AbsorbedKrylov(run, self._absorption, M, watch)
+        run.in_row_space, schur = False, self._elimination.schur
+        M = beside_jacobi(schur.jacobi, self._factors, self._groups)
+        M = self._elimination.shifts.added_to(M)
+        return AbsorbedKrylov(run, schur, M, watch)
 
 
-def _is_an_uneven_panel(matrix: Compressed, effect: range, dense_count: int) -> bool:
-    """With many short rows, most of which have a level."""
-    rows, cols = matrix.shape
-    if rows < _ROWS_PER_COLUMN * cols or matrix.nnz > (_LONGEST_MEAN_ROW + dense_count) * rows:
-        return False
-    sample = matrix.columns[np.random.default_rng(0).integers(matrix.nnz, size=_SAMPLED_ENTRIES)]
-    share = np.mean((effect.start <= sample) & (sample < effect.stop))
-    return bool(share * matrix.nnz > _ROWS_WITH_A_LEVEL * rows)
+def _set_apart(leaders: Array, dense: list[int], own_leaders: list[int]) -> Array:
+    if dense:
+        leaders = np.where(
+            np.isin(leaders, dense), np.arange(len(leaders), dtype=np.int32), leaders
+        )
+        leaders[dense] = own_leaders
+    return leaders
 
 
-def _is_worth_absorbing(problem: LeastSquaresProblem, effect: range, dense: list[int]) -> bool:
-    matrix, cols = problem.matrix, problem.shape[1]
-    assert matrix is not None
-    return (
-        _ABSORBED_SHARE * cols <= len(effect) < cols - len(dense) - _FEW_COLUMNS
-        and not any(column in effect for column in dense)
-        and (has_even_rows(problem, len(dense)) or _is_an_uneven_panel(matrix, effect, len(dense)))
-    )
-
-
-def regression_route(problem: LeastSquaresProblem) -> Regression | None:
-    """None where A has no dense columns and no large effect, or they would not pay or fit."""
-    matrix, (rows, cols) = problem.matrix, problem.shape
-    if matrix is None or not cols <= rows <= LARGEST_INT32 // 2:
-        return None
-    dense, fits = dense_columns.find(matrix), problem.resources.memory.fits
-    threads = min(problem.threads, matrix.nnz // (2 * cols * max(len(dense), 1)))  # each has a copy
-    memory = vector_memory(rows, cols, matrix.nnz) + 8 * (threads + 4) * cols * len(dense)
-    memory += 8 * matrix.nnz * (matrix.values.itemsize == 4)  # the set-up reads float64
-    if not (threads and len(dense) <= min(dense_columns.MOST_COLUMNS, cols // 2) and fits(memory)):
-        dense = []
-    if not dense:  # a sample rules most matrices out
-        sampled = Effects(matrix, 1, rows // _SAMPLED_ROWS | 1).largest(1)[0]
-        if not _is_worth_absorbing(problem, sampled, dense):
-            return None
-    effects = Effects(matrix, problem.threads)
-    largest = effects.largest(1)[0]
-    table = 12 * min(rows * problem.longest_row, matrix.nnz + 2 * rows)  # with its padding
-    if _is_worth_absorbing(problem, largest, dense) and fits(memory + table):
-        block = DenseBlock(problem, dense, largest, range(cols), threads) if dense else None
-        return Absorbing(problem, effects, largest, block)
-    if not dense:
-        return None
-    block = DenseBlock(problem, dense, largest, largest, threads)
-    return Regression(block.inverse(), block, "jacobi", "Jacobi")
+def absorbing_groups(
+    problem: LeastSquaresProblem, effects: Effects, leaders: Array, members: Array, dense: list[int]
+) -> Absorbing:
+    """Eliminates the groups of these `members`. The `dense` columns are a group like any other."""
+    schur = GroupAbsorption(problem, leaders, members)
+    detail = f"{len(members):,} columns in {schur.group_count:,} groups are"
+    groups = column_groups(problem, schur, _set_apart(leaders, dense, dense[:1]), dense)
+    elimination = Elimination(problem, effects, len(members), detail, lambda: schur)
+    return Absorbing(elimination, None, groups=groups)

@@ -1,0 +1,6 @@
+from .._types import Array, Vector
+from .group_blocks import Groups
+from .group_rows import GroupRows
+
+def explained(rows: GroupRows, groups: Groups | None, threads: int) -> Vector: ...
+def movers(rows: GroupRows, effect: range) -> tuple[Array, Array, Vector]: ...
