@@ -84,11 +84,11 @@ def column_groups(
     root = CsrOperator(rows, problem.threads, False)
     # These weights make the rounding errors of the doubtful combinations alike.
     weights = np.random.default_rng(0).choice([-1.0, 1.0], len(followers)) * np.sqrt(footings)
-    doubtful, count = root.multiply_adjoint(weights * ~is_resolved), np.sum(~is_resolved)
+    doubtful, count = root.multiply_adjoint(weights * ~is_resolved), int(np.sum(~is_resolved))
     for place in np.unique(leaders[places[dense]]):
         if schur.unexplained[place] <= CERTAIN * squares[place]:
             doubtful[place], count = doubtful[place] + squares[place] ** -0.5, count + 1
-    least = _size_of_sum(problem, schur, doubtful, int(count)) if count else math.inf
+    least = _size_of_sum(problem, schur, doubtful, count) if count else math.inf
     return ColumnGroups(followers, leaders[followers], shares, root, least)
 
 
