@@ -17,6 +17,7 @@ PARTS = (
     "contention",
     "scaling",
     "crossover",
+    "groups",
     "general",
     "swap",
     "bounded",
