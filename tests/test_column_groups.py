@@ -76,7 +76,7 @@ def test_the_blocks_invert_those_of_the_schur_complement(damp):
     problem = problem_of(A, damp)
     leaders = Nesting(problem.matrix, 2).leaders()
     schur = GroupAbsorption(problem, leaders, np.arange(600))
-    M = column_groups(problem, schur, leaders, []).beside(schur.jacobi.entries)
+    M = column_groups(problem, schur, leaders, always=False).beside(schur.jacobi.entries)
     gram = dense(A.T @ A) + damp**2 * np.eye(700)
     S = gram[600:, 600:] - gram[600:, :600] @ np.linalg.solve(gram[:600, :600], gram[:600, 600:])
     r = random.standard_normal(100)
@@ -185,9 +185,9 @@ class TestWholeSolves:
         assert result.method == "cgls" and abs(result.x).max() < 1e4
 
     @pytest.mark.parametrize("closeness", [1e-6, 1e-8])
-    @pytest.mark.parametrize("eliminated", [False, True])
-    def test_nearly_dependent_columns_get_the_accuracy_of_qr(self, closeness, eliminated):
-        X, Y = ages(2), np.column_stack([np.ones(ROWS), 200 + rng(7).standard_normal(ROWS)])
+    @pytest.mark.parametrize(("eliminated", "mean"), [(False, 0), (False, 200), (True, 200)])
+    def test_nearly_dependent_columns_get_the_accuracy_of_qr(self, closeness, eliminated, mean):
+        X, Y = ages(2), np.column_stack([np.ones(ROWS), mean + rng(7).standard_normal(ROWS)])
         Z, rows = (X, WORKER == 7) if eliminated else (Y, firms() == 7)
         Z[rows, 1] = 1 + closeness * rng(8).standard_normal(rows.sum())
         A = sparse.hstack([slopes(WORKER, X), slopes(firms(), Y)], "csr")[:, :-2]
@@ -207,7 +207,26 @@ class TestWholeSolves:
         assert "groups are eliminated" in str(result.plan)
         assert result.converged and relative_error(result.x[-count:], x[-count:]) < 1e-5
 
-    @pytest.mark.parametrize("options", [{"damp": 0.05}, {"min_norm": True}])
+    def test_so_does_a_sparse_column_that_they_nearly_explain(self):
+        X = ages(2)
+        column = (WORKER < 200) * X[:, 1] * (1 + 1e-8 * rng(6).standard_normal(ROWS))
+        B = sparse.hstack([dummies(firms())[:, 1:], sparse.csr_array(column[:, None])])
+        A = sparse.hstack([slopes(WORKER, X), B], "csr")
+        x = rng(9).standard_normal(A.shape[1]) / sparse.linalg.norm(A, axis=0)
+        result = so.lstsq(A, A @ x)
+        assert "groups are eliminated" in str(result.plan)
+        assert result.converged and result.x[-1] == pytest.approx(x[-1], rel=1e-4)
+
+    def test_float32_keeps_a_moderate_x_beside_groups_that_only_rounding_resolves(self):
+        X = np.column_stack([np.ones(ROWS), 3 + rng(6).standard_normal((ROWS, 2))])
+        X[WORKER % 50 == 0, 1] = 1 + 3e-7 * X[WORKER % 50 == 0, 1]
+        A = sparse.hstack([slopes(WORKER, X), dummies(firms())], "csr").astype(np.float32)
+        b = rng(4).standard_normal(ROWS).astype(np.float32)
+        result = so.lstsq(A, b)
+        assert result.converged and abs(result.x).max() < 1e3
+        assert_truthful(result, A, b)
+
+    @pytest.mark.parametrize("options", [{"damp": 0.05}, {"damp": 3e-4}, {"min_norm": True}])
     def test_a_unique_answer_is_that_of_cholesky(self, options):
         A = sparse.hstack([slopes(WORKER, ages(2) / [1, 45, 2000]), dummies(firms())], "csr")
         b = rng(4).standard_normal((ROWS, 2))

@@ -36,11 +36,12 @@ _CHEAP_REMAINDER = 20
 
 
 def may_have_groups(problem: LeastSquaresProblem, known: Estimates) -> bool:
-    """Heavy rows would make any columns that they tie look dependent."""
+    """Heavy rows would make any columns that they tie look dependent. In float32, the exact fit of
+    a nearly dependent group may be too large to round."""
     rows, cols = problem.shape
     if known.nonzeros < _LOOK_FROM or known.on_diagonals or not cols <= rows < 2**31:
         return False
-    if problem.heavy_rows is not None and problem.heavy_rows.tied_columns:
+    if problem.single or (problem.heavy_rows is not None and problem.heavy_rows.tied_columns):
         return False
     return _fits(problem)
 

@@ -53,7 +53,7 @@ class Absorption(SchurComplement):
         squares = self._others(problem.squared_scale)
         squares[places] = 1.0
         self._set_diagonal(squares, self._sparse.explained())
-        self._is_free[places] = False
+        self.is_free[places] = False
         rows = np.empty((0, len(squares)))
         if block is not None:
             self.diagonal[places] = np.where(block.is_resolved, block.values, 1.0)

@@ -60,35 +60,41 @@ def _kept_leaders(leaders: Array, kept: Array) -> Array:
 
 
 def column_groups(
-    problem: LeastSquaresProblem, schur: SchurComplement, leaders: Array, dense: list[int]
+    problem: LeastSquaresProblem, schur: SchurComplement, leaders: Array, *, always: bool
 ) -> ColumnGroups | None:
-    """None if too few columns are nearly dependent, and none of them is among the `dense`."""
+    """Unless `always`, None if they would neither save steps nor show a small singular value."""
     assert problem.matrix is not None
     leaders, squares = _kept_leaders(leaders, schur.kept), problem.squared_scale[schur.kept]
     groups, squares = Groups(leaders), squares + (squares == 0)
-    if len(followers := groups.followers) < _FEWEST_WEAK and not dense:
+    if len(followers := groups.followers) < _FEWEST_WEAK and not always:
         return None
     places = np.full(problem.shape[1], -1, np.int32)
     places[schur.kept] = np.arange(len(squares))
-    products = groups.products(problem.matrix.standard(), places, problem.threads)
-    products -= schur.explained_products(groups)
+    products = np.empty(0)
+    if len(followers):
+        products = groups.products(problem.matrix.standard(), places, problem.threads)
+        products -= schur.explained_products(groups)
     (offsets, columns, values), images, footings, shares = groups.bases(
         products, schur.unexplained, squares, CERTAIN
     )
     is_resolved = images > CERTAIN
-    is_weak = is_resolved & (images < _WEAK_BELOW * (schur.diagonal / squares)[followers])
-    if np.count_nonzero(is_weak) < _FEWEST_WEAK and not dense:
-        return None
     values /= np.repeat(np.sqrt(np.where(is_resolved, images, 1.0)), np.diff(offsets))
     rows = Compressed((len(followers), len(squares)), offsets, columns, values)
     root = CsrOperator(rows, problem.threads, False)
-    # These weights make the rounding errors of the doubtful combinations alike.
-    weights = np.random.default_rng(0).choice([-1.0, 1.0], len(followers)) * np.sqrt(footings)
-    doubtful, count = root.multiply_adjoint(weights * ~is_resolved), int(np.sum(~is_resolved))
-    for place in np.unique(leaders[places[dense]]):
-        if schur.unexplained[place] <= CERTAIN * squares[place]:
-            doubtful[place], count = doubtful[place] + squares[place] ** -0.5, count + 1
-    least = _size_of_sum(problem, schur, doubtful, count) if count else math.inf
+
+    is_doubtful = schur.is_free & (schur.unexplained <= CERTAIN * squares)
+    is_doubtful[followers] = ~is_resolved
+    least = math.inf
+    if count := int(np.count_nonzero(is_doubtful)):
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(squares)) * is_doubtful
+        # The footings make the rounding errors of the combinations alike.
+        x = root.multiply_adjoint(signs[followers] * np.sqrt(footings))
+        signs[followers] = 0.0
+        least = _size_of_sum(problem, schur, x + signs / np.sqrt(squares), count)
+
+    is_weak = is_resolved & (images < _WEAK_BELOW * (schur.diagonal / squares)[followers])
+    if not (always or least < math.inf or np.count_nonzero(is_weak) >= _FEWEST_WEAK):
+        return None
     return ColumnGroups(followers, leaders[followers], shares, root, least)
 
 

@@ -7,15 +7,13 @@ ridge or a constraint. Each shift is then nearly a null vector, and stalls CG fo
 import numpy as np
 
 from .._blas import blas_threads
-from .._ext.dense_columns import MOST_COLUMNS
-from .._ext.effects import Effects
 from .._ext.operators import Operator
 from .._problems.least_squares import LeastSquaresProblem
 from .._types import Vector
 from .base import as_operator
 from .schur import SchurComplement
 
-_MOST_SHIFTS = 8
+MOST_SHIFTS = 8
 _FEWEST_LEVELS = 2
 
 # Of the eigenvalues after Jacobi's scaling. Below is rounding error; above, CG needs no help.
@@ -24,15 +22,15 @@ _HELPED = 1e-12, 0.05
 
 class CommonShifts:
     def __init__(
-        self, problem: LeastSquaresProblem, schur: SchurComplement, effects: Effects
+        self, problem: LeastSquaresProblem, schur: SchurComplement, effects: list[range]
     ) -> None:
         self._vectors = np.empty((0, len(schur.diagonal)))
         # Where every row has a level of every effect, the shifts are null vectors and do no harm.
         if not problem.damp and problem.nonzeros == problem.shape[0] * problem.longest_row:
             return
         shifts: list[Vector] = []
-        for effect in effects.in_turn(MOST_COLUMNS + _MOST_SHIFTS):
-            if len(effect) >= _FEWEST_LEVELS and len(shifts) < _MOST_SHIFTS:
+        for effect in effects:
+            if len(effect) >= _FEWEST_LEVELS and len(shifts) < MOST_SHIFTS:
                 shift = schur.constant_on(effect)
                 if length := problem.norm(shift, schur.diagonal):
                     shifts.append(shift / length)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
+from .._ext.dense_columns import MOST_COLUMNS
 from .._ext.effects import Effects
 from .._ext.operators import Operator
 from .._lazy import lazy
@@ -14,7 +15,7 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._result import Status
 from .._types import Array, Vector
 from .column_groups import ColumnGroups, column_groups
-from .common_shifts import CommonShifts
+from .common_shifts import MOST_SHIFTS, CommonShifts
 from .dense_block import DenseBlock
 from .group_absorption import GroupAbsorption
 from .iterative import Iterative
@@ -69,7 +70,10 @@ class Elimination:
 
     @lazy
     def shifts(self) -> CommonShifts:
-        return CommonShifts(self.problem, self.schur, self._effects)
+        effects = self._effects.in_turn(MOST_COLUMNS + MOST_SHIFTS)
+        if not effects and isinstance(self.schur, GroupAbsorption):  # whose members alternate
+            effects = self._effects.largest(MOST_SHIFTS)
+        return CommonShifts(self.problem, self.schur, effects)
 
     def networks_beside(self, dense: list[int]) -> list[Network]:
         if self.networks is None:
@@ -95,7 +99,9 @@ class Absorbing(Regression):
         self._elimination, self.eliminated, self._groups = elimination, elimination.count, groups
         self._factors, self.factor_entries = factors, sum(each.entries for each in factors)
         details = [each.detail for each in factors] or ["Jacobi"]
-        detail = ", ".join(details if groups is None else [*details, groups.detail])
+        detail = ", ".join(
+            [*details, groups.detail] if groups and len(groups.followers) else details
+        )
         super().__init__(None, block, "ichol" if factors else "jacobi", detail)
         self.description += f", once {elimination.detail} eliminated"
         self.can_batch = False
@@ -121,7 +127,8 @@ class Absorbing(Regression):
 
     def with_groups(self, leaders: Array) -> "Absorbing | None":
         leaders = _set_apart(leaders, self.dense, self.dense)  # they have their block
-        groups = column_groups(self._elimination.problem, self._elimination.schur, leaders, [])
+        problem, schur = self._elimination.problem, self._elimination.schur
+        groups = column_groups(problem, schur, leaders, always=False)
         return groups and Absorbing(self._elimination, self.block, self._factors, groups)
 
     def _krylov(self, run: Run, watch: Watch | None) -> Krylov:
@@ -146,6 +153,6 @@ def absorbing_groups(
     """Eliminates the groups of these `members`. The `dense` columns are a group like any other."""
     schur = GroupAbsorption(problem, leaders, members)
     detail = f"{len(members):,} columns in {schur.group_count:,} groups are"
-    groups = column_groups(problem, schur, _set_apart(leaders, dense, dense[:1]), dense)
+    groups = column_groups(problem, schur, _set_apart(leaders, dense, dense[:1]), always=True)
     elimination = Elimination(problem, effects, len(members), detail, lambda: schur)
     return Absorbing(elimination, None, groups=groups)

@@ -30,6 +30,7 @@ class SchurComplement(abc.ABC):
     """`levels` are the problem's columns in E, and `kept` those in B, in ascending order."""
 
     matrix: Operator
+    is_free: Array  # whether each kept column has entries, and is left as it was
     direction: Vector  # of the latest iteration, which keeps it up to date
     # It is a difference, so its null vectors are inexact by this share of the first gradient.
     cycle_floor = 1e-12
@@ -39,7 +40,7 @@ class SchurComplement(abc.ABC):
         self.levels, self.kept, self._threads = levels, kept, threads
 
     def _set_diagonal(self, squares: Vector, explained: Vector) -> None:
-        self._is_free, self.unexplained = squares > 0, squares - explained
+        self.is_free, self.unexplained = squares > 0, squares - explained
         is_certain = self.unexplained > CERTAIN * squares
         self.diagonal = np.where(is_certain, self.unexplained, squares + (squares == 0))
         self.weights = Diagonal(reciprocals(squares), self._threads)
@@ -55,7 +56,7 @@ class SchurComplement(abc.ABC):
     def constant_on(self, columns: range) -> Vector:
         """1 for those of the problem's columns that are left as they were."""
         places, constant = self.places(columns), np.zeros(len(self.kept))
-        constant[places.start : places.stop] = self._is_free[places.start : places.stop]
+        constant[places.start : places.stop] = self.is_free[places.start : places.stop]
         return constant
 
     def explained_products(self, groups: Groups) -> Vector:
