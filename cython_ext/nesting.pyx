@@ -12,6 +12,7 @@ from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 cdef enum:
     LONGEST_ROW = 512  # longer ones, and those of one entry, say nothing of a column's company
     LONGER_BY = 4  # times, at the most, than a column within it
+    DENSE_FROM = 20  # one in so many rows
     WHOLE_FROM = 4  # columns in the same rows, which then join none that is clearly longer
 
 cdef double CLEARLY_LONGER = 1.4
@@ -159,6 +160,18 @@ cdef class Nesting:
 
     def size_if_shortest(self, int32_t host, int most):
         return size_if_shortest(&self.job, host, most)
+
+    def reach(self, int32_t host):
+        """How far apart the longer columns in its first and last rows lie, if not dense."""
+        cdef const Compressed* A = &self.job.A
+        cdef Extent own = self.job.extents[host]
+        cdef int64_t k, row, count, first = A.cols, last = 0
+        for row in (own.first, own.last):
+            for k in range(A.offsets[row], A.offsets[row + 1]):
+                count = self.job.extents[A.columns[k]].count
+                if CLEARLY_LONGER * own.count <= count < A.rows // DENSE_FROM:
+                    first, last = min(first, A.columns[k]), max(last, A.columns[k])
+        return max(last - first, 0)
 
     def leaders(self):
         """For each column, the one at which its chain of hosts ends."""

@@ -8,6 +8,7 @@ from scipy import sparse
 from truth import assert_truthful, compressed, dense, dummies, relative_error, rng
 
 import sparseopt as so
+from perf.groups import bundle
 from sparseopt._dispatch import groups
 from sparseopt._ext.nesting import Nesting
 from sparseopt._input import arguments
@@ -212,7 +213,7 @@ class TestWholeSolves:
         column = (WORKER < 200) * X[:, 1] * (1 + 1e-8 * rng(6).standard_normal(ROWS))
         B = sparse.hstack([dummies(firms())[:, 1:], sparse.csr_array(column[:, None])])
         A = sparse.hstack([slopes(WORKER, X), B], "csr")
-        x = rng(9).standard_normal(A.shape[1]) / sparse.linalg.norm(A, axis=0)
+        x = rng(9).standard_normal(A.shape[1])
         result = so.lstsq(A, A @ x)
         assert "groups are eliminated" in str(result.plan)
         assert result.converged and result.x[-1] == pytest.approx(x[-1], rel=1e-4)
@@ -226,10 +227,27 @@ class TestWholeSolves:
         assert result.converged and abs(result.x).max() < 1e3
         assert_truthful(result, A, b)
 
-    @pytest.mark.parametrize("options", [{"damp": 0.05}, {"damp": 3e-4}, {"min_norm": True}])
+    @pytest.mark.parametrize("options", [{"damp": 0.05}, {"min_norm": True}])
     def test_a_unique_answer_is_that_of_cholesky(self, options):
         A = sparse.hstack([slopes(WORKER, ages(2) / [1, 45, 2000]), dummies(firms())], "csr")
         b = rng(4).standard_normal((ROWS, 2))
         result = so.lstsq(A, b, **options)
         assert result.converged and "groups are eliminated" in str(result.plan)
         assert relative_error(result.x, so.lstsq(A, b, method="cholesky", **options).x) < 1e-6
+
+    def test_a_slight_ridge_is_met_along_the_common_shift(self):
+        E, F = slopes(WORKER, ages(2, -5.0) / [1, 3, 10]), dummies(firms())
+        A, b = sparse.hstack([E, F], "csr"), rng(4).standard_normal(ROWS)
+        result = so.lstsq(A, b, damp=1e-4)
+        assert result.converged and "groups are eliminated" in str(result.plan)
+        # A ridge's answer is orthogonal to the null vector (1 for workers, -1 for firms).
+        assert abs(result.x[:-FIRMS:3].sum() - result.x[-FIRMS:].sum()) < 1e-4
+
+
+@pytest.mark.parametrize(("view", "is_eliminated"), [(0.01, False), (1.0, True)])
+def test_a_chain_of_cameras_is_left_to_cholesky(view, is_eliminated):
+    A, b = bundle(0.25, view)
+    result = so.lstsq(A, b)
+    assert ("groups are eliminated" in str(result.plan)) == is_eliminated
+    assert result.converged
+    assert_truthful(result, A, b)

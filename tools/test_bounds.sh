@@ -4,7 +4,7 @@ set -euo pipefail
 python=$(cd "$1/bin" && pwd)/python
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
-tar -c --exclude='*.so' --exclude=__pycache__ setup.py pyproject.toml README.md cython_ext sparseopt tests |
+tar -c --exclude='*.so' --exclude=__pycache__ setup.py pyproject.toml README.md cython_ext sparseopt perf tests |
     tar -x -C "$copy"
 # The C that Cython generates is the same for every kind of build.
 [ ! -d build/cython ] || { mkdir "$copy/build" && cp -a build/cython "$copy/build/"; }

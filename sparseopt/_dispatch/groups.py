@@ -20,7 +20,7 @@ from .costs import Estimates
 
 _LOOK_FROM = 300_000  # nonzeros; below, a complete factor is seldom dear
 _LATEST_LOOK = 18  # steps
-_REPAID_BY = 40  # steps; an elimination takes about 25, and CG then starts afresh
+_REPAID_BY = 60  # steps; an elimination takes about 35, and CG then starts afresh
 _BYTES_PER_COLUMN = 400  # for the largest groups
 _BYTES_PER_NONZERO = 12  # for an eliminated effect's couplings, or a copy in float64
 _SAMPLED_COLUMNS = 300
@@ -31,8 +31,10 @@ _SAMPLE_MARGIN = 0.7
 _COLUMN_SHARE = 0.25
 _ROW_SHARE = 0.4
 _MORE_BY = 1.5
-# If even a dense factor of the other columns costs no more steps than this, Cholesky is as quick.
+# If a factor of the other columns costs no more steps than this, Cholesky is as quick.
 _CHEAP_REMAINDER = 20
+_WITHIN_BAND = 0.97  # of the groups
+_BAND_MARGIN = 2.0  # as only two rows of each are seen
 
 
 def may_have_groups(problem: LeastSquaresProblem, known: Estimates) -> bool:
@@ -77,15 +79,21 @@ def route_for(
     fewest = max(_COLUMN_SHARE * cols, _MORE_BY * eliminated)
     short = [host for host in hosts if nesting.size_if_shortest(host, MOST_MEMBERS) > 1]
     if len(short) >= _SAMPLE_MARGIN * len(sample) * fewest / cols and len(dense) <= LARGEST_GROUP:
-        remainder = np.count_nonzero(counts > counts[short].max())
-        dense_factor = costs.FACTOR["built-in"].per_flop * float(remainder) ** 3 / 3
-        if may_factor and dense_factor < _CHEAP_REMAINDER * costs.step_work(known):
+        remainder = int(np.count_nonzero(counts > counts[short].max()))
+        if may_factor and _is_cheap_to_factor(remainder, [*map(nesting.reach, short)], known):
             return None
         effects = Effects(problem.matrix, problem.threads)
         members = _to_eliminate(problem, nesting, leaders(), effects.largest(1)[0])
         if len(members) >= fewest and not np.isin(dense, members).any():
             return absorbing_groups(problem, effects, leaders(), members, dense)
     return route.with_groups(leaders()) if isinstance(route, Absorbing) else None
+
+
+def _is_cheap_to_factor(size: int, reaches: list[int], known: Estimates) -> bool:
+    """What the groups leave: as a dense matrix, or as a band with a few loops, as a video gives."""
+    width = _BAND_MARGIN * float(np.quantile(reaches, _WITHIN_BAND))
+    work = costs.FACTOR["built-in"].per_flop * size * min(size * size / 3, width * width)
+    return work < _CHEAP_REMAINDER * costs.step_work(known)
 
 
 def _to_eliminate(

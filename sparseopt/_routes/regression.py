@@ -99,10 +99,9 @@ class Absorbing(Regression):
         self._elimination, self.eliminated, self._groups = elimination, elimination.count, groups
         self._factors, self.factor_entries = factors, sum(each.entries for each in factors)
         details = [each.detail for each in factors] or ["Jacobi"]
-        detail = ", ".join(
-            [*details, groups.detail] if groups and len(groups.followers) else details
-        )
-        super().__init__(None, block, "ichol" if factors else "jacobi", detail)
+        if groups is not None and len(groups.followers):
+            details.append(groups.detail)
+        super().__init__(None, block, "ichol" if factors else "jacobi", ", ".join(details))
         self.description += f", once {elimination.detail} eliminated"
         self.can_batch = False
 
