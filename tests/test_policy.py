@@ -154,3 +154,12 @@ def test_a_dear_factor_is_not_bought_at_the_first_plateau():
 def test_a_plateau_may_last_longer_off_a_plain_mesh_but_not_for_ever(facts):
     on_a_mesh = staying_work(200, math.inf, 1e9, LARGE)
     assert 1.5 * on_a_mesh < staying_work(200, math.inf, 1e9, LARGE._replace(**facts)) < 200 * 20e9
+
+
+def test_steps_are_priced_by_the_formed_matrix_only_where_they_read_it():
+    formed = LARGE._replace(formed=True, entries=5 * 10**5)
+    reading = formed._replace(may_read_formed=True)
+    assert costs.krylov_step_work(reading) < costs.step_work(LARGE) / 4
+    for known in (formed, reading._replace(dense_rows=1), reading._replace(entries=10**7)):
+        assert costs.krylov_step_work(known) == costs.step_work(LARGE)
+    assert costs.option(Kind.INCOMPLETE, reading).work < costs.option(Kind.INCOMPLETE, formed).work

@@ -112,6 +112,7 @@ class Estimates(NamedTuple):
     is_stencil: bool = False  # and are constant along them
     layers: float = 0.0  # across a grid of three dimensions with even coefficients
     formed: bool = False
+    may_read_formed: bool = False  # whether steps go on with the formed A'A, if it is smaller
     may_sample: bool = False  # whether an estimate of `entries` is still worth taking
     sampled_entries: float = 0.0
     laplacian_like: bool | None = None  # None until classified
@@ -160,6 +161,14 @@ def step_work(e: Estimates) -> float:
     return STEP_OVERHEAD + _threaded(max(product + VECTORS_PER_UNKNOWN * e.cols, stream), e)
 
 
+def krylov_step_work(e: Estimates) -> float:
+    """The same in a recurrence that may go on with the formed matrix."""
+    if not (e.may_read_formed and e.formed and e.size == e.cols and not e.dense_rows):
+        return step_work(e)
+    formed = e._replace(least_squares=False, rows=e.size, nonzeros=int(2 * e.entries))
+    return min(step_work(e), step_work(formed._replace(is_stencil=False)))
+
+
 def absorbed_step_work(e: Estimates, factor_entries: float = 0.0) -> float:
     """With an effect eliminated; the rows no longer hold it, nor the covariates."""
     entries = max(e.nonzeros - (1 + e.covariates) * e.rows, e.rows)
@@ -200,7 +209,7 @@ def incomplete_step_work(e: Estimates) -> float:
     entries = _likely_entries(e)
     is_threshold = e.laplacian_like is False
     factor = 2.0 * entries + 3 * e.size if is_threshold else 1.7 * _randomized_growth(e) * entries
-    return step_work(e) + _threaded(TRIANGULAR_PER_ENTRY * (factor + 2 * e.size), e)
+    return krylov_step_work(e) + _threaded(TRIANGULAR_PER_ENTRY * (factor + 2 * e.size), e)
 
 
 def factor_step_work(e: Estimates) -> float:

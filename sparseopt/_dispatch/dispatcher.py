@@ -1,7 +1,6 @@
 """Holds the current route of a problem, and moves to another when it is slow or fails."""
 
 import abc
-import functools
 import math
 from collections.abc import Sequence
 
@@ -15,7 +14,7 @@ from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative, incomplete_inverse
 from . import costs, policy
-from .costs import Kind
+from .costs import Estimates, Kind
 from .planner import Budget, Planner
 from .policy import CHOLESKY, FASTER_ROUTES
 from .survey import Survey
@@ -220,14 +219,14 @@ class Dispatcher(abc.ABC):
             return None
         return self._after_failure(reason)
 
-    def _step_work(self, survey: Survey) -> float:
+    def _step_work(self, known: Estimates) -> float:
         if not isinstance(self.route, Iterative):
-            return costs.factor_step_work(survey.estimates)
+            return costs.factor_step_work(known)
         if self.route.recurrence == "gmres":
-            return costs.gmres_step_work(survey.estimates)
+            return costs.gmres_step_work(known)
         if self.route.preconditioner == "ichol":
-            return costs.incomplete_step_work(survey.estimates)
-        return costs.step_work(survey.estimates)
+            return costs.incomplete_step_work(known)
+        return costs.krylov_step_work(known)
 
     def _rivals(self) -> Sequence[Kind]:
         """The routes for which the current one may be left while it is still making progress."""
@@ -241,7 +240,8 @@ class Dispatcher(abc.ABC):
         )
         if survey is None or not kinds:
             return None
-        known, step_work = survey.estimates, self._step_work(survey)
+        known = survey.estimates
+        step_work = self._step_work(known)
         rival_work = policy.least_work(known, kinds)
 
         def should_leave(taken: int, needed: float) -> bool:
@@ -250,7 +250,10 @@ class Dispatcher(abc.ABC):
             else:
                 needed = policy.as_promised(taken, needed, self.planner.jacobi_steps, known)
             survey.record_steps(taken * step_work)
-            staying = functools.partial(policy.staying_work, taken, needed, step_work)
+
+            def staying(e: Estimates) -> float:
+                return policy.staying_work(taken, needed, min(step_work, self._step_work(e)), e)
+
             budget = staying(survey.estimates)
             if budget <= rival_work and survey.estimates is known:
                 return False

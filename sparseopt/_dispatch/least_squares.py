@@ -19,7 +19,7 @@ from .._routes.qr import DampedQR, dense_qr_route
 from .._routes.regression import Absorbing, Regression
 from .._routes.rows_apart import rows_apart_route
 from . import costs, groups, network, policy
-from .costs import Kind, suits_spqr
+from .costs import Estimates, Kind, suits_spqr
 from .dispatcher import Dispatcher, Preconditioner, outlook
 from .effects import regression_route
 from .partialled import Partialled
@@ -55,6 +55,8 @@ class LeastSquaresDispatcher(Dispatcher):
 
     def _first_route(self, preconditioner: Preconditioner) -> Route:
         self._may_temper = isinstance(preconditioner, str) or self._tempers_unscaled
+        if (survey := self.planner.survey) and self._recurrence == "normal_cg":
+            survey.estimates = survey.estimates._replace(may_read_formed=True)
         may_scale_rows = self.problem.is_wide and self.method == preconditioner == "auto"
         if not may_scale_rows and (route := self._tempered_if_stiff()):
             return route
@@ -223,10 +225,10 @@ class LeastSquaresDispatcher(Dispatcher):
         apart = rows_apart_route(problem) if 0 < tied <= _FEW_TIED else apart
         return apart and self.planner.announce(apart, reason)
 
-    def _step_work(self, survey: Survey) -> float:
+    def _step_work(self, known: Estimates) -> float:
         if isinstance(self.route, Absorbing):
-            return costs.absorbed_step_work(survey.estimates, self.route.factor_entries)
-        return super()._step_work(survey)
+            return costs.absorbed_step_work(known, self.route.factor_entries)
+        return super()._step_work(known)
 
     def _watch(self) -> Watch | None:
         """Groups of columns, then the other effects' networks, come before routes that need A'A."""
@@ -255,7 +257,8 @@ class LeastSquaresDispatcher(Dispatcher):
     def _with_more_blocks(
         self, route: Route, survey: Survey, taken: int, needed: float
     ) -> Route | None:
-        known, step_work = survey.estimates, self._step_work(survey)
+        known = survey.estimates
+        step_work = self._step_work(known)
         if self._may_group(route) and groups.is_worth_looking(taken, needed, step_work, known):
             self._seeks_groups = False
             with contextlib.suppress(MemoryError):
@@ -308,7 +311,8 @@ class LeastSquaresDispatcher(Dispatcher):
             return None
         route = None
         if self._escalations is FASTER_ROUTES and survey and run.monitor.steps_left:
-            budget = policy.second_opinion_budget(run.monitor.steps * self._step_work(survey))
+            spent = run.monitor.steps * self._step_work(survey.estimates)
+            budget = policy.second_opinion_budget(spent)
             stronger = CHOLESKY if isinstance(self.route, Iterative) else QR
             route = self._choose(stronger, f"a singular value below {bound:.0e} showed", budget)
         caveat = BEYOND_QR if self.route.method == "qr" else ILL_CONDITIONED
