@@ -48,6 +48,7 @@ cdef class MinimumDegree:
     cdef double work_at_lap
     cdef int32_t remaining_at_lap
     cdef readonly int threads  # that began it
+    cdef readonly bint was_only_slow  # whether it last stopped for its own work alone
 
     def __init__(self, symmetric, int threads=1):
         cdef Compressed A = view(symmetric)
@@ -224,14 +225,15 @@ cdef class MinimumDegree:
         """The order, or None once it is heading past a limit. Wider limits resume it."""
         cdef Elimination* e = &self.state
         cdef double clique
+        cdef bint is_dear
         with nogil:
             while e.remaining > 0:
                 # The largest front so far is a clique of the factor.
                 clique = min(e.largest_front, e.remaining)
-                if (
-                    e.done.flops + clique * clique * clique / 3 > flop_limit
-                    or e.done.entries > entry_limit or self.likely_work() > work_limit
-                ):
+                is_dear = e.done.flops + clique * clique * clique / 3 > flop_limit
+                is_dear |= e.done.entries > entry_limit
+                if is_dear or self.likely_work() > work_limit:
+                    self.was_only_slow = not is_dear
                     break
                 if self.core is None:
                     self.advance_in_lists()

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy import sparse
-from truth import graph_laplacian, norm, optimality, random_sparse, residual, rng
+from truth import dummies, graph_laplacian, norm, optimality, random_sparse, residual, rng
 
 import sparseopt as so
 from sparseopt import gallery
@@ -191,3 +191,15 @@ def test_a_fourth_order_problem_in_three_dimensions_gets_a_threshold_factor():
     result = so.solve(A, b, rtol=1e-8, threads=2)
     assert result.preconditioner == "ichol" and result.iterations < 200
     assert norm(A @ result.x - b) <= 1e-8 * norm(b)
+
+
+def test_a_slow_ordering_gets_a_second_chance_once_the_steps_have_cost_as_much():
+    """Seismic statics: effects of shot, receiver and midpoint, with a thin factor."""
+    shot, channel = 2 * np.arange(1500).repeat(240), np.tile(np.arange(240), 1500)
+    midpoints = dummies(2 * shot + channel)
+    moveout = midpoints.multiply((channel[:, None] / 240 - 0.5) ** 2)
+    A = sparse.hstack([dummies(shot // 2), dummies(shot + channel), midpoints, moveout], "csr")
+    b = rng().standard_normal(len(shot))
+    result = so.lstsq(A, b, threads=1)
+    assert "Stopped the ordering" in str(result.plan) and result.method == "cholesky"
+    assert result.iterations < 300 and optimality(A, b, result.x) <= 1e-10

@@ -38,6 +38,10 @@ class Cholesky(Factor):
     def entries_so_far(self) -> float:
         return 0.0 if self._ordering is None else self._ordering.entries
 
+    @property
+    def ordering_was_only_slow(self) -> bool:
+        return self._ordering is not None and self._ordering.was_only_slow
+
     def dissect(self) -> None:
         """Try nested dissection, and keep the cheaper order."""
         order = cholmod.nested_dissection(self.matrix)

@@ -29,6 +29,8 @@ _SAMPLE_FROM = 200_000
 
 # Times its modelled work. An ordering that heads past this seldom ends in a thin factor.
 _SLOW_ORDERING = 1.7
+# Once the steps have cost as much as such an ordering was allowed, it gets this many times that.
+_SECOND_CHANCE = 4.0
 
 _TRIAL_LAPSES = 5.0  # times a threshold factor's set-up, spent on steps
 
@@ -56,6 +58,7 @@ class Survey:
         assert source is not None and problem.matrix is not None
         self._problem, self._source, self._library_only = problem, source, library_only
         self.spent_work = 0.0  # on iterations
+        self._slow_ordering = math.inf  # the work that one was allowed, if it was only slow
         on_diagonals = problem.lies_on_diagonals
         self.estimates = Estimates(
             problem.height,
@@ -95,8 +98,12 @@ class Survey:
         return self._source.cholesky is not None and self._source.cholesky.shift is not None
 
     def record_steps(self, work: float) -> None:
-        """A poor trial may have been of an unusual part, so long iterating outweighs it."""
-        self.spent_work, known = max(self.spent_work, work), self.estimates
+        """Long iterating outweighs a slow ordering, and a poor trial of what may have been an
+        unusual part."""
+        self.spent_work = max(self.spent_work, work)
+        if self.spent_work > self._slow_ordering and self.estimates.dearer_than:
+            self.estimates = self.estimates._replace(dearer_than=0.0)
+        known = self.estimates
         set_up, usual = costs.THRESHOLD_PER_ENTRY * known.entries, costs.usual_speedup(known)
         if 0 < known.threshold_speedup < usual and self.spent_work > _TRIAL_LAPSES * set_up:
             self.estimates = known._replace(threshold_speedup=usual)
@@ -168,9 +175,10 @@ class Survey:
         work = math.inf
         if budget < math.inf and self.spent_work:
             # The budget rests on a forecast, so do not stake all of it.
-            work = min(
-                0.45 * budget, max(_SLOW_ORDERING * costs.order_work(known), self.spent_work)
+            spent = self.spent_work * (
+                _SECOND_CHANCE if self.spent_work > self._slow_ordering else 1
             )
+            work = min(0.45 * budget, max(_SLOW_ORDERING * costs.order_work(known), spent))
         visits = work * known.factorizations / costs.ORDER_PER_VISIT
         if self.cholesky.order(flops, memory.assured / 8, visits) is not None:
             return True
@@ -178,6 +186,8 @@ class Survey:
         if self.cholesky.order(flops, entries, visits) is not None:
             return True
         reached = self.cholesky.entries_so_far
+        is_slow = self.cholesky.ordering_was_only_slow
+        self._slow_ordering = max(work, 2 * self.spent_work) if is_slow else math.inf
         dearer_than = budget if reached <= entries else known.dearer_than
         self.estimates = known._replace(factor_entries=reached, dearer_than=dearer_than)
         return False
