@@ -13,7 +13,7 @@ from .operators cimport Operator
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 from .scatter cimport finish_loads
 from .values cimport One, times
-from .vectors cimport checked, combine, dot, new_vector
+from .vectors cimport checked, dot, new_vector, sum_buffers
 
 import numpy as np
 
@@ -162,15 +162,12 @@ cdef class Absorbed(Operator):
         split_rows(job.table.starts, groups, self.parts, job.bounds)
 
     cdef void run(self, Task task, void* z, const void* x) noexcept nogil:
-        cdef int part
         if x != NULL:
             memcpy(self.job.x, x, self.cols * sizeof(double))
         self.job.task = task
         run_parts(run_part, &self.job, self.parts)
-        for part in range(self.parts if z != NULL else 0):
-            combine(
-                self.domain(False), z, 1.0, self.job.z + part * (self.cols + MARGIN), part > 0, NULL
-            )
+        if z != NULL:
+            sum_buffers(self.domain(False), z, self.job.z, self.cols + MARGIN, self.parts)
 
     cdef object new_sum(self, Task task):
         z = new_vector(self.domain(False))

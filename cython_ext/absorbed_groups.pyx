@@ -12,7 +12,7 @@ from .kernel_calls cimport Sums
 from .operators cimport Operator
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 from .scatter cimport disguise, subtract_at
-from .vectors cimport Space, checked, combine, dot, new_vector
+from .vectors cimport Space, checked, dot, new_vector, sum_buffers
 
 cdef enum Task:
     PRODUCT  # z = B'(I - Q Q')B x
@@ -231,13 +231,10 @@ cdef class AbsorbedGroups(Operator):
         split_rows(rows.entries_before, job.table.count, self.parts, job.bounds)
 
     cdef void run(self, Task task, void* z, const void* x) noexcept nogil:
-        cdef int part
         self.job.task, self.job.x = task, <const double*> x
         run_parts(run_part, &self.job, self.parts)
-        for part in range(self.parts if z != NULL else 0):
-            combine(
-                self.domain(False), z, 1.0, self.job.z + part * (self.cols + MARGIN), part > 0, NULL
-            )
+        if z != NULL:
+            sum_buffers(self.domain(False), z, self.job.z, self.cols + MARGIN, self.parts)
 
     cdef int apply(
         self, bint _single, void* y, double _a, const void* x, double _b, Sums* sums

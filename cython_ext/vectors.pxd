@@ -40,3 +40,11 @@ cdef inline void* element(Space space, const void* vector, Py_ssize_t index) noe
 cdef inline void clear(Space space, void* vector, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
     if hi > lo:
         memset(element(space, vector, lo), 0, (hi - lo) * (4 if space.single else 8))
+
+
+cdef inline void sum_buffers(
+    Space space, void* total, const double* buffers, Py_ssize_t stride, int count
+) noexcept nogil:
+    cdef int k
+    for k in range(count):
+        combine(space, total, 1.0, buffers + k * stride, k > 0, NULL)

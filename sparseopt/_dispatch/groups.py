@@ -10,6 +10,7 @@ from .._ext.group_blocks import LARGEST_GROUP
 from .._ext.group_rows import MOST_MEMBERS
 from .._ext.locality import spread_over
 from .._ext.nesting import Nesting
+from .._matrix import LARGEST_INT32
 from .._problems.base import vector_memory
 from .._problems.least_squares import LeastSquaresProblem
 from .._routes.base import Route
@@ -41,7 +42,7 @@ def may_have_groups(problem: LeastSquaresProblem, known: Estimates) -> bool:
     """Heavy rows would make any columns that they tie look dependent. In float32, the exact fit of
     a nearly dependent group may be too large to round."""
     rows, cols = problem.shape
-    if known.nonzeros < _LOOK_FROM or known.on_diagonals or not cols <= rows < 2**31:
+    if known.nonzeros < _LOOK_FROM or known.on_diagonals or not cols <= rows <= LARGEST_INT32:
         return False
     if problem.single or (problem.heavy_rows is not None and problem.heavy_rows.tied_columns):
         return False
@@ -70,7 +71,7 @@ def route_for(
         return None  # a second opinion is due
     nesting, cols = Nesting(problem.matrix.standard(), problem.threads), problem.shape[1]
     sample = spread_over(cols, np.arange(_SAMPLED_COLUMNS)).tolist()
-    hosts, counts = [nesting.host(column) for column in sample], nesting.counts()
+    hosts = [nesting.host(column) for column in sample]
     if hosts == sample:
         return None
     leaders = functools.cache(nesting.leaders)
@@ -79,11 +80,12 @@ def route_for(
     fewest = max(_COLUMN_SHARE * cols, _MORE_BY * eliminated)
     short = [host for host in hosts if nesting.size_if_shortest(host, MOST_MEMBERS) > 1]
     if len(short) >= _SAMPLE_MARGIN * len(sample) * fewest / cols and len(dense) <= LARGEST_GROUP:
+        counts = nesting.counts()
         remainder = int(np.count_nonzero(counts > counts[short].max()))
         if may_factor and _is_cheap_to_factor(remainder, [*map(nesting.reach, short)], known):
             return None
         effects = Effects(problem.matrix, problem.threads)
-        members = _to_eliminate(problem, nesting, leaders(), effects.largest(1)[0])
+        members = _to_eliminate(problem, nesting, leaders(), counts, effects.largest(1)[0])
         if len(members) >= fewest and not np.isin(dense, members).any():
             return absorbing_groups(problem, effects, leaders(), members, dense)
     return route.with_groups(leaders()) if isinstance(route, Absorbing) else None
@@ -97,10 +99,10 @@ def _is_cheap_to_factor(size: int, reaches: list[int], known: Estimates) -> bool
 
 
 def _to_eliminate(
-    problem: LeastSquaresProblem, nesting: Nesting, leaders: Array, effect: range
+    problem: LeastSquaresProblem, nesting: Nesting, leaders: Array, counts: Array, effect: range
 ) -> Array:
     """Columns in groups of which no row has two; none if they touch too few rows, or do not fit."""
-    (rows, cols), counts = problem.shape, nesting.counts()
+    rows, cols = problem.shape
     sizes = np.bincount(leaders, minlength=cols)
     may_win = (sizes > 1) & (sizes <= MOST_MEMBERS)
     of_effect = np.zeros(cols, bool)

@@ -46,7 +46,7 @@ class Absorption(SchurComplement):
         super().__init__(slice(effect.start, effect.stop), kept, threads)
         self._level_weights = problem.weights.entries[self.levels]
         dense = np.empty(0, np.intp) if block is None else block.dense
-        self._places = places = dense - len(effect) * (dense >= effect.stop)
+        self._places = places = kept.searchsorted(dense)
         pads = has_even_rows(problem, len(dense))
         self._rows = LevelRows(problem.matrix.in_float64(), effect, dense, threads, pads)
         self.matrix = self._sparse = Absorbed(self._rows, self._level_weights, threads)
