@@ -44,6 +44,7 @@ KERNEL_FLAGS = {
     "box_kernels": REGROUP_SUMS,
     # Emulated gathers cost more than they save on short rows.
     "csr_kernels": ["-fno-tree-vectorize"],
+    "smoothing_kernels": ["-fno-tree-vectorize"],
     "tile_kernels": ["-fno-tree-vectorize"],
     "triangular_kernels": ["-fno-tree-vectorize"],
 }

@@ -22,8 +22,9 @@ from sparseopt._ext.cg import NormalCG
 from sparseopt._ext.minimum_degree import MinimumDegree
 from sparseopt._ext.operators import Normal
 from sparseopt._input import arguments, matrices
-from sparseopt._matrix import Compressed
+from sparseopt._matrix import Compressed, Symmetric
 from sparseopt._preconditioners import incomplete
+from sparseopt._preconditioners.multigrid import multigrid_cycle
 from sparseopt._problems.least_squares import LeastSquaresProblem
 
 THREADS = 2
@@ -109,6 +110,14 @@ def sample_factors(cholesky: Cholesky, bandwidth: int, samples: Samples) -> None
         samples["ENVELOPE_PER_ENTRY", "ENVELOPE_PER_FLOP"].append((counts, factor("envelope")))
 
 
+def sample_multigrid(matrix: Symmetric, samples: Samples) -> None:
+    elapsed, cycle = timed(lambda: multigrid_cycle(matrix, THREADS))
+    samples[("AGGREGATE_PER_ENTRY",)].append(([matrix.entries], elapsed * THREAD_GAIN))
+    ones = np.ones(matrix.size)
+    elapsed = timed(lambda: cycle.multiply(ones))[0]
+    samples[("CYCLE_PER_ENTRY",)].append(([matrix.entries], elapsed * THREAD_GAIN))
+
+
 def sample(A: Matrix, samples: Samples) -> None:
     problem = as_problem(A)
     sample_products(problem, A.nnz, samples)
@@ -120,6 +129,7 @@ def sample(A: Matrix, samples: Samples) -> None:
     samples["FORM_PER_PAIR", "FORM_PER_ENTRY"].append((counts, elapsed))
 
     if incomplete.is_laplacian_like(matrix):
+        sample_multigrid(matrix, samples)
         name = "RANDOMIZED_PER_ENTRY"
         elapsed, factor = timed(lambda: incomplete.randomized_factor(matrix, THREADS))
     else:

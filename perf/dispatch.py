@@ -25,7 +25,7 @@ def choices(kind: Kind) -> list[Entrant]:
     return [ours.entrant(kind, "cholesky", method="cholesky", rtol=TOLERANCE)] + [
         ours.entrant(kind, f"{method}, {name}", method=method, preconditioner=name, rtol=TOLERANCE)
         for method in ITERATIVE[kind]
-        for name in ("jacobi", "ichol")
+        for name in ("jacobi", "ichol", "multigrid")
     ]
 
 

@@ -99,7 +99,7 @@ def lstsq(
     x0 : array, optional
         A warm start. It never changes the problem.
     method : {"auto", "cholesky", "qr", "lsmr", "lsqr", "cgls"}
-    preconditioner : {"auto", "jacobi", "ichol", None}, matrix or LinearOperator
+    preconditioner : {"auto", "jacobi", "ichol", "multigrid", None}, matrix or LinearOperator
         A matrix or operator applies an approximate inverse of ``A'WA + damp^2 I``.
     rtol : float, optional
         The bound on ``min(||D^-1 A'r|| / ||r||, ||r|| / ||b||)``, where D holds the column

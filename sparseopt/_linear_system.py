@@ -62,9 +62,9 @@ def solve(
     Parameters
     ----------
     method : {"auto", "cholesky", "lu", "cg", "minres", "gmres", "bicgstab"}
-        "cholesky" and "cg" need A symmetric (or Hermitian) and positive semidefinite, as does
-        the "ichol" preconditioner. "minres" needs it symmetric.
-    preconditioner : {"auto", "jacobi", "ichol", None}, matrix or LinearOperator
+        "cholesky" and "cg" need A symmetric (or Hermitian) and positive semidefinite, as do
+        the "ichol" and "multigrid" preconditioners. "minres" needs it symmetric.
+    preconditioner : {"auto", "jacobi", "ichol", "multigrid", None}, matrix or LinearOperator
         A matrix or operator applies an approximate inverse of `A`.
     rtol, atol : float
         The goal is ``||b - A x|| <= max(rtol ||b||, atol)``. By default `rtol` is 1e-10, or 1e-5

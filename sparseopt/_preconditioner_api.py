@@ -188,7 +188,7 @@ def read_preconditioner(value: MatrixLike, size: int) -> str | matrices.Input | 
     if value is None or isinstance(value, matrices.Input):
         return value
     if isinstance(value, str):
-        return arguments.choice("preconditioner", value, ("auto", "jacobi", "ichol"))
+        return arguments.choice("preconditioner", value, ("auto", "jacobi", "ichol", "multigrid"))
     if callable(value) and not matrices.is_operator(value):
         raise TypeError(
             "preconditioner must be a name, a matrix or a LinearOperator, not a function"

@@ -80,9 +80,10 @@ class Solver(abc.ABC):
                 raise TypeError(
                     f'method="{method}" needs the entries of {self.name}, not a LinearOperator'
                 )
-            if name == "ichol":
+            if name in ("ichol", "multigrid"):
                 raise TypeError(
-                    f'preconditioner="ichol" needs the entries of {self.name}, not a LinearOperator'
+                    f'preconditioner="{name}" needs the entries of {self.name},'
+                    " not a LinearOperator"
                 )
         self._dispatchers: dict[np.dtype[Any], Dispatcher] = {}
         self._latest = A.dtype

@@ -25,11 +25,12 @@ from sparseopt._problems.least_squares import LeastSquaresProblem
         (lambda: (rng().standard_normal((30, 5)), np.ones(30)), {("qr", None)}),
         (lambda: gallery.random_tall(60_000, 6_000), {("cgls", "jacobi")}),
         (lambda: gallery.spline_fit(40_000, 50), {("cholesky", None)}),
-        (lambda: gallery.gradient_3d(40), {("cgls", "ichol")}),
+        (lambda: gallery.gradient_3d(40), {("cgls", "multigrid")}),
+        (lambda: (abs((G := gallery.gradient_3d(40))[0]), G[1]), {("cgls", "ichol")}),
         (lambda: gallery.panel(40_000), {("cgls", "jacobi")}),
         (lambda: gallery.panel(40_000, mobility="local"), {("cgls", "ichol"), ("cholesky", None)}),
     ],
-    ids=["tiny", "random", "spline", "3d", "mobile panel", "local panel"],
+    ids=["tiny", "random", "spline", "3d", "3d sums", "mobile panel", "local panel"],
 )
 def test_each_kind_of_problem_gets_its_route_and_a_reason(make, routes):
     A, b = make()
@@ -127,7 +128,7 @@ def test_a_slow_start_on_a_cubic_grid_is_waited_out(smooth):
 def test_a_cubic_grid_with_uneven_coefficients_is_not():
     G, b = gallery.gradient_3d(32)[0], np.ones(32**3)
     result = so.solve(G.T @ G + 1e-3 * sparse.eye_array(32**3), b, threads=2)
-    assert result.preconditioner == "ichol" and result.routes[1][0] < 64
+    assert result.preconditioner == "multigrid" and result.routes[1][0] < 64
 
 
 def test_a_small_world_of_clusters_keeps_to_jacobi():
@@ -179,7 +180,8 @@ def test_a_diagonal_without_a_margin_bounds_nothing():
 
 @pytest.mark.parametrize(("mass", "preconditioner"), [(3e-2, "jacobi"), (1e-4, "ichol")])
 def test_a_short_time_step_keeps_to_jacobi(mass, preconditioner):
-    A = gallery.poisson_2d(300) + mass * sparse.eye_array(300**2)
+    """With the signs of a chequerboard, which keep the spectrum and rule multigrid out."""
+    A = abs(gallery.poisson_2d(300)) + mass * sparse.eye_array(300**2)
     b = rng().standard_normal(300**2)
     result = so.solve(A, b, threads=2)
     assert result.preconditioner == preconditioner and residual(A, b, result.x) <= 1e-10

@@ -33,5 +33,5 @@ def test_the_plot_marks_changes_of_route():
     axes = result.plot(Figure().subplots())
     history, change = axes.lines
     assert np.array_equal(history.get_ydata(), result.history) and axes.get_yscale() == "log"
-    assert [text.get_text() for text in axes.texts] == ["cgls with jacobi", "cgls with ichol"]
+    assert [text.get_text() for text in axes.texts] == ["cgls with jacobi", "cgls with multigrid"]
     assert f"after {change.get_xdata()[0]} steps" in str(result.plan)

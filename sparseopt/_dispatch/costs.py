@@ -36,6 +36,8 @@ ENVELOPE_PER_FLOP = 0.022
 SOLVE_PER_ENTRY = 1.1
 TRIANGULAR_PER_ENTRY = 2.0
 RANDOMIZED_PER_ENTRY = 80.0
+AGGREGATE_PER_ENTRY = 50.0
+CYCLE_PER_ENTRY = 6.0
 THRESHOLD_PER_ENTRY = 90.0
 THRESHOLD_LENGTH = 50.0  # of the columns up to which that holds
 DENSE_QR_PER_FLOP = 0.07
@@ -62,9 +64,10 @@ FACTOR = {
 }
 
 # Steps that a well-conditioned problem takes with Jacobi, and any Laplacian with approximate
-# Cholesky; and the factor by which a threshold factor usually cuts Jacobi's.
+# Cholesky or multigrid; and the factor by which a threshold factor usually cuts Jacobi's.
 TYPICAL_STEPS = 40
 RANDOMIZED_STEPS = 35
+MULTIGRID_STEPS = 16
 THRESHOLD_SPEEDUP = 5.0
 MESH_SPEEDUP = 12.0
 DIAGONALS_SPEEDUP = 16.0  # on a grid; more for a wide stencil, whose factor has room for more
@@ -85,6 +88,7 @@ DISSECTED_SHARE = 0.45
 
 class Kind(enum.StrEnum):
     INCOMPLETE = "incomplete Cholesky"
+    MULTIGRID = "multigrid"
     BAND = "band or dense Cholesky"
     SPARSE = "sparse Cholesky"
     DENSE_QR = "dense QR"
@@ -116,6 +120,7 @@ class Estimates(NamedTuple):
     may_sample: bool = False  # whether an estimate of `entries` is still worth taking
     sampled_entries: float = 0.0
     laplacian_like: bool | None = None  # None until classified
+    suits_multigrid: bool = False
     condition: float = math.inf  # with Jacobi's scaling, as far as a dominant diagonal bounds it
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
     level_width: float = 0.0  # else, with even degrees, the mean size of a breadth-first level
@@ -210,6 +215,10 @@ def incomplete_step_work(e: Estimates) -> float:
     is_threshold = e.laplacian_like is False
     factor = 2.0 * entries + 3 * e.size if is_threshold else 1.7 * _randomized_growth(e) * entries
     return krylov_step_work(e) + _threaded(TRIANGULAR_PER_ENTRY * (factor + 2 * e.size), e)
+
+
+def multigrid_step_work(e: Estimates) -> float:
+    return krylov_step_work(e) + _threaded(CYCLE_PER_ENTRY * _likely_entries(e), e)
 
 
 def factor_step_work(e: Estimates) -> float:
@@ -387,9 +396,17 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     return work, memory + 70 * entries + 200 * e.size
 
 
-def renumbered_memory(e: Estimates) -> float:
-    """Of the incomplete route with a renumbered copy of the matrix."""
-    return _incomplete(e, 0.0)[1] + 36 * e.entries + 40 * e.size
+def _multigrid(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
+    (work, memory), entries = _preparation(e), _likely_entries(e)
+    steps = e.solves * (MULTIGRID_STEPS + e.dense_rows)
+    work += 3 * ROUTE_OVERHEAD + _threaded(AGGREGATE_PER_ENTRY * entries, e)
+    work += steps * multigrid_step_work(e) if e.suits_multigrid else math.inf
+    return work, memory + 70 * entries + 120 * e.size
+
+
+def renumbered_memory(kind: Kind, e: Estimates) -> float:
+    """Of an approximate inverse's route with a renumbered copy of the matrix."""
+    return option(kind, e, 0.0).memory + 36 * e.entries + 40 * e.size
 
 
 def dense_qr_work(rows: int, cols: int) -> float:
@@ -422,6 +439,7 @@ _MODELS: dict[Kind, Callable[[Estimates, float], tuple[float, float]]] = {
     Kind.BAND: _band,
     Kind.SPARSE: _sparse,
     Kind.INCOMPLETE: _incomplete,
+    Kind.MULTIGRID: _multigrid,
     Kind.DENSE_QR: _dense_qr,
     Kind.SPARSE_QR: _sparse_qr,
     Kind.BAND_LU: _band_lu,

@@ -12,11 +12,11 @@ from .._problems.base import Problem
 from .._problems.quadratic import GRADIENT_METHODS
 from .._result import Plan, Status
 from .._routes.base import Route
-from .._routes.iterative import Iterative, incomplete_inverse
+from .._routes.iterative import Iterative, incomplete_inverse, multigrid_inverse
 from . import costs, policy
 from .costs import Estimates, Kind
 from .planner import Budget, Planner
-from .policy import CHOLESKY, FASTER_ROUTES
+from .policy import APPROXIMATE, CHOLESKY, FASTER_ROUTES
 from .survey import Survey
 
 # A name, None, or the caller's own operator.
@@ -68,16 +68,20 @@ class Dispatcher(abc.ABC):
     def _iterative(self, M: Operator | None, label: str | None, reason: str) -> Route:
         return self.planner.announce(Iterative(self._recurrence, M, label), reason)
 
-    def _incomplete(self, survey: Survey) -> Route:
-        M, detail = self._incomplete_inverse(survey)
-        return Iterative(self._recurrence, M, "ichol", detail)
+    def _approximate(self, kind: Kind, survey: Survey) -> Route:
+        self.planner.spent.add(Kind.MULTIGRID)  # it does not follow an incomplete factor
+        if kind is Kind.INCOMPLETE:
+            M, detail = self._incomplete_inverse(survey)
+            return Iterative(self._recurrence, M, "ichol", detail)
+        M, detail = multigrid_inverse(self.problem, costs.renumbered_memory(kind, survey.estimates))
+        return Iterative(self._recurrence, M, "multigrid", detail)
 
     def _incomplete_inverse(self, survey: Survey, shift: float = 0.0) -> tuple[Operator, str]:
         known = survey.estimates
         return incomplete_inverse(
             self.problem,
             laplacian_like=bool(known.laplacian_like),
-            memory_to_renumber=costs.renumbered_memory(known),
+            memory_to_renumber=costs.renumbered_memory(Kind.INCOMPLETE, known),
             shift=shift,
         )
 
@@ -98,14 +102,14 @@ class Dispatcher(abc.ABC):
         if not isinstance(preconditioner, str):
             label = None if preconditioner is None else "custom"
             return self._iterative(preconditioner, label, "as asked")
-        if preconditioner == "ichol":
-            return self.planner.require((Kind.INCOMPLETE,), self._build, "ichol")
+        if kind := APPROXIMATE.get(preconditioner):
+            return self.planner.require((kind,), self._build, preconditioner)
         if preconditioner == "jacobi":
             return self._iterative(self._jacobi(), "jacobi", "as asked")
         if self.planner.survey is None:
             return self._diagonal_route("only products with A are available")
         if self.method != "auto":
-            self._escalations = (Kind.INCOMPLETE,)
+            self._escalations = (*APPROXIMATE.values(),)
             return self._proven_route() or self._diagonal_route(
                 "the method is as asked, and this is its cheapest start"
             )
@@ -122,10 +126,10 @@ class Dispatcher(abc.ABC):
         proven, reason = self.problem.proven_route, "it served before the update"
         if proven is None or proven == Kind.DENSE_QR:
             return None
-        if proven != Kind.INCOMPLETE:
+        if proven not in APPROXIMATE.values():
             return self._choose(self._factorizations, reason) if self.method == "auto" else None
         is_definite = self._factorizations is CHOLESKY
-        return self._choose((Kind.INCOMPLETE,), reason) if is_definite else None
+        return self._choose((Kind(proven),), reason) if is_definite else None
 
     def hand_on(self, problem: Problem) -> None:
         """Tell a problem with new values what was found out here."""
@@ -226,6 +230,8 @@ class Dispatcher(abc.ABC):
             return costs.gmres_step_work(known)
         if self.route.preconditioner == "ichol":
             return costs.incomplete_step_work(known)
+        if self.route.preconditioner == "multigrid":
+            return costs.multigrid_step_work(known)
         return costs.krylov_step_work(known)
 
     def _rivals(self) -> Sequence[Kind]:
@@ -245,9 +251,9 @@ class Dispatcher(abc.ABC):
         rival_work = policy.least_work(known, kinds)
 
         def should_leave(taken: int, needed: float) -> bool:
-            if route.preconditioner != "ichol":
+            if route.preconditioner not in APPROXIMATE:
                 self.planner.jacobi_steps = policy.jacobi_steps(taken, needed)
-            else:
+            elif route.preconditioner == "ichol":
                 needed = policy.as_promised(taken, needed, self.planner.jacobi_steps, known)
             survey.record_steps(taken * step_work)
 
@@ -262,5 +268,5 @@ class Dispatcher(abc.ABC):
             return self.route is not route
 
         # Without a factor, the first steps remove only what is easy.
-        may_slow = isinstance(route, Iterative) and route.preconditioner != "ichol"
+        may_slow = isinstance(route, Iterative) and route.preconditioner not in APPROXIMATE
         return Watch(policy.first_look(rival_work, step_work, known.solves), should_leave, may_slow)

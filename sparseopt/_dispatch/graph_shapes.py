@@ -43,12 +43,15 @@ def condition_bound(matrix: Symmetric) -> float:
     return (1 + radius) / (1 - radius) if radius < 1 else math.inf
 
 
-def small_world_depth(matrix: Symmetric) -> int:
-    """The levels of a graph that is crossed in a few hops and is no hierarchy, or else 0."""
+def is_shallow(matrix: Symmetric) -> bool:
+    """Whether its graph is crossed in a few hops."""
     levels = matrix.levels
-    if max(levels.depth, matrix.size / levels.widest) > _SMALL_WORLD_UP_TO:
-        return 0
-    return 0 if _is_nearly_chordal(matrix) else levels.depth
+    return max(levels.depth, matrix.size / levels.widest) <= _SMALL_WORLD_UP_TO
+
+
+def small_world_depth(matrix: Symmetric) -> int:
+    """The levels of a shallow graph that is no hierarchy, or else 0."""
+    return matrix.levels.depth if is_shallow(matrix) and not _is_nearly_chordal(matrix) else 0
 
 
 def _is_nearly_chordal(matrix: Symmetric) -> bool:

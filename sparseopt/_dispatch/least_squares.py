@@ -24,7 +24,7 @@ from .dispatcher import Dispatcher, Preconditioner, outlook
 from .effects import regression_route
 from .partialled import Partialled
 from .planner import Budget, Planner
-from .policy import CHOLESKY, FASTER_ROUTES, QR
+from .policy import APPROXIMATE, CHOLESKY, FASTER_ROUTES, QR
 from .survey import Survey
 from .tempered import Tempered
 
@@ -47,7 +47,7 @@ class LeastSquaresDispatcher(Dispatcher):
     ) -> None:
         self._min_norm = min_norm
         self._may_partial = method == preconditioner == "auto" and not problem.single
-        if preconditioner == "ichol":
+        if preconditioner in APPROXIMATE:
             problem.uses_dual = False
         elif method == "qr":  # no product is factored, so none need be compared
             problem.uses_dual = problem.is_wide
@@ -142,9 +142,9 @@ class LeastSquaresDispatcher(Dispatcher):
             return self.method == "auto" and solves_by_rows(self.problem)
         return not (self.problem.is_wide and self._min_norm)
 
-    def _incomplete(self, survey: Survey) -> Route:
+    def _approximate(self, kind: Kind, survey: Survey) -> Route:
         if not self.problem.uses_dual:
-            return super()._incomplete(survey)
+            return super()._approximate(kind, survey)
         # A slight damping would leave a last pivot that magnifies the recurrence's rounding.
         M, detail = self._incomplete_inverse(survey, ICHOL_SHIFT if self.problem.damp else 0.0)
         return dual_incomplete_route(self.problem, M, detail)
@@ -158,8 +158,8 @@ class LeastSquaresDispatcher(Dispatcher):
     def _build(self, kind: Kind, survey: Survey) -> Route:
         if self._is_stiff and (route := self._new_tempered()):  # its own dispatcher will factor
             return route
-        if kind is Kind.INCOMPLETE:
-            return self._incomplete(survey)
+        if kind in APPROXIMATE.values():
+            return self._approximate(kind, survey)
         if kind is Kind.DENSE_QR:
             return dense_qr_route(self.problem, self._min_norm)
         if kind is Kind.SPARSE_QR:
@@ -247,7 +247,7 @@ class LeastSquaresDispatcher(Dispatcher):
 
         first = groups.first_look(general.first_look if general else math.inf)
         first = policy.EARLIEST_LOOK if is_absorbing else first
-        return Watch(first, should_leave, route.preconditioner != "ichol")
+        return Watch(first, should_leave, route.preconditioner not in APPROXIMATE)
 
     def _may_group(self, route: Route) -> bool:
         if not (self._seeks_groups and isinstance(route, Iterative) and route.method == "cgls"):

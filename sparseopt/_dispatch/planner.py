@@ -139,12 +139,14 @@ class Planner:
 
     def require(self, kinds: Iterable[Kind], build: Builder, name: str) -> Route:
         """A route that the caller named, or an error with the estimate that rules it out."""
+        assert self.survey is not None
+        if Kind.MULTIGRID in kinds:
+            self.survey.estimates = self.survey.estimates._replace(suits_multigrid=True)
         route = self.choose(kinds, build, "as asked")
         if route is not None:
             return route
         if isinstance(self._refusal, LinAlgError):
             raise self._refusal
-        assert self.survey is not None
         need = min(costs.option(kind, self.survey.estimates).memory for kind in kinds)
         self._memory.require(need, f'"{name}"', at_least=True)
         raise self._refusal or MemoryError(f'"{name}" does not fit in memory')

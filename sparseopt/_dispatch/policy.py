@@ -13,7 +13,9 @@ from .costs import Estimates, Kind, Option
 CHOLESKY = (Kind.BAND, Kind.SPARSE)
 QR = (Kind.DENSE_QR, Kind.SPARSE_QR)
 LU = (Kind.BAND_LU, Kind.SPARSE_LU)
-FASTER_ROUTES = (*CHOLESKY, Kind.INCOMPLETE)
+# The preconditioners that need the symmetric matrix, by their public names.
+APPROXIMATE = {"ichol": Kind.INCOMPLETE, "multigrid": Kind.MULTIGRID}
+FASTER_ROUTES = (*CHOLESKY, *APPROXIMATE.values())
 
 # Work this small goes unnoticed, so it buys the more reliable route.
 NEGLIGIBLE_WORK = 2.5e5
@@ -113,6 +115,7 @@ def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
         return Action.FORM
     must_order = kind in (Kind.SPARSE, Kind.SPARSE_QR, Kind.SPARSE_LU) and not estimates.ordered
     may_regret = must_order and rival < math.inf and estimates.size >= _CLASSIFY_FROM
+    may_regret |= kind is Kind.MULTIGRID and rival < math.inf and not estimates.on_diagonals
     if estimates.laplacian_like is None and (kind is Kind.INCOMPLETE or may_regret):
         return Action.CLASSIFY
     if kind is Kind.INCOMPLETE and rival < math.inf and costs.may_try_threshold(estimates):

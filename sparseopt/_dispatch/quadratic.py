@@ -15,7 +15,7 @@ from .._routes.square import cholesky_route
 from .._types import Vector
 from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
-from .policy import CHOLESKY
+from .policy import APPROXIMATE, CHOLESKY
 from .survey import Survey
 
 _PROBE_RTOL = 1e-9
@@ -44,8 +44,8 @@ class QuadraticDispatcher(Dispatcher):
         return self.route.direction if isinstance(self.route, _Unbounded) else None
 
     def _build(self, kind: Kind, survey: Survey) -> Route:
-        if kind is Kind.INCOMPLETE:
-            return self._incomplete(survey)
+        if kind in APPROXIMATE.values():
+            return self._approximate(kind, survey)
         return cholesky_route(survey.cholesky, self.problem.single)
 
     def _after_failure(self, reason: str) -> Route | None:

@@ -27,7 +27,7 @@ from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
 from .even_rows import EvenRows
 from .planner import Budget, Unsuitable
-from .policy import CHOLESKY, FASTER_ROUTES, LU
+from .policy import APPROXIMATE, CHOLESKY, FASTER_ROUTES, LU
 from .reordered import Reordered, matching_rows
 from .survey import Survey
 from .symmetrized import Symmetrized
@@ -42,7 +42,7 @@ class SquareDispatcher(Dispatcher):
     direct_methods = {"cholesky": CHOLESKY, "lu": LU}  # noqa: RUF012
 
     def __init__(self, problem: SquareProblem, method: str, preconditioner: Preconditioner) -> None:
-        if method in ("cg", "cholesky") or preconditioner == "ichol":
+        if method in ("cg", "cholesky") or preconditioner in APPROXIMATE:
             problem.require_definite()
         if method == "minres" and not problem.symmetric:
             raise LinAlgError('A is not symmetric, as method="minres" needs; use "gmres" or "auto"')
@@ -100,8 +100,8 @@ class SquareDispatcher(Dispatcher):
     def _build(self, kind: Kind, survey: Survey) -> Route:
         problem = self.problem
         assert problem.matrix is not None
-        if kind is Kind.INCOMPLETE:
-            return self._incomplete(survey)
+        if kind in APPROXIMATE.values():
+            return self._approximate(kind, survey)
         if kind in CHOLESKY:
             return cholesky_route(survey.cholesky, problem.single)
         if kind is Kind.BAND_LU:
@@ -181,7 +181,7 @@ class SquareDispatcher(Dispatcher):
         self.planner.note(f"A proved indefinite: {error.evidence}.")
         self.planner.forget_factor()
         return super()._first_route(
-            "auto" if self.preconditioner == "ichol" else self.preconditioner
+            "auto" if self.preconditioner in APPROXIMATE else self.preconditioner
         )
 
     @property

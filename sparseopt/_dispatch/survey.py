@@ -14,7 +14,8 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from . import costs
 from .costs import Estimates, Kind
-from .graph_shapes import condition_bound, level_width, mesh_width, small_world_depth
+from .graph_shapes import condition_bound, is_shallow, level_width, mesh_width, small_world_depth
+from .laplacians import holds_differences, is_near_laplacian
 from .policy import Action, Decision
 from .trial import threshold_speedup
 
@@ -34,6 +35,8 @@ _SECOND_CHANCE = 4.0
 
 _TRIAL_LAPSES = 5.0  # times a threshold factor's set-up, spent on steps
 
+_MULTIGRID_FROM = 20_000  # unknowns
+
 _MESH_SPREAD = 0.4  # of the degrees; a Delaunay mesh of random points has half of that
 
 
@@ -48,6 +51,18 @@ def _layers(problem: Problem, bandwidth: int) -> float:
         return 0.0
     smallest, largest = extremes(problem.diagonal)
     return size / bandwidth if largest < 4 * smallest else 0.0
+
+
+def _may_use_multigrid(problem: Problem) -> bool:
+    rows, cols = problem.shape
+    return _MULTIGRID_FROM <= cols <= rows and not problem.is_spread
+
+
+def _looks_like_laplacian(problem: Problem) -> bool:
+    assert problem.matrix is not None
+    if isinstance(problem, SquareProblem):
+        return not problem.not_definite and is_near_laplacian(problem.matrix, problem.diagonal)
+    return holds_differences(problem.matrix)
 
 
 class Survey:
@@ -75,6 +90,7 @@ class Survey:
             on_diagonals=on_diagonals,
             is_stencil=on_diagonals and repeats_its_values(problem.matrix),
             layers=_layers(problem, source.bandwidth) if on_diagonals else 0.0,
+            suits_multigrid=_may_use_multigrid(problem) and _looks_like_laplacian(problem),
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
             backend=_library() if library_only else "built-in",
@@ -156,8 +172,14 @@ class Survey:
         width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0
         is_even = matrix.degree_spread < _MESH_SPREAD
         may_be_mesh = is_even and not (width or self.estimates.on_diagonals)
+        suits_multigrid = (
+            _may_use_multigrid(self._problem)
+            and is_near_laplacian(matrix.full, matrix.diagonal)
+            and (self.estimates.on_diagonals or not is_shallow(matrix))
+        )
         self.estimates = self.estimates._replace(
             laplacian_like=is_laplacian,
+            suits_multigrid=suits_multigrid,
             condition=condition_bound(matrix) if is_laplacian else math.inf,
             mesh_width=width,
             level_width=level_width(matrix) if may_be_mesh else 0.0,

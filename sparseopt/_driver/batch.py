@@ -80,7 +80,7 @@ class BatchCG:
         if isinstance(self._M, TriangularSolver):
             Z[:] = self._R
             return Z, self._H.substitute(self._M.segments, Z)
-        if isinstance(self._M, Renumbered):
+        if isinstance(self._M, Renumbered) and isinstance(self._M.inner, TriangularSolver):
             self._R.take(self._M.order, 0, Z, "clip")
             rho = self._H.substitute(self._M.inner.segments, Z)
             Z[:] = Z.take(self._M.places, 0)

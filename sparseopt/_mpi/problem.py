@@ -36,6 +36,8 @@ class SpreadProblem(LeastSquaresProblem):
     Whatever a decision rests on is global: costs are those of the most loaded rank.
     """
 
+    is_spread = True
+
     def __init__(
         self, team: Team, A: Compressed | Functions, damp: float, resources: Resources, single: bool
     ) -> None:

@@ -4,12 +4,14 @@ from typing import TypeVar
 
 from .._ext import rearrange
 from .._ext.csr import CsrOperator
+from .._ext.cycle import Cycle
 from .._ext.iteration import Iteration
 from .._ext.operators import PythonOperator
 from .._ext.triangular import TriangularSolver
 from .._matrix import Symmetric
 from .._types import Array
 
+Approximate = TriangularSolver | Cycle
 AnyIteration = TypeVar("AnyIteration", bound=Iteration)
 
 
@@ -19,7 +21,7 @@ class Renumbered(PythonOperator):
     As an operator it takes the problem's numbering. CG does better to run wholly in the new one.
     """
 
-    def __init__(self, inner: TriangularSolver, matrix: Symmetric, order: Array) -> None:
+    def __init__(self, inner: Approximate, matrix: Symmetric, order: Array) -> None:
         self.inner, self.order, self.nonzeros = inner, order, inner.nonzeros
         self.places = places = rearrange.inverse(order)
         self.matrix = CsrOperator(matrix.full, inner.threads, False, buffered=False)

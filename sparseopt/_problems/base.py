@@ -58,6 +58,7 @@ class Problem(abc.ABC):
     exponents: Array | int = 0  # the caller's column j is this one times 2^exponents[j]
     negated = False  # whether it is also minus the caller's
     suits_single: bool = False  # whether recurrences may use float32 vectors
+    is_spread = False  # whether `matrix` holds only one rank's rows
     expected_solves = 1.0
     expected_factorizations = 1  # on this pattern; 0 if the start is probably the answer
     proven_route: str | None = None  # the kind that served an earlier problem like this one

@@ -1,10 +1,14 @@
-"""A Krylov method with a diagonal, incomplete or given preconditioner."""
+"""A Krylov method with a diagonal, incomplete, multigrid or given preconditioner."""
+
+from collections.abc import Callable
 
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
+from .._matrix import Symmetric
 from .._preconditioners import incomplete
-from .._preconditioners.renumbered import Renumbered
+from .._preconditioners.multigrid import multigrid_cycle
+from .._preconditioners.renumbered import Approximate, Renumbered
 from .._problems.base import Problem
 from .._result import Status
 from .base import Route, as_operator
@@ -23,7 +27,7 @@ class Iterative(Route):
         self, recurrence: str, M: Operator | None, label: str | None, detail: str = ""
     ) -> None:
         self.recurrence, self.M, self.preconditioner = recurrence, M, label
-        self.can_batch = recurrence in _BATCHED
+        self.can_batch = recurrence in _BATCHED and label != "multigrid"
         self.method = "cgls" if recurrence == "normal_cg" else recurrence
         detail = detail or (f"the {label} preconditioner" if label else "no preconditioner")
         self.description = f"{self.method.upper()} with {detail}"
@@ -39,10 +43,37 @@ class Iterative(Route):
 def incomplete_inverse(
     problem: Problem, *, laplacian_like: bool, memory_to_renumber: float, shift: float
 ) -> tuple[Operator, str]:
-    """Of the problem's symmetric matrix, with its description.
+    """`shift` is for a randomized factor; a threshold factor always has one."""
 
-    `shift` is for a randomized factor; a threshold factor always has one.
-    """
+    def build(matrix: Symmetric) -> tuple[Approximate, str]:
+        threads = problem.threads
+        if laplacian_like:
+            factor = incomplete.randomized_factor(matrix, threads, shift=shift)
+        else:
+            fill = incomplete.default_fill(matrix)
+            factor = incomplete.threshold_factor(matrix, threads, fill=fill, shift=ICHOL_SHIFT)
+        detail = f"{factor.variant} incomplete Cholesky of {factor.entries:,} entries"
+        if factor.shift > ICHOL_SHIFT:
+            detail += f" and a shift of {factor.shift:.2g}"
+        return factor.operator(threads), detail
+
+    return _approximate_inverse(problem, build, memory_to_renumber)
+
+
+def multigrid_inverse(problem: Problem, memory_to_renumber: float) -> tuple[Operator, str]:
+    def build(matrix: Symmetric) -> tuple[Approximate, str]:
+        cycle = multigrid_cycle(matrix, problem.threads)
+        return cycle, f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}"
+
+    return _approximate_inverse(problem, build, memory_to_renumber)
+
+
+def _approximate_inverse(
+    problem: Problem,
+    build: Callable[[Symmetric], tuple[Approximate, str]],
+    memory_to_renumber: float,
+) -> tuple[Operator, str]:
+    """Of the problem's symmetric matrix, with its description."""
     source = problem.source
     assert source is not None
     matrix = source.form()
@@ -50,18 +81,8 @@ def incomplete_inverse(
     order = incomplete.local_order(matrix) if has_room else None
     if order is not None:
         matrix = matrix.renumbered(order, problem.threads)
-    if laplacian_like:
-        factor = incomplete.randomized_factor(matrix, problem.threads, shift=shift)
-    else:
-        fill = incomplete.default_fill(matrix)
-        factor = incomplete.threshold_factor(matrix, problem.threads, fill=fill, shift=ICHOL_SHIFT)
-    solver = factor.operator(problem.threads)
-    M: Operator = solver if order is None else Renumbered(solver, matrix, order)
+    inner, detail = build(matrix)
+    M: Operator = inner if order is None else Renumbered(inner, matrix, order)
     if source.dense_rows is not None:
         M = as_operator(source.size, source.whole_inverse(M.multiply, batched=False))
-    detail = f"{factor.variant} incomplete Cholesky of {factor.entries:,} entries"
-    if factor.shift > ICHOL_SHIFT:
-        detail += f" and a shift of {factor.shift:.2g}"
-    if order is not None:
-        detail += ", renumbered for the cache"
-    return M, detail
+    return M, detail + ", renumbered for the cache" * (order is not None)

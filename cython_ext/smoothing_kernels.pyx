@@ -1,0 +1,140 @@
+"""Gauss-Seidel sweeps, each fused with its transfer between levels, from one triangle's entries.
+
+With A = D - L - L', a forward sweep that moves x by s leaves the residual L's. After it and a
+correction e, the backward sweep's result z solves D (z - x) = L e + L'(z - the starting x).
+"""
+
+from cpython.pycapsule cimport PyCapsule_New
+
+from .scatter cimport finish_loads
+from .smoothing_calls cimport (
+    DOWN, DOWN_AGAIN, LONGEST_LITERAL, UP, Link, Pass, Row, Rows, Smoothing, SmoothingKernel,
+)
+
+cdef extern from *:
+    """
+    #if defined(__GNUC__) && defined(__FMA__)
+    #define so_opaque(t) __asm__("" : "+x"(t))
+    #else
+    #define so_opaque(t)
+    #endif
+    """
+    # Keeps the compiler from fusing this product, instead of the next one, with their sum.
+    void opaque "so_opaque"(double t) nogil
+
+# The link between adjacent rows bypasses memory, so that a row waits for one multiplication only.
+cdef struct Cursor:
+    const Link* links
+    double x, weight  # of the row just done, and on the way up of its link to this one
+    Py_ssize_t owner  # on the way down, of that row
+    double dot
+
+
+cdef inline void row_down(
+    const Smoothing* s, Pass which, Cursor* at, Py_ssize_t i, double adjacent, int length,
+    bint is_literal,
+) noexcept nogil:
+    cdef const Link* links = at.links
+    cdef Py_ssize_t[LONGEST_LITERAL] owners
+    cdef Py_ssize_t owner = s.owners[i]
+    cdef double move, total = s.scale * s.r[i], later = 0.0, inverse_d = s.inverse_d[i]
+    cdef int k
+    if which == DOWN_AGAIN:
+        later = -s.restart * s.later[i]
+        total -= later
+    for k in range(length):
+        total += links[k].weight * s.x[links[k].column]
+        if is_literal:  # places are read in groups; scatter.pxd says why
+            owners[k] = s.owners[links[k].column]
+    finish_loads()
+    total *= inverse_d
+    opaque(total)
+    move = at.x = total + (inverse_d * adjacent) * at.x
+    if which == DOWN_AGAIN:
+        move -= s.restart * s.x[i]
+    s.x[i], s.later[i] = at.x, later
+    s.coarse[at.owner] += adjacent * move
+    for k in range(length):
+        s.coarse[owners[k] if is_literal else s.owners[links[k].column]] += links[k].weight * move
+    at.links, at.owner = links + length, owner
+
+
+cdef inline void row_up(
+    const Smoothing* s, Cursor* at, Py_ssize_t i, double adjacent, int length, bint is_literal
+) noexcept nogil:
+    cdef const Link* links = at.links - length
+    cdef Py_ssize_t[LONGEST_LITERAL] columns
+    cdef double z, inverse_d = s.inverse_d[i], later = s.later[i]
+    cdef double total = adjacent * s.coarse[s.owners[i - (i > 0)]]
+    cdef int k
+    for k in range(length):
+        total += links[k].weight * s.coarse[s.owners[links[k].column]]
+        if is_literal:
+            columns[k] = links[k].column
+    finish_loads()
+    z = (s.x[i] + inverse_d * (total + later)) + (inverse_d * at.weight) * at.x
+    s.x[i] = z
+    if s.restart:
+        s.later[i] = later + at.weight * at.x
+    for k in range(length):
+        s.later[columns[k] if is_literal else links[k].column] += links[k].weight * z
+    at.links, at.x, at.weight, at.dot = links, z, adjacent, at.dot + s.r[i] * z
+
+
+cdef inline void row(
+    const Smoothing* s, Pass which, Cursor* at, Py_ssize_t i, double adjacent, int length,
+    bint is_literal,
+) noexcept nogil:
+    if which == UP:
+        row_up(s, at, i, adjacent, length, is_literal)
+    else:
+        row_down(s, which, at, i, adjacent, length, is_literal)
+
+
+cdef inline void any_row(
+    const Smoothing* s, Pass which, Cursor* at, Py_ssize_t i, Row head
+) noexcept nogil:
+    if head.length == 1:
+        row(s, which, at, i, head.adjacent, 1, True)
+    elif head.length == 2:
+        row(s, which, at, i, head.adjacent, 2, True)
+    elif head.length == 3:
+        row(s, which, at, i, head.adjacent, 3, True)
+    elif head.length == 4:
+        row(s, which, at, i, head.adjacent, 4, True)
+    elif head.length == 5:
+        row(s, which, at, i, head.adjacent, 5, True)
+    elif head.length == 6:
+        row(s, which, at, i, head.adjacent, 6, True)
+    elif head.length >= 0:
+        row(s, which, at, i, head.adjacent, head.length, False)
+
+
+cdef inline double sweep(Smoothing s, Pass which, Rows rows) noexcept nogil:
+    cdef const Link* first = rows.end if which == UP else rows.links
+    cdef Cursor at = Cursor(first, 0.0, 0.0, 0, 0.0)
+    cdef Py_ssize_t step, place
+    if rows.listed != NULL:
+        for step in range(rows.hi):
+            place = rows.hi - 1 - step if which == UP else step
+            any_row(&s, which, &at, rows.listed[place], rows.heads[place])
+    elif which == UP:
+        for place in range(rows.hi - 1, rows.lo - 1, -1):
+            any_row(&s, which, &at, place, rows.heads[place])
+    elif rows.lo < rows.hi:
+        at.owner = s.owners[rows.lo]
+        for place in range(rows.lo, rows.hi):
+            any_row(&s, which, &at, place, rows.heads[place])
+    return at.dot
+
+
+cdef double run(const Smoothing* call, const Rows* rows) noexcept nogil:
+    if call.which == DOWN:
+        return sweep(call[0], DOWN, rows[0])
+    if call.which == DOWN_AGAIN:
+        return sweep(call[0], DOWN_AGAIN, rows[0])
+    return sweep(call[0], UP, rows[0])
+
+
+cdef SmoothingKernel kernel = run
+entry = PyCapsule_New(<void*> kernel, NULL, NULL)

@@ -1,0 +1,7 @@
+from .aggregation import Graph
+
+class Level:
+    size: int
+    work: int
+    scale: float
+    def __init__(self, graph: Graph) -> None: ...

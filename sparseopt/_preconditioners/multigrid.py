@@ -1,0 +1,40 @@
+"""Multigrid by aggregation, for matrices whose smooth errors are nearly constant.
+
+Constants on aggregates correct too little, and one cycle B of the next level is too inexact. So
+that level is visited twice, which makes it w (1 + g - g B A) B, a polynomial in B A.
+The eigenvalues of B A then stay below `_LARGEST_EIGENVALUE` at every level. As that is less than
+1 + 1 / g, the cycle is a fixed positive definite operator, which any recurrence can use.
+"""
+
+from .._ext.aggregation import Graph
+from .._ext.cycle import Cycle, Stage
+from .._ext.smoothing_level import Level
+from .._matrix import Symmetric
+
+_RESTART = 3.0  # g
+_LARGEST_EIGENVALUE = 1.2
+_WEIGHT = _LARGEST_EIGENVALUE * 4 * _RESTART / (1 + _RESTART) ** 2  # w
+
+# A level is visited twice if all its visits then cost less than this power of the finest level.
+_DECAY = 0.75
+_STALLED_FROM = 0.9  # of the vertices left by a coarsening
+_MOST_LEVELS = 30
+
+
+def multigrid_cycle(matrix: Symmetric, threads: int) -> Cycle:
+    graph = Graph(matrix.full, matrix.diagonal, threads)
+    level = Level(graph)
+    stages: list[Stage] = []
+    weight, restart, visits, allowance = level.scale, 0.0, 1, float(level.work)
+    while True:
+        graph, owners = graph.coarsened()
+        stages.append(Stage(level, owners, weight, restart))
+        if not 0 < graph.size - graph.sinks < _STALLED_FROM * level.size:
+            break
+        if len(stages) == _MOST_LEVELS:
+            break
+        level, allowance = Level(graph), _DECAY * allowance
+        weight, restart = 1.0, 0.0
+        if 2 * visits * level.work <= allowance:
+            weight, restart, visits = _WEIGHT, _RESTART, 2 * visits
+    return Cycle(stages, graph.size, threads)
