@@ -318,6 +318,12 @@ def worth_dissecting(e: Estimates, kind: Kind) -> bool:
     return e.may_dissect and has_separators and saving > _dissection_work(e)
 
 
+def _mesh_fill(size: int, entries: float) -> float:
+    """Chains and trees do not fill, so only the edges beyond a spanning tree count: in a plane
+    grid, a third of the entries."""
+    return max(0.6 * math.log2(size) * min(3 - 6 * size / entries, 1.0), SMALL_FILL)
+
+
 def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tuple[float, float]:
     work, memory = _preparation(e)
     cost, entries = factor_cost(e, kind), _likely_entries(e)
@@ -330,7 +336,7 @@ def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tup
         is_regular = e.laplacian_like or e.even_degrees or e.on_diagonals
         width = _cross_section(e)
         like_mesh = width or (is_regular and e.size > 50_000)
-        fill = 0.6 * math.log2(e.size) if like_mesh else SMALL_FILL
+        fill = _mesh_fill(e.size, entries) if like_mesh else SMALL_FILL
         guess = order_work(e) / e.factorizations + per_entry * fill * entries
         guess += cost.per_flop * 2 * width**3
         if not width and _is_solid(e.level_width, e):
