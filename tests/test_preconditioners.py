@@ -246,3 +246,10 @@ def test_a_factor_too_large_for_the_cache():
 @pytest.mark.parametrize("variant", ["auto", "ic0", "threshold", "randomized"])
 def test_the_factor_of_an_empty_matrix_is_empty(variant):
     assert so.ichol(sparse.csr_array((0, 0)), variant=variant).nnz == 0
+
+
+@pytest.mark.parametrize("solve", [so.solve, so.lstsq])
+@pytest.mark.parametrize("name", ["jacobi", "ichol", "multigrid"])
+def test_no_unknowns(solve, name):
+    result = solve(np.zeros((0, 0)), np.zeros(0), preconditioner=name)
+    assert result.converged and result.x.shape == (0,)

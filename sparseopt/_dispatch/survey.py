@@ -171,7 +171,7 @@ class Survey:
         depth = small_world_depth(matrix) if is_laplacian and not self.estimates.on_diagonals else 0
         width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0
         is_even = matrix.degree_spread < _MESH_SPREAD
-        may_be_mesh = is_even and not (width or self.estimates.on_diagonals)
+        may_be_mesh = is_even and matrix.size > 0 and not (width or self.estimates.on_diagonals)
         suits_multigrid = (
             _may_use_multigrid(self._problem)
             and is_near_laplacian(matrix.full, matrix.diagonal)

@@ -130,5 +130,6 @@ def threshold_factor(
         shift = max(4 * shift, _FIRST_SHIFT)
         if shift == math.inf:
             raise np.linalg.LinAlgError("A's entries are too far above its diagonal to factor")
-    segments = elimination.finish(compact and matrix.scale.max() < 1e25 * matrix.scale.min())
+    fits_single = not n or matrix.scale.max() < 1e25 * matrix.scale.min()
+    segments = elimination.finish(compact and fits_single)
     return IncompleteFactor("ic0" if fill is None else "threshold", shift, segments, n)
