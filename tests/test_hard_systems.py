@@ -82,3 +82,20 @@ def test_a_singular_skew_system_is_solved_or_proved_inconsistent(n):
     with pytest.warns(so.ConvergenceWarning, match="inconsistent"):
         d = so.solve(K, np.ones(n)).certificate
     assert norm(K.T @ d) < 1e-9 < d.sum()
+
+
+@pytest.mark.parametrize("signs", [1, -1], ids=["multigrid first", "ichol first"])
+@pytest.mark.parametrize("misfit", [3e-11, 1.2e-10, 3e-10])
+def test_an_iterate_that_grew_along_a_null_vector_is_not_handed_to_a_factor(misfit, signs):
+    """Its rounding errors would hide the misfit, and pass for the best that can be had."""
+    side = 250
+    flips = sparse.diags_array(signs ** np.indices((side, side)).sum(axis=0).ravel() * 1.0)
+    A = sparse.csr_array(flips @ grid_laplacian(side) @ flips)
+    b = A @ rng(1).standard_normal(side**2)
+    b += misfit * norm(b) / side * flips.diagonal()
+    with may_not_converge():
+        result = so.solve(A, b, threads=2)
+    if misfit < 1e-10:
+        assert result.converged and residual(A, b, result.x) <= 1e-10
+    else:
+        assert result.status is so.Status.INCONSISTENT

@@ -10,9 +10,11 @@ from .._driver.run import Run
 from .._ext.operators import Operator
 from .._problems.base import Problem
 from .._problems.quadratic import GRADIENT_METHODS
+from .._problems.square import SquareProblem
 from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative, incomplete_inverse, multigrid_inverse
+from .._routes.square import Factored
 from . import costs, policy
 from .costs import Estimates, Kind
 from .planner import Budget, Planner
@@ -23,6 +25,7 @@ from .survey import Survey
 Preconditioner = str | Operator | None
 
 _MODERATE_GROWTH = 30.0  # of the scaled x, beyond b or the start
+_LARGE_GROWTH = 100.0  # times that; the rounding of x then comes within sight of the tolerance
 
 
 def outlook(taken: int, needed: float) -> str:
@@ -195,6 +198,11 @@ class Dispatcher(abc.ABC):
         """No route removes what the last one may have added along null directions."""
         run.monitor.take(self.route.label)
         if self.route.full_rank is False and run.best.size > moderate_size:
+            run.prefer_zero()
+        # A square system's factor cannot tell its rank, but loses little by starting afresh.
+        is_strong = isinstance(self.route, Factored) or self.route.preconditioner in APPROXIMATE
+        is_inflated = run.best.size > _LARGE_GROWTH * moderate_size and not run.converged
+        if is_strong and is_inflated and isinstance(self.problem, SquareProblem):
             run.prefer_zero()
 
     def solve_correction(self, run: Run) -> Status:
