@@ -9,6 +9,7 @@ cdef struct Edges:  # a_ij, in rows that need not be adjacent; any a_ii is ignor
     double* values
     double* excess  # the sum of each row, diagonal included
     double* mass    # the diagonal of the level that is being coarsened, summed over each vertex
+    double* bulk    # likewise that of the finest level
     int parts
     Py_ssize_t[MAX_PARTS + 1] bounds
     int64_t[MAX_PARTS + 1] before  # the entries of earlier parts
@@ -17,7 +18,7 @@ cdef struct Edges:  # a_ij, in rows that need not be adjacent; any a_ii is ignor
 cdef class Graph:
     cdef Edges edges
     cdef readonly Py_ssize_t size
-    cdef readonly double heaviest  # of the finest graph's edges
+    cdef double unit  # the finest graph's heaviest edge, unless that is negligible
     cdef bint is_coarse
     cdef list owned
 

@@ -19,6 +19,7 @@ cdef enum:
     FREE = -2
 
 cdef double ROUNDING = 1e-13  # of a row's sum, against its diagonal
+cdef double NEGLIGIBLE = 1e-100  # of the diagonal, for an edge
 cdef double SUNK_FROM = 0.5  # of the mass, for the excess; a grid's Dirichlet edge must stay
 cdef double WORST_PAIR = 4.1
 cdef double WORST_PER_NEIGHBOUR = 0.6  # the other edges hold a pair together too
@@ -56,6 +57,7 @@ cdef void sum_rows(void* context, int part) noexcept nogil:
         for k in range(A.starts[i], A.ends[i]):
             value = A.values[k] * (A.columns[k] != i)
             total, heaviest = total + value, max(heaviest, fabs(value))
+        heaviest = max(heaviest, NEGLIGIBLE * A.mass[i])
         A.excess[i] = total if total > ROUNDING * A.mass[i] else 0.0
     (<Survey*> context).heaviest[part] = heaviest
 
@@ -132,13 +134,13 @@ cdef void contract(void* context, int part) noexcept nogil:
     cdef int64_t* starts = <int64_t*> C.starts
     cdef Py_ssize_t row, i, other, sink = C.bounds[part], shift = A.bounds[part] - sink - 1
     cdef int64_t k, start, end = 1 + A.before[part]  # 0 is no place
-    cdef double excess
+    cdef double excess, bulk
     starts[sink] = C.ends[sink] = end
-    C.excess[sink] = C.mass[sink] = INFINITY
+    C.excess[sink] = C.mass[sink] = C.bulk[sink] = INFINITY
     for row in range(sink + 1, C.bounds[part + 1]):
-        i, start, excess = job.leaders[row + shift], end, 0.0
+        i, start, excess, bulk = job.leaders[row + shift], end, 0.0, 0.0
         while i != NONE:
-            excess += A.excess[i]
+            excess, bulk = excess + A.excess[i], bulk + A.bulk[i]
             for k in range(A.starts[i], A.ends[i]):
                 other = owners[A.columns[k]]
                 if other == row:
@@ -151,7 +153,7 @@ cdef void contract(void* context, int part) noexcept nogil:
                     places[other], columns[end], values[end] = end, other, A.values[k]
                     end += 1
             i = job.next[i]
-        starts[row], C.ends[row] = start, end
+        starts[row], C.ends[row], C.bulk[row] = start, end, bulk
         C.excess[row], C.mass[row] = max(excess, 0.0), job.masses[row + shift]
     C.before[part + 1] = end - starts[sink]
 
@@ -180,9 +182,10 @@ cdef class Graph:
         cdef int part
         if A.offsets[A.rows] + A.rows + MAX_PARTS >= 2**31:
             raise MemoryError("the graph is too large for multigrid")
-        self.size, self.owned, survey.edges = A.rows, [matrix, diagonal], edges
+        self.size, self.owned, self.unit, survey.edges = A.rows, [matrix, diagonal], 1e-300, edges
         edges.starts, edges.ends = A.offsets, A.offsets + 1
-        edges.columns, edges.values, edges.mass = A.columns, A.values, doubles(diagonal)
+        edges.columns, edges.values = A.columns, A.values
+        edges.mass = edges.bulk = doubles(diagonal)
         edges.excess = <double*> keep(self.owned, 8 * A.rows)
         edges.parts = parts_for(A.offsets[A.rows], threads)
         with nogil:
@@ -190,7 +193,7 @@ cdef class Graph:
             run_parts(sum_rows, &survey, edges.parts)
         for part in range(edges.parts):
             edges.before[part + 1] = A.offsets[edges.bounds[part + 1]]
-            self.heaviest = max(self.heaviest, survey.heaviest[part])
+            self.unit = max(self.unit, survey.heaviest[part])
 
     @property
     def sinks(self):
@@ -213,7 +216,7 @@ cdef class Graph:
         cdef int part
         cdef int64_t room = 1 + self.edges.before[self.edges.parts]  # unused pages take no memory
         scratch, owners, coarse.owned = [], new_ints(self.size), []
-        C.parts, coarse.is_coarse, coarse.heaviest = self.edges.parts, True, self.heaviest
+        C.parts, coarse.is_coarse, coarse.unit = self.edges.parts, True, self.unit
         job.fine, job.coarse, job.owners = &self.edges, C, ints(owners)
         job.next = <int32_t*> keep(scratch, 4 * self.size)
         job.leaders = <int32_t*> keep(scratch, 4 * self.size)
@@ -228,6 +231,7 @@ cdef class Graph:
         C.ends = <int64_t*> keep(coarse.owned, 8 * job.size)
         C.excess = <double*> keep(coarse.owned, 8 * job.size)
         C.mass = <double*> keep(coarse.owned, 8 * job.size)
+        C.bulk = <double*> keep(coarse.owned, 8 * job.size)
         C.columns = <int32_t*> keep(coarse.owned, 4 * room)
         C.values = <double*> keep(coarse.owned, 8 * room)
         with nogil:

@@ -4,7 +4,7 @@ A vertex with a neighbour in an earlier part belongs to the border, which is swe
 rounded to float32 and the diagonal is summed from them, so rows that sum to zero still do.
 """
 
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int32_t, int64_t
 
 from .aggregation cimport Edges, Graph, merge_parts
@@ -12,8 +12,8 @@ from .arrays cimport keep
 from .parallel cimport MAX_PARTS, parts_for, run_domains, run_parts
 from .smoothing_calls cimport LONGEST_LITERAL, Link, Row
 
-cdef double LEAST_WEIGHT = 1e-37  # of the heaviest; a smaller one stays on the diagonal alone
-cdef double LEAST_PIVOT = 1e-200
+cdef double LEAST_WEIGHT = 1e-37  # in the graph's unit; a smaller one stays on the diagonal alone
+cdef double LEAST_PIVOT = 1e-12  # of the bulk; less would magnify the residual's rounding errors
 cdef double PADDED_BY = 1.8  # links beyond the mean, before rounding down
 
 cdef enum:
@@ -27,7 +27,7 @@ cdef struct Padding:  # rows of uneven length would cost a wrong branch each
 cdef struct Job:
     Edges* graph
     Rows* rows
-    bint sets_masses
+    bint is_coarse
     double scale
     Row* heads
     int32_t* listed
@@ -134,14 +134,16 @@ cdef void link_rows(void* context, int part) noexcept nogil:
 
 
 cdef void invert_diagonal(void* context, int part) noexcept nogil:
-    """The one vertex that is left of a singular block is held at zero, as a sink is."""
+    """What is left of a block that is singular, or nearly, is held at zero and sinks."""
     cdef Job* job = <Job*> context
     cdef Edges* A = job.graph
     cdef Py_ssize_t i
     for i in range(A.bounds[part], A.bounds[part + 1]):
-        if job.sets_masses:
+        if job.is_coarse:
             A.mass[i] = job.d[i] / job.scale
-        job.d[i] = 1 / job.d[i] if job.d[i] > LEAST_PIVOT else 0.0
+            if not A.mass[i] > LEAST_PIVOT * A.bulk[i]:
+                A.excess[i] = job.d[i] = INFINITY
+        job.d[i] = 1 / job.d[i]
 
 
 cdef class Level:
@@ -154,9 +156,9 @@ cdef class Level:
         cdef int64_t room
         cdef Link* links
         cdef int part
-        self.size, self.scale, self.owned = graph.size, 1 / (graph.heaviest or 1.0), []
+        self.size, self.scale, self.owned = graph.size, 1 / graph.unit, []
         job.graph, job.rows, job.scale = A, &self.rows[0], self.scale
-        job.sets_masses = graph.is_coarse
+        job.is_coarse = graph.is_coarse
         job.d = self.inverse_d = <double*> keep(self.owned, 8 * self.size)
         job.heads = <Row*> keep(self.owned, self.size * sizeof(Row))
         job.listed = <int32_t*> keep(self.owned, 4 * self.size)

@@ -205,3 +205,14 @@ def test_a_slow_ordering_gets_a_second_chance_once_the_steps_have_cost_as_much()
     result = so.lstsq(A, b, threads=1)
     assert "Stopped the ordering" in str(result.plan) and result.method == "cholesky"
     assert result.iterations < 300 and optimality(A, b, result.x) <= 1e-10
+
+
+def test_a_network_of_long_chains_is_factored_completely():
+    side, between = 100, 12
+    ends = gallery.gradient_2d(side)[0].indices.reshape(-1, 2)
+    marks = side**2 + np.arange(len(ends) * between).reshape(-1, between)
+    lines = np.column_stack([ends[:, 0], marks, ends[:, 1]])
+    A = graph_laplacian((lines[:, :-1].ravel(), lines[:, 1:].ravel()), marks.max() + 1, 1e-6)
+    b = rng().standard_normal(A.shape[0])
+    result = so.solve(A, b, rtol=1e-8, threads=2)
+    assert result.method == "cholesky" and residual(A, b, result.x) <= 1e-8

@@ -21,9 +21,10 @@ from truth import (
 
 import sparseopt as so
 from sparseopt import gallery
-from sparseopt._dispatch.laplacians import holds_differences, is_near_laplacian
 from sparseopt._ext.aggregation import Graph
-from sparseopt._matrix import Symmetric
+from sparseopt._ext.field_blocks import within_labels
+from sparseopt._matrix import Compressed, Symmetric
+from sparseopt._preconditioners.laplacians import holds_differences, laplacian_fields
 from sparseopt._preconditioners.multigrid import multigrid_cycle
 
 
@@ -154,9 +155,15 @@ def test_the_name_is_refused_where_it_cannot_serve():
 def test_laplacians_are_told_from_other_matrices():
     L, G = gallery.poisson_2d(60), gallery.gradient_2d(60)[0]
     chain = sparse.diags_array([2.0, -1, -1], offsets=[0, 1, -1], shape=L.shape, format="csr")
-    others = L @ L, abs(L), L - 0.1 * sparse.eye_array(3600), chain
-    assert is_near_laplacian(compressed(L), L.diagonal())
-    assert not any(is_near_laplacian(compressed(A), A.diagonal()) for A in others)
+    others = (
+        L @ L,
+        sparse.kron(L @ L, np.eye(3), "csr"),
+        abs(L),
+        L - 0.1 * sparse.eye_array(3600),
+        chain,
+    )
+    assert laplacian_fields(compressed(L), L.diagonal()) == (1, True, 0.0)
+    assert not any(laplacian_fields(compressed(A), A.diagonal()) for A in others)
     assert holds_differences(compressed(sparse.vstack([G, sparse.eye_array(3600)], "csr")))
     assert not any(holds_differences(compressed(A)) for A in (abs(G), L, G[:3600]))
 
@@ -214,3 +221,68 @@ def test_it_is_left_where_the_sample_misled():
     result = so.solve(A, b, rtol=1e-8)
     assert "cg with multigrid" in dict(result.routes).values()
     assert result.iterations < 100 and residual(A, b, result.x) <= 1e-8
+
+
+@pytest.mark.parametrize("method", ["auto", "lsmr", "cgls"])
+@pytest.mark.parametrize("link", [1e-12, 1e-14, 1e-16, 1e-30])
+def test_a_faint_link_between_regions_does_not_magnify_rounding(link, method):
+    A = differences(200)
+    is_across = A @ (np.arange(200**2) < 200**2 // 2).astype(float) != 0
+    A = sparse.diags_array(np.where(is_across, link**0.5, 1.0)) @ A
+    b = rng().standard_normal(A.shape[0]) * ~is_across
+    result = so.lstsq(A, b, method=method)
+    assert result.preconditioner == "multigrid" and result.iterations < 50
+    assert optimality(A, b, result.x) <= 1e-10 and abs(result.x).max() < 10
+
+
+def test_a_named_method_leaves_a_cycle_that_was_chosen_for_it_and_failed(monkeypatch):
+    monkeypatch.setattr("sparseopt._preconditioners.multigrid._WEIGHT", -1.0)  # makes it indefinite
+    A, b = gallery.poisson_2d(200), np.ones(200**2)
+    result = so.solve(A, b, method="cg")
+    assert "broke down" in str(result.plan) and result.preconditioner == "ichol"
+    assert residual(A, b, result.x) <= 1e-10
+
+
+def test_an_edge_too_faint_to_invert():
+    A = np.array([[1, 1e-310], [1e-310, 1]])
+    result = so.solve(A, [1.0, 2.0], method="cg", preconditioner="multigrid")
+    np.testing.assert_allclose(result.x, [1, 2])
+
+
+def truss(side, *, interleaved=True):
+    """Bars along the edges and face diagonals of a cubic lattice, with one face held."""
+    nodes = np.indices((side,) * 3).reshape(3, -1).T
+    ways = [w for w in np.indices((3,) * 3).reshape(3, -1).T[14:] - 1 if abs(w).sum() < 3]
+    free, bars = sparse.eye_array(side**3, format="csr")[:, side * side :], []
+    for way in ways:
+        starts = np.flatnonzero(((nodes + way >= 0) & (nodes + way < side)).all(axis=1))
+        stretch = free[starts + way @ [side * side, side, 1]] - free[starts]
+        bars.append(sparse.kron(*((stretch, way[None]) if interleaved else (way[None], stretch))))
+    B = sparse.vstack(bars, "csr")
+    return sparse.csr_array(B.T @ B)
+
+
+@pytest.mark.parametrize("interleaved", [True, False])
+def test_the_fields_of_a_solid_are_found_and_coarsened_apart(interleaved):
+    A = truss(14, interleaved=interleaved)
+    fields, b = laplacian_fields(compressed(A), A.diagonal()), np.ones(A.shape[0])
+    assert (fields.number, fields.is_interleaved) == (3, interleaved)
+    result = so.solve(A, b, preconditioner="multigrid", rtol=1e-8)
+    assert "each of 3 fields" in str(result.plan) and result.iterations < 45
+    assert residual(A, b, result.x) <= 1e-8
+
+
+def test_auto_chooses_it_for_a_solid_whose_nodes_are_in_no_order():
+    A = truss(30)
+    order = (3 * rng().permutation(A.shape[0] // 3)[:, None] + np.arange(3)).ravel()
+    A, b = A[order][:, order], np.ones(A.shape[0])
+    result = so.solve(A, b, rtol=1e-8, threads=2)
+    assert "each of 3 fields, renumbered" in result.plan.steps[-1]
+    assert result.iterations < 90 and residual(A, b, result.x) <= 1e-8
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_the_blocks_of_fields_are_copied_exactly(threads):
+    A, labels = random_sparse(3000, 3000, 0.01), rng().integers(3, size=3000, dtype=np.uint8)
+    kept = Compressed(A.shape, *within_labels(compressed(A), labels, threads)).to_scipy()
+    assert np.array_equal(dense(kept), dense(A) * (labels[:, None] == labels))

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._direct import band, dense_qr, lu
+from .._preconditioners.laplacians import Fields
 from .._preconditioners.normal_inverse import dense_row_memory
 from .._problems.base import vector_memory
 from .._problems.sources import BYTES_PER_FORMED_ENTRY
@@ -72,6 +73,9 @@ THRESHOLD_SPEEDUP = 5.0
 MESH_SPEEDUP = 12.0
 DIAGONALS_SPEEDUP = 16.0  # on a grid; more for a wide stencil, whose factor has room for more
 STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
+_STEPS_PER_COUPLING = 35  # of fields, which multigrid leaves out
+_BENDING_STEPS = 100
+_FIRM_COUPLING = 0.2
 _TRIAL_FROM_SIZE = 5000
 _TRIAL_FROM_ENTRIES = 100_000
 
@@ -120,7 +124,7 @@ class Estimates(NamedTuple):
     may_sample: bool = False  # whether an estimate of `entries` is still worth taking
     sampled_entries: float = 0.0
     laplacian_like: bool | None = None  # None until classified
-    suits_multigrid: bool = False
+    fields: Fields | None = None  # if it suits multigrid
     condition: float = math.inf  # with Jacobi's scaling, as far as a dominant diagonal bounds it
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
     level_width: float = 0.0  # else, with even degrees, the mean size of a breadth-first level
@@ -217,8 +221,12 @@ def incomplete_step_work(e: Estimates) -> float:
     return krylov_step_work(e) + _threaded(TRIANGULAR_PER_ENTRY * (factor + 2 * e.size), e)
 
 
+def _entries_within_fields(e: Estimates) -> float:
+    return (_likely_entries(e) - e.size) / (e.fields.number if e.fields else 1) + e.size
+
+
 def multigrid_step_work(e: Estimates) -> float:
-    return krylov_step_work(e) + _threaded(CYCLE_PER_ENTRY * _likely_entries(e), e)
+    return krylov_step_work(e) + _threaded(CYCLE_PER_ENTRY * _entries_within_fields(e), e)
 
 
 def factor_step_work(e: Estimates) -> float:
@@ -402,11 +410,20 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     return work, memory + 70 * entries + 200 * e.size
 
 
+def _multigrid_steps(e: Estimates) -> float:
+    """Coupled fields can turn or bend at little cost, unless they fill a compact solid."""
+    if e.fields is None:
+        return math.inf
+    width = (e.mesh_width or e.level_width) / math.sqrt(e.fields.number)
+    is_compact = e.laplacian_like is None or _is_solid(width, e)  # the better case, until known
+    bending = 0.0 if is_compact else _BENDING_STEPS * min(e.fields.coupling / _FIRM_COUPLING, 1.0)
+    return MULTIGRID_STEPS + _STEPS_PER_COUPLING * e.fields.coupling + bending
+
+
 def _multigrid(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     (work, memory), entries = _preparation(e), _likely_entries(e)
-    steps = e.solves * (MULTIGRID_STEPS + e.dense_rows)
-    work += 3 * ROUTE_OVERHEAD + _threaded(AGGREGATE_PER_ENTRY * entries, e)
-    work += steps * multigrid_step_work(e) if e.suits_multigrid else math.inf
+    work += 3 * ROUTE_OVERHEAD + _threaded(AGGREGATE_PER_ENTRY * _entries_within_fields(e), e)
+    work += e.solves * (_multigrid_steps(e) + e.dense_rows) * multigrid_step_work(e)
     return work, memory + 70 * entries + 120 * e.size
 
 

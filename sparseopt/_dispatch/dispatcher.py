@@ -8,6 +8,7 @@ from .._driver.batch import BatchCG, StepCallback, width_for
 from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
+from .._preconditioners.laplacians import Fields
 from .._problems.base import Problem
 from .._problems.quadratic import GRADIENT_METHODS
 from .._problems.square import SquareProblem
@@ -76,7 +77,8 @@ class Dispatcher(abc.ABC):
         if kind is Kind.INCOMPLETE:
             M, detail = self._incomplete_inverse(survey)
             return Iterative(self._recurrence, M, "ichol", detail)
-        M, detail = multigrid_inverse(self.problem, costs.renumbered_memory(kind, survey.estimates))
+        memory = costs.renumbered_memory(kind, survey.estimates)
+        M, detail = multigrid_inverse(self.problem, survey.fields or Fields(), memory)
         return Iterative(self._recurrence, M, "multigrid", detail)
 
     def _incomplete_inverse(self, survey: Survey, shift: float = 0.0) -> tuple[Operator, str]:
@@ -219,17 +221,21 @@ class Dispatcher(abc.ABC):
 
     def _fall_back(self, run: Run, status: Status) -> Route | None:
         failed = self.route
-        if self.method != "auto" or status not in (Status.STALLED, Status.BREAKDOWN):
+        if status not in (Status.STALLED, Status.BREAKDOWN):
             return None
         if run.overflowed or not run.monitor.steps_left:
             return None
         reason = f"{failed.method} {status.value}" + f" ({run.breakdown})" * bool(run.breakdown)
+        is_limit = self.problem.single and self.problem.at_precision_limit(run.best, run.b_norm)
+        may_be_mended = failed.preconditioner == "multigrid" and not is_limit
+        if may_be_mended and (route := self._choose(self._escalations, reason)):
+            return route
+        if self.method != "auto":
+            return None
         if failed.preconditioner == "custom" and status is Status.BREAKDOWN:
             self._escalations = FASTER_ROUTES
             return self._diagonal_route(reason)
-        if self.problem.single and self.problem.at_precision_limit(run.best, run.b_norm):
-            return None
-        return self._after_failure(reason)
+        return None if is_limit else self._after_failure(reason)
 
     def _step_work(self, known: Estimates) -> float:
         if not isinstance(self.route, Iterative):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from numpy.linalg import LinAlgError
 
 from .._machine import format_bytes
+from .._preconditioners.laplacians import Fields
 from .._problems.base import Problem, vector_memory
 from .._problems.curvature import NotPositiveDefinite
 from .._result import Plan
@@ -141,7 +142,7 @@ class Planner:
         """A route that the caller named, or an error with the estimate that rules it out."""
         assert self.survey is not None
         if Kind.MULTIGRID in kinds:
-            self.survey.estimates = self.survey.estimates._replace(suits_multigrid=True)
+            self.survey.estimates = self.survey.estimates._replace(fields=Fields())
         route = self.choose(kinds, build, "as asked")
         if route is not None:
             return route

@@ -115,7 +115,8 @@ def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
         return Action.FORM
     must_order = kind in (Kind.SPARSE, Kind.SPARSE_QR, Kind.SPARSE_LU) and not estimates.ordered
     may_regret = must_order and rival < math.inf and estimates.size >= _CLASSIFY_FROM
-    may_regret |= kind is Kind.MULTIGRID and rival < math.inf and not estimates.on_diagonals
+    if kind is Kind.MULTIGRID and estimates.fields and rival < math.inf:
+        may_regret = estimates.fields.number > 1 or not estimates.on_diagonals
     if estimates.laplacian_like is None and (kind is Kind.INCOMPLETE or may_regret):
         return Action.CLASSIFY
     if kind is Kind.INCOMPLETE and rival < math.inf and costs.may_try_threshold(estimates):

@@ -9,13 +9,13 @@ from .._direct.sparse_qr import has_spqr
 from .._ext.locality import repeats_its_values
 from .._ext.vectors import extremes
 from .._preconditioners.incomplete import is_laplacian_like
+from .._preconditioners.laplacians import Fields, holds_differences, laplacian_fields
 from .._problems.base import Problem
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from . import costs
 from .costs import Estimates, Kind
 from .graph_shapes import condition_bound, is_shallow, level_width, mesh_width, small_world_depth
-from .laplacians import holds_differences, is_near_laplacian
 from .policy import Action, Decision
 from .trial import threshold_speedup
 
@@ -58,11 +58,11 @@ def _may_use_multigrid(problem: Problem) -> bool:
     return _MULTIGRID_FROM <= cols <= rows and not problem.is_spread
 
 
-def _looks_like_laplacian(problem: Problem) -> bool:
+def _sampled_fields(problem: Problem) -> Fields | None:
     assert problem.matrix is not None
     if isinstance(problem, SquareProblem):
-        return not problem.not_definite and is_near_laplacian(problem.matrix, problem.diagonal)
-    return holds_differences(problem.matrix)
+        return None if problem.not_definite else laplacian_fields(problem.matrix, problem.diagonal)
+    return Fields() if holds_differences(problem.matrix) else None
 
 
 class Survey:
@@ -90,7 +90,7 @@ class Survey:
             on_diagonals=on_diagonals,
             is_stencil=on_diagonals and repeats_its_values(problem.matrix),
             layers=_layers(problem, source.bandwidth) if on_diagonals else 0.0,
-            suits_multigrid=_may_use_multigrid(problem) and _looks_like_laplacian(problem),
+            fields=_sampled_fields(problem) if _may_use_multigrid(problem) else None,
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
             backend=_library() if library_only else "built-in",
@@ -107,6 +107,12 @@ class Survey:
     @property
     def cholesky(self) -> Cholesky:
         return self._problem.cholesky
+
+    @property
+    def fields(self) -> Fields | None:
+        """Of the formed matrix."""
+        matrix = self._source.form()
+        return laplacian_fields(matrix.full, matrix.diagonal)
 
     @property
     def has_factor(self) -> bool:
@@ -172,20 +178,24 @@ class Survey:
         width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0
         is_even = matrix.degree_spread < _MESH_SPREAD
         may_be_mesh = is_even and matrix.size > 0 and not (width or self.estimates.on_diagonals)
-        suits_multigrid = (
-            _may_use_multigrid(self._problem)
-            and is_near_laplacian(matrix.full, matrix.diagonal)
-            and (self.estimates.on_diagonals or not is_shallow(matrix))
-        )
         self.estimates = self.estimates._replace(
             laplacian_like=is_laplacian,
-            suits_multigrid=suits_multigrid,
+            fields=self.fields if self._may_coarsen(is_laplacian) else None,
             condition=condition_bound(matrix) if is_laplacian else math.inf,
             mesh_width=width,
             level_width=level_width(matrix) if may_be_mesh else 0.0,
             small_world_depth=depth,
             even_degrees=is_even,
         )
+
+    def _may_coarsen(self, is_laplacian: bool) -> bool:
+        """Not a shallow graph; nor beside heavy rows, as slivers in a mesh give, unless they are
+        plain differences."""
+        problem, known = self._problem, self.estimates
+        heavy = problem.heavy_rows if isinstance(problem, LeastSquaresProblem) else None
+        if not _may_use_multigrid(problem) or (heavy and heavy.tied_columns and not known.fields):
+            return False
+        return known.on_diagonals or not (is_laplacian and is_shallow(self._source.form()))
 
     def _order(self, decision: Decision) -> bool:
         known, memory = self.estimates, self._problem.resources.memory

@@ -3,7 +3,6 @@ from .._types import Array, Vector
 
 class Graph:
     size: int
-    heaviest: float
     def __init__(self, matrix: Compressed, diagonal: Vector, threads: int) -> None: ...
     @property
     def sinks(self) -> int: ...

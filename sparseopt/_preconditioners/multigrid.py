@@ -6,10 +6,14 @@ The eigenvalues of B A then stay below `_LARGEST_EIGENVALUE` at every level. As 
 1 + 1 / g, the cycle is a fixed positive definite operator, which any recurrence can use.
 """
 
+import numpy as np
+
 from .._ext.aggregation import Graph
 from .._ext.cycle import Cycle, Stage
+from .._ext.field_blocks import within_labels
 from .._ext.smoothing_level import Level
-from .._matrix import Symmetric
+from .._matrix import Compressed, Symmetric
+from .._types import Array
 
 _RESTART = 3.0  # g
 _LARGEST_EIGENVALUE = 1.2
@@ -21,8 +25,13 @@ _STALLED_FROM = 0.9  # of the vertices left by a coarsening
 _MOST_LEVELS = 30
 
 
-def multigrid_cycle(matrix: Symmetric, threads: int) -> Cycle:
-    graph = Graph(matrix.full, matrix.diagonal, threads)
+def multigrid_cycle(matrix: Symmetric, threads: int, fields: Array | None = None) -> Cycle:
+    """Entries that couple different `fields` are left out. For a solid that is held in place and
+    not slender, Korn's inequality bounds what that loses."""
+    stored = matrix.full
+    if fields is not None:
+        stored = Compressed(stored.shape, *within_labels(stored, fields.astype(np.uint8), threads))
+    graph = Graph(stored, matrix.diagonal, threads)
     level = Level(graph)
     stages: list[Stage] = []
     weight, restart, visits, allowance = level.scale, 0.0, 1, float(level.work)

@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
 from .._matrix import Symmetric
 from .._preconditioners import incomplete
+from .._preconditioners.laplacians import Fields
 from .._preconditioners.multigrid import multigrid_cycle
 from .._preconditioners.renumbered import Approximate, Renumbered
 from .._problems.base import Problem
 from .._result import Status
+from .._types import Array
 from .base import Route, as_operator
 
 # A smaller pivot would amplify the rounding noise along a null direction past the tolerance.
@@ -45,7 +49,7 @@ def incomplete_inverse(
 ) -> tuple[Operator, str]:
     """`shift` is for a randomized factor; a threshold factor always has one."""
 
-    def build(matrix: Symmetric) -> tuple[Approximate, str]:
+    def build(matrix: Symmetric, _order: Array | None) -> tuple[Approximate, str]:
         threads = problem.threads
         if laplacian_like:
             factor = incomplete.randomized_factor(matrix, threads, shift=shift)
@@ -60,20 +64,27 @@ def incomplete_inverse(
     return _approximate_inverse(problem, build, memory_to_renumber)
 
 
-def multigrid_inverse(problem: Problem, memory_to_renumber: float) -> tuple[Operator, str]:
-    def build(matrix: Symmetric) -> tuple[Approximate, str]:
-        cycle = multigrid_cycle(matrix, problem.threads)
-        return cycle, f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}"
+def multigrid_inverse(
+    problem: Problem, fields: Fields, memory_to_renumber: float
+) -> tuple[Operator, str]:
+    def build(matrix: Symmetric, order: Array | None) -> tuple[Approximate, str]:
+        labels, apart = None, ""
+        if fields.number > 1:
+            labels = fields.of(np.arange(matrix.size) if order is None else order, matrix.size)
+            apart = f", for each of {fields.number} fields"
+        cycle = multigrid_cycle(matrix, problem.threads, labels)
+        return cycle, f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}{apart}"
 
     return _approximate_inverse(problem, build, memory_to_renumber)
 
 
 def _approximate_inverse(
     problem: Problem,
-    build: Callable[[Symmetric], tuple[Approximate, str]],
+    build: Callable[[Symmetric, Array | None], tuple[Approximate, str]],
     memory_to_renumber: float,
 ) -> tuple[Operator, str]:
-    """Of the problem's symmetric matrix, with its description."""
+    """Of the problem's symmetric matrix, with its description. `build` is also told how that
+    was renumbered."""
     source = problem.source
     assert source is not None
     matrix = source.form()
@@ -81,7 +92,7 @@ def _approximate_inverse(
     order = incomplete.local_order(matrix) if has_room else None
     if order is not None:
         matrix = matrix.renumbered(order, problem.threads)
-    inner, detail = build(matrix)
+    inner, detail = build(matrix, order)
     M: Operator = inner if order is None else Renumbered(inner, matrix, order)
     if source.dense_rows is not None:
         M = as_operator(source.size, source.whole_inverse(M.multiply, batched=False))
