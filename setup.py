@@ -37,6 +37,7 @@ KERNEL_FLAGS = {
     "stencil_kernels": REGROUP_SUMS,
     "basis_kernels": REGROUP_SUMS,
     "batch_kernels": [],
+    "batch_smoothing_kernels": [],
     "envelope_kernels": [],
     "dense_kernels": [],
     "substitution_kernels": ["-fno-tree-vectorize"],

@@ -3,18 +3,23 @@
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.string cimport memset
 
-from .arrays cimport ints, keep
+from .arrays cimport doubles, ints, keep
 from .kernel_calls cimport Sums
 from .operators cimport Operator
-from .parallel cimport MAX_PARTS, even_bound, run_domains, run_parts
+from .parallel cimport even_bound, run_domains, run_parts
 from .smoothing_calls cimport DOWN, DOWN_AGAIN, UP, Pass, Rows, Smoothing, SmoothingKernel
 from .smoothing_level cimport Level
 
 from collections import namedtuple
 
+import numpy as np
+
 from .cpu import kernel_capsule
 
-cdef SmoothingKernel kernel = <SmoothingKernel> PyCapsule_GetPointer(
+cdef SmoothingKernel for_batch = <SmoothingKernel> PyCapsule_GetPointer(
+    kernel_capsule("batch_smoothing_kernels"), NULL
+)
+cdef SmoothingKernel for_one = <SmoothingKernel> PyCapsule_GetPointer(
     kernel_capsule("smoothing_kernels"), NULL
 )
 
@@ -26,18 +31,20 @@ cdef struct Job:  # of one level; that of the next follows it
     const Rows* rows
     Py_ssize_t size
     int parts
-    double[MAX_PARTS + 1] dots
+    double* dots  # of each part and the border; the finest level writes them last
 
 
 cdef void clear_residual(void* context, int part) noexcept nogil:
     cdef const Job* job = <const Job*> context
     cdef Py_ssize_t lo = even_bound(job[1].size, job.parts, part)
-    memset(job.call.coarse + lo, 0, 8 * (even_bound(job[1].size, job.parts, part + 1) - lo))
+    cdef Py_ssize_t hi = even_bound(job[1].size, job.parts, part + 1)
+    memset(job.call.coarse + lo * job.call.width, 0, 8 * (hi - lo) * job.call.width)
 
 
 cdef void smooth(void* context, int part) noexcept nogil:
-    cdef Job* job = <Job*> context
-    job.dots[part] = kernel(&job.call, job.rows + part)
+    cdef const Job* job = <const Job*> context
+    cdef SmoothingKernel kernel = for_one if job.call.width == 1 else for_batch
+    kernel(&job.call, job.rows + part, job.dots + part * job.call.width)
 
 
 cdef void visit(Job* job, const Job* last, Pass down) noexcept nogil:
@@ -58,39 +65,62 @@ cdef class Cycle(Operator):
     """The last stage's vertices have `held` owners, whose correction is zero."""
 
     cdef Job* jobs
-    cdef list owned
+    cdef list stages, owned
+    cdef object dots
     cdef readonly Py_ssize_t depth, nonzeros
 
-    def __init__(self, list stages, Py_ssize_t held, int threads):
+    def __init__(self, list stages, Py_ssize_t held, int threads, int width=1):
         cdef Level level = stages[0].level
         cdef Job* job
         cdef Py_ssize_t k, visits = 1
         super().__init__(level.size, level.size, threads, False)
-        self.depth, self.owned = len(stages), [stages]
+        self.depth, self.stages, self.owned = len(stages), stages, []
+        self.dots = np.empty((level.parts + 1, width))
         self.jobs = <Job*> keep(self.owned, (self.depth + 1) * sizeof(Job), True)
         self.jobs[self.depth].size = held
         for k in range(self.depth):
             level, owners, weight, restart = stages[k]
             job, visits = self.jobs + k, 2 * visits if restart else visits
             job.call = Smoothing(
-                DOWN, weight, restart, NULL, level.inverse_d, ints(owners), NULL,
-                <double*> keep(self.owned, 8 * level.size), NULL,
+                DOWN, width, weight, restart, NULL, level.inverse_d, ints(owners), NULL,
+                <double*> keep(self.owned, 8 * level.size * width), NULL,
             )
             job.rows, job.size, job.parts = &level.rows[0], level.size, level.parts
+            job.dots = doubles(self.dots)
             self.nonzeros += visits * level.work
         for k in range(1, self.depth + 1):
             job = self.jobs + k
-            job.call.r = <double*> keep(self.owned, 8 * job.size)
-            job.call.x = <double*> keep(self.owned, 8 * job.size, k == self.depth)
+            job.call.r = <double*> keep(self.owned, 8 * job.size * width)
+            job.call.x = <double*> keep(self.owned, 8 * job.size * width, k == self.depth)
+
+    def batched(self, int width):
+        """A function of R and Z with 4, 8 or 16 columns, which sets Z = M R and returns the r'z."""
+        if width not in (4, 8, 16):
+            raise ValueError("a batch has 4, 8 or 16 columns")
+        cdef Cycle wide = Cycle(self.stages, self.jobs[self.depth].size, self.threads, width)
+
+        def multiply(R, Z):
+            for array in R, Z:
+                if (array.shape, array.dtype, array.flags.carray) != ((wide.rows, width), float, 1):
+                    raise ValueError("the batch has the wrong shape, type or order")
+            cdef const double* r = doubles(R)
+            cdef double* z = doubles(Z)
+            with nogil:
+                wide.run(z, r)
+            return wide.dots.sum(axis=0)
+
+        return multiply
+
+    cdef void run(self, double* z, const double* r) noexcept nogil:
+        self.jobs.call.r, self.jobs.call.x = r, z
+        visit(self.jobs, self.jobs + self.depth - 1, DOWN)
 
     cdef int apply(
         self, bint _single, void* y, double _a, const void* x, double _b, Sums* sums
     ) except -1 nogil:
-        cdef Job* finest = self.jobs
         cdef int part
-        finest.call.r, finest.call.x = <const double*> x, <double*> y
-        visit(finest, finest + self.depth - 1, DOWN)
+        self.run(<double*> y, <const double*> x)
         sums.dot = 0.0
-        for part in range(finest.parts + 1):
-            sums.dot += finest.dots[part]
+        for part in range(self.jobs.parts + 1):
+            sums.dot += self.jobs.dots[part]
         return 0

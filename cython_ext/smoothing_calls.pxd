@@ -1,9 +1,10 @@
-# What `smoothing_kernels` is called with.
+# What `smoothing_kernels` and `batch_smoothing_kernels` are called with.
 
 from libc.stdint cimport int32_t
 
 cdef enum:
     LONGEST_LITERAL = 6  # of the rows' lengths
+    WIDEST = 16  # of the batches
 
 cdef struct Link:  # to a vertex that a forward sweep visits earlier
     int32_t column
@@ -27,6 +28,7 @@ cdef enum Pass:
 
 cdef struct Smoothing:
     Pass which
+    int width  # vectors
     double scale, restart  # the right-hand side is `scale` times r
     const double* r
     const double* inverse_d
@@ -35,5 +37,7 @@ cdef struct Smoothing:
     double* later   # the sums over the links to each vertex from those after it
     double* coarse  # the residual on the way down, and the correction on the way up
 
-# Returns r'x for these rows on the way up.
-ctypedef double (*SmoothingKernel)(const Smoothing* call, const Rows* rows) noexcept nogil
+# On the way up, `dots` gets each vector's r'x over these rows.
+ctypedef void (*SmoothingKernel)(
+    const Smoothing* call, const Rows* rows, double* dots
+) noexcept nogil

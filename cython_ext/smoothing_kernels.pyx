@@ -128,12 +128,13 @@ cdef inline double sweep(Smoothing s, Pass which, Rows rows) noexcept nogil:
     return at.dot
 
 
-cdef double run(const Smoothing* call, const Rows* rows) noexcept nogil:
+cdef void run(const Smoothing* call, const Rows* rows, double* dots) noexcept nogil:
     if call.which == DOWN:
-        return sweep(call[0], DOWN, rows[0])
-    if call.which == DOWN_AGAIN:
-        return sweep(call[0], DOWN_AGAIN, rows[0])
-    return sweep(call[0], UP, rows[0])
+        sweep(call[0], DOWN, rows[0])
+    elif call.which == DOWN_AGAIN:
+        sweep(call[0], DOWN_AGAIN, rows[0])
+    else:
+        dots[0] = sweep(call[0], UP, rows[0])
 
 
 cdef SmoothingKernel kernel = run

@@ -118,6 +118,16 @@ def test_few_steps_on_any_mesh_with_any_threads(name, threads):
     assert np.array_equal(cycle.multiply(u, np.full(len(u), np.nan)), Bu)
 
 
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("width", [4, 8, 16])
+def test_a_batch_is_its_columns(width, threads):
+    cycle, R = cycle_of(rough_grid(150), threads), rng().standard_normal((150**2, width))
+    dots = cycle.batched(width)(R, Z := np.full(R.shape, np.nan))
+    expected = np.column_stack([cycle.multiply(r.copy()) for r in R.T])
+    assert relative_error(Z, expected) < 1e-12
+    np.testing.assert_allclose(dots, np.sum(R * expected, axis=0))
+
+
 def test_the_steps_do_not_grow_with_the_mesh():
     small, large = (scipy_steps(A, cycle_of(A)) for A in map(gallery.poisson_2d, (40, 400)))
     assert large <= small + 2
@@ -162,7 +172,7 @@ def test_laplacians_are_told_from_other_matrices():
         L - 0.1 * sparse.eye_array(3600),
         chain,
     )
-    assert laplacian_fields(compressed(L), L.diagonal()) == (1, True, 0.0)
+    assert laplacian_fields(compressed(L), L.diagonal()) == (1, True, 0.0, 0.25)
     assert not any(laplacian_fields(compressed(A), A.diagonal()) for A in others)
     assert holds_differences(compressed(sparse.vstack([G, sparse.eye_array(3600)], "csr")))
     assert not any(holds_differences(compressed(A)) for A in (abs(G), L, G[:3600]))
@@ -201,6 +211,7 @@ def test_other_precisions_and_several_right_sides(dtype):
     A, b = shuffled(gallery.poisson_2d(210)).astype(dtype), rng().standard_normal((210**2, 4))
     result = so.solve(A, b.astype(dtype), preconditioner="multigrid", rtol=1e-4)
     assert result.x.dtype == dtype and result.iterations < 30
+    assert "several columns at once" in str(result.plan)
     assert all(residual(A, b[:, k], result.x[:, k]) <= 1.01e-4 for k in range(4))
 
 

@@ -68,12 +68,15 @@ FACTOR = {
 # Cholesky or multigrid; and the factor by which a threshold factor usually cuts Jacobi's.
 TYPICAL_STEPS = 40
 RANDOMIZED_STEPS = 35
-MULTIGRID_STEPS = 16
+MULTIGRID_STEPS = 17
 THRESHOLD_SPEEDUP = 5.0
 MESH_SPEEDUP = 12.0
 DIAGONALS_SPEEDUP = 16.0  # on a grid; more for a wide stencil, whose factor has room for more
 STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
+_EVEN_EDGE = 0.25  # of the diagonal; multigrid slows where single edges have more
+_STEPS_PER_ROUGHNESS = 25
 _STEPS_PER_COUPLING = 35  # of fields, which multigrid leaves out
+_LATER_SOLVES = 1.5  # a batch saves multigrid less than it saves a factor
 _BENDING_STEPS = 100
 _FIRM_COUPLING = 0.2
 _TRIAL_FROM_SIZE = 5000
@@ -226,7 +229,8 @@ def _entries_within_fields(e: Estimates) -> float:
 
 
 def multigrid_step_work(e: Estimates) -> float:
-    return krylov_step_work(e) + _threaded(CYCLE_PER_ENTRY * _entries_within_fields(e), e)
+    cycle = _threaded(CYCLE_PER_ENTRY * _entries_within_fields(e), e)
+    return krylov_step_work(e) + cycle + 2 * SOLVE_PER_ENTRY * e.dense_rows * e.size
 
 
 def factor_step_work(e: Estimates) -> float:
@@ -417,13 +421,15 @@ def _multigrid_steps(e: Estimates) -> float:
     width = (e.mesh_width or e.level_width) / math.sqrt(e.fields.number)
     is_compact = e.laplacian_like is None or _is_solid(width, e)  # the better case, until known
     bending = 0.0 if is_compact else _BENDING_STEPS * min(e.fields.coupling / _FIRM_COUPLING, 1.0)
-    return MULTIGRID_STEPS + _STEPS_PER_COUPLING * e.fields.coupling + bending
+    rough = _STEPS_PER_ROUGHNESS * max(e.fields.heaviest - _EVEN_EDGE, 0.0)
+    return MULTIGRID_STEPS + rough + _STEPS_PER_COUPLING * e.fields.coupling + bending
 
 
 def _multigrid(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     (work, memory), entries = _preparation(e), _likely_entries(e)
     work += 3 * ROUTE_OVERHEAD + _threaded(AGGREGATE_PER_ENTRY * _entries_within_fields(e), e)
-    work += e.solves * (_multigrid_steps(e) + e.dense_rows) * multigrid_step_work(e)
+    solves = 1 + _LATER_SOLVES * (e.solves - 1)
+    work += solves * (_multigrid_steps(e) + e.dense_rows) * multigrid_step_work(e)
     return work, memory + 70 * entries + 120 * e.size
 
 

@@ -162,7 +162,7 @@ class Dispatcher(abc.ABC):
         return policy.batch_size(
             columns,
             on_diagonals=self.planner.survey.estimates.on_diagonals,
-            has_factor=self.route.preconditioner == "ichol",
+            has_factor=self.route.preconditioner in APPROXIMATE,
         )
 
     def advance_together(self, runs: Sequence[Run], callback: StepCallback | None) -> None:

@@ -150,7 +150,8 @@ class Survey:
             return ""
         if decision.action is Action.FORM:
             entries = self._source.form().entries
-            self.estimates = known._replace(formed=True, entries=entries)
+            fields = known.fields and (self.fields or known.fields)  # now with their weights
+            self.estimates = known._replace(formed=True, entries=entries, fields=fields)
             apart = f", with {known.dense_rows} dense rows set apart" * bool(known.dense_rows)
             product = "A'A" if known.size == known.cols else "A A'"
             return f"Formed {product}: {entries:,} entries in one triangle{apart}."

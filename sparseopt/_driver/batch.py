@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._ext.batch import WIDTHS, BatchHessian
+from .._ext.cycle import Cycle
 from .._ext.operators import Diagonal, Operator
 from .._ext.triangular import TriangularSolver
 from .._preconditioners.renumbered import Renumbered
@@ -41,6 +42,18 @@ def width_for(count: int) -> int:
     return next(width for width in WIDTHS if width >= count)
 
 
+def _for_all_lanes(M: Operator | None, H: BatchHessian) -> Callable[[Array, Array], Vector] | None:
+    """Sets its second argument Z to M R and returns each r'z, if M can do that in one pass."""
+    if not isinstance(M, TriangularSolver):
+        return M.batched(H.width) if isinstance(M, Cycle) else None
+
+    def substitute(R: Array, Z: Array) -> Vector:
+        Z[:] = R
+        return H.substitute(M.segments, Z)
+
+    return substitute
+
+
 class BatchCG:
     """On the normal equations for least squares. Spare lanes hold zeros and never move."""
 
@@ -51,7 +64,9 @@ class BatchCG:
             problem.weights.entries if isinstance(problem, LeastSquaresProblem) else None
         )
         self._diagonal = M.entries if isinstance(M, Diagonal) else None
+        self._together = _for_all_lanes(M.inner if isinstance(M, Renumbered) else M, H)
         self._X, self._R, self._P, self._Q = (H.zeros() for _ in range(4))
+        self._renumbered = H.zeros() if isinstance(M, Renumbered) else self._Q
         self._origins = [run.resume() for run in runs]
         starts = [held(c.gradient if self._least_squares else c.residual) for c in self._origins]
         self._R[:, : len(runs)] = transposed(np.array(starts))
@@ -77,14 +92,11 @@ class BatchCG:
         if self._M is None or self._diagonal is not None:
             return self._R, rho
         Z = self._Q
-        if isinstance(self._M, TriangularSolver):
-            Z[:] = self._R
-            return Z, self._H.substitute(self._M.segments, Z)
-        if isinstance(self._M, Renumbered) and isinstance(self._M.inner, TriangularSolver):
-            self._R.take(self._M.order, 0, Z, "clip")
-            rho = self._H.substitute(self._M.inner.segments, Z)
-            Z[:] = Z.take(self._M.places, 0)
-            return Z, rho
+        if self._together is not None and isinstance(self._M, Renumbered):
+            rho = self._together(self._R.take(self._M.order, 0, Z, "clip"), self._renumbered)
+            return self._renumbered.take(self._M.places, 0, Z, "clip"), rho
+        if self._together is not None:
+            return Z, self._together(self._R, Z)
         for lane in np.flatnonzero(self._moving):
             Z[:, lane] = self._M.multiply(self._R[:, lane].copy())
         return Z, np.einsum("ij,ij->j", Z, self._R)

@@ -1,6 +1,7 @@
+from collections.abc import Callable
 from typing import NamedTuple
 
-from .._types import Array
+from .._types import Array, Vector
 from .operators import Operator
 from .smoothing_level import Level
 
@@ -13,4 +14,5 @@ class Stage(NamedTuple):
 class Cycle(Operator):
     depth: int
     nonzeros: int
-    def __init__(self, stages: list[Stage], held: int, threads: int) -> None: ...
+    def __init__(self, stages: list[Stage], held: int, threads: int, width: int = 1) -> None: ...
+    def batched(self, width: int) -> Callable[[Array, Array], Vector]: ...

@@ -27,6 +27,7 @@ class Fields(NamedTuple):
     number: int = 1
     is_interleaved: bool = True  # or else they follow each other
     coupling: float = 0.0  # a row's magnitudes in the other fields, over its diagonal
+    heaviest: float = 0.0  # likewise its heaviest edge in its own
 
     def of(self, unknowns: Array, size: int) -> Array:
         return unknowns % self.number if self.is_interleaved else unknowns // (size // self.number)
@@ -66,10 +67,12 @@ def laplacian_fields(matrix: Compressed, diagonal: Vector) -> Fields | None:
             or not _FEWEST_NEIGHBOURS <= neighbours <= _MOST_NEIGHBOURS
         ):
             continue
+        np.maximum.at(heaviest := np.zeros(_SAMPLED), sample.owners, own)
+        fields = fields._replace(coupling=coupling, heaviest=float(heaviest.mean()))
         if fields.number == 1:
             return fields
         if np.median(excess) <= _BALANCED_UP_TO:
-            found.append((np.abs(excess).mean(), fields._replace(coupling=coupling)))
+            found.append((np.abs(excess).mean(), fields))
     return min(found)[1] if found else None
 
 

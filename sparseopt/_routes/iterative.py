@@ -31,7 +31,7 @@ class Iterative(Route):
         self, recurrence: str, M: Operator | None, label: str | None, detail: str = ""
     ) -> None:
         self.recurrence, self.M, self.preconditioner = recurrence, M, label
-        self.can_batch = recurrence in _BATCHED and label != "multigrid"
+        self.can_batch = recurrence in _BATCHED
         self.method = "cgls" if recurrence == "normal_cg" else recurrence
         detail = detail or (f"the {label} preconditioner" if label else "no preconditioner")
         self.description = f"{self.method.upper()} with {detail}"
