@@ -43,6 +43,7 @@ THRESHOLD_PER_ENTRY = 90.0
 THRESHOLD_LENGTH = 50.0  # of the columns up to which that holds
 DENSE_QR_PER_FLOP = 0.07
 STEP_OVERHEAD = 300.0
+CYCLE_OVERHEAD = 2.5e5  # of the coarse levels, which one thread visits many times
 ROUTE_OVERHEAD = 1e5
 LOOK_OVERHEAD = 5e4  # of reading the rate of convergence, and weighing the other routes
 SWEEP = 1.7  # one product with A and one with A', from one reading, cost as much as this many
@@ -229,7 +230,7 @@ def _entries_within_fields(e: Estimates) -> float:
 
 
 def multigrid_step_work(e: Estimates) -> float:
-    cycle = _threaded(CYCLE_PER_ENTRY * _entries_within_fields(e), e)
+    cycle = CYCLE_OVERHEAD + _threaded(CYCLE_PER_ENTRY * _entries_within_fields(e), e)
     return krylov_step_work(e) + cycle + 2 * SOLVE_PER_ENTRY * e.dense_rows * e.size
 
 
