@@ -14,6 +14,7 @@ from collections import namedtuple
 
 import numpy as np
 
+from .batch import WIDTHS
 from .cpu import kernel_capsule
 
 cdef SmoothingKernel for_batch = <SmoothingKernel> PyCapsule_GetPointer(
@@ -95,7 +96,7 @@ cdef class Cycle(Operator):
 
     def batched(self, int width):
         """A function of R and Z with 4, 8 or 16 columns, which sets Z = M R and returns the r'z."""
-        if width not in (4, 8, 16):
+        if width not in WIDTHS:
             raise ValueError("a batch has 4, 8 or 16 columns")
         cdef Cycle wide = Cycle(self.stages, self.jobs[self.depth].size, self.threads, width)
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ._ext import domains, rearrange
+from ._ext.locality import spread_over
 from ._ext.transpose import mirrored, transposed
 from ._ext.vectors import reciprocals
 from ._lazy import lazy
@@ -95,6 +96,21 @@ class Compressed:
         places = np.arange(lengths.sum()) + np.repeat(starts + lengths - ends, lengths)
         values[places] = values[places] * np.repeat(factors, lengths)
         return replace(self, values=values)
+
+
+class RowSample:
+    """Rows from all over a matrix; `owners` numbers the row of each of their entries."""
+
+    count = 256
+
+    def __init__(self, matrix: Compressed) -> None:
+        self.places = spread_over(matrix.shape[0], np.arange(self.count))
+        rows = matrix.rows_at(self.places).in_float64()
+        self.columns, self.values, self.lengths = rows.columns, rows.values, np.diff(rows.offsets)
+        self.owners = np.repeat(np.arange(self.count), self.lengths)
+
+    def sums(self, entries: Array) -> Array:
+        return np.bincount(self.owners, entries, self.count)
 
 
 class Levels(NamedTuple):

@@ -17,6 +17,7 @@ from truth import (
     residual,
     ridge,
     rng,
+    scipy_steps,
 )
 
 import sparseopt as so
@@ -45,12 +46,8 @@ def rough_grid(side, seed=0):
     return sparse.csr_array(G.T @ G)
 
 
-def scipy_steps(A, cycle):
-    steps, b = [], A @ rng().standard_normal(A.shape[0])
-    M = sla.LinearOperator(A.shape, cycle.multiply, dtype=float)
-    x, info = sla.cg(A, b, M=M, rtol=1e-8, maxiter=200, callback=steps.append)
-    assert info == 0 and residual(A, b, x) < 2e-8
-    return len(steps)
+def steps_with(A, cycle):
+    return scipy_steps(A, sla.LinearOperator(A.shape, cycle.multiply, dtype=float))
 
 
 @given(st.integers(2, 14), st.integers(0, 99), st.sampled_from([1e-6, 1e-2, 1.0]), st.booleans())
@@ -111,7 +108,7 @@ def test_few_steps_on_any_mesh_with_any_threads(name, threads):
     make, most = MESHES[name]
     A = make()
     cycle = cycle_of(A, threads)
-    assert scipy_steps(A, cycle) <= most
+    assert steps_with(A, cycle) <= most
     u, v = rng().standard_normal((2, A.shape[0]))
     Bu, Bv = cycle.multiply(u), cycle.multiply(v)
     assert abs(v @ Bu - u @ Bv) < 1e-9 * norm(u) * norm(Bv)
@@ -129,7 +126,7 @@ def test_a_batch_is_its_columns(width, threads):
 
 
 def test_the_steps_do_not_grow_with_the_mesh():
-    small, large = (scipy_steps(A, cycle_of(A)) for A in map(gallery.poisson_2d, (40, 400)))
+    small, large = (steps_with(A, cycle_of(A)) for A in map(gallery.poisson_2d, (40, 400)))
     assert large <= small + 2
 
 
@@ -230,7 +227,7 @@ def test_it_is_left_where_the_sample_misled():
     A = sparse.block_diag([gallery.poisson_2d(350), L @ L], "csr")
     b = rng().standard_normal(A.shape[0])
     result = so.solve(A, b, rtol=1e-8)
-    assert "cg with multigrid" in dict(result.routes).values()
+    assert "cg with multigrid" in [label for _, label in result.routes[:-1]]
     assert result.iterations < 100 and residual(A, b, result.x) <= 1e-8
 
 

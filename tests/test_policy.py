@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sparseopt import gallery
-from sparseopt._dispatch import costs
+from sparseopt._dispatch import costs, direct_costs, policy
 from sparseopt._dispatch.costs import Estimates, Kind
 from sparseopt._dispatch.policy import CHOLESKY, FASTER_ROUTES, Action, decide, staying_work
 from sparseopt._driver.krylov import steps_still_needed
@@ -44,7 +44,7 @@ def test_a_quick_iteration_is_left_alone():
 
 def test_an_ordering_is_not_staked_on_a_slight_gain():
     known = LARGE._replace(formed=True, entries=10**6, laplacian_like=False)
-    guess, ordering = costs.option(Kind.SPARSE, known).work, costs.order_work(known)
+    guess, ordering = policy.option(Kind.SPARSE, known).work, direct_costs.order_work(known)
     slight, clear = (
         decide(known, CHOLESKY, anything_fits, staying_work=guess + gain, jacobi_steps=300)
         for gain in (0.1 * ordering, ordering)
@@ -82,9 +82,13 @@ def test_the_rate_is_read_from_the_second_half():
 def test_dense_rows_rule_spqr_out_only_where_they_would_fill_a_sparse_factor():
     thin = LARGE._replace(ordered=True, factor_entries=3e6, factor_flops=1e8)
     full = thin._replace(factor_entries=3e9, factor_flops=2e14, dense_rows=5)
-    assert costs.suits_spqr(thin) and not costs.suits_spqr(thin._replace(dense_rows=5))
-    assert costs.suits_spqr(full) and not costs.suits_spqr(full._replace(has_spqr=False))
-    assert costs.option(Kind.SPARSE_QR, full).memory > 8 * full.size**2 / 2
+    assert direct_costs.suits_spqr(thin) and not direct_costs.suits_spqr(
+        thin._replace(dense_rows=5)
+    )
+    assert direct_costs.suits_spqr(full) and not direct_costs.suits_spqr(
+        full._replace(has_spqr=False)
+    )
+    assert policy.option(Kind.SPARSE_QR, full).memory > 8 * full.size**2 / 2
 
 
 def test_a_flattening_curve_may_go_on_flattening():
@@ -137,7 +141,7 @@ def test_a_bound_that_the_steps_have_passed_is_dropped():
 
 def test_long_columns_make_a_threshold_factor_dear():
     short = LARGE._replace(formed=True, entries=4e6, laplacian_like=False)
-    work = [costs.option(Kind.INCOMPLETE, short._replace(entries=e), 0.0).work for e in (4e6, 4e7)]
+    work = [policy.option(Kind.INCOMPLETE, short._replace(entries=e), 0.0).work for e in (4e6, 4e7)]
     assert work[1] > 40 * work[0]
 
 
@@ -162,4 +166,6 @@ def test_steps_are_priced_by_the_formed_matrix_only_where_they_read_it():
     assert costs.krylov_step_work(reading) < costs.step_work(LARGE) / 4
     for known in (formed, reading._replace(dense_rows=1), reading._replace(entries=10**7)):
         assert costs.krylov_step_work(known) == costs.step_work(LARGE)
-    assert costs.option(Kind.INCOMPLETE, reading).work < costs.option(Kind.INCOMPLETE, formed).work
+    assert (
+        policy.option(Kind.INCOMPLETE, reading).work < policy.option(Kind.INCOMPLETE, formed).work
+    )

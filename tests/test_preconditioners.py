@@ -3,8 +3,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from scipy.sparse import linalg as sla
-from truth import dense, grid_laplacian, optimality, random_sparse, random_spd, residual, rng
+from truth import (
+    dense,
+    grid_laplacian,
+    optimality,
+    random_sparse,
+    random_spd,
+    residual,
+    rng,
+    scipy_steps,
+)
 
 import sparseopt as so
 from sparseopt import gallery
@@ -14,13 +22,6 @@ from sparseopt._preconditioners.incomplete import randomized_factor, threshold_f
 
 def matrix_of(operator):
     return operator @ np.eye(operator.shape[0])
-
-
-def scipy_steps(A, M):
-    steps, b = [], A @ rng().standard_normal(A.shape[0])
-    x, info = sla.cg(A, b, M=M, rtol=1e-8, callback=steps.append)
-    assert info == 0 and residual(A, b, x) < 2e-8
-    return len(steps)
 
 
 def test_jacobi_uses_magnitudes_and_one_for_zero():

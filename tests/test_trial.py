@@ -10,7 +10,7 @@ from truth import may_not_converge, optimality, residual, rng
 
 import sparseopt as so
 from sparseopt import gallery
-from sparseopt._dispatch import costs, survey
+from sparseopt._dispatch import approximate_costs, costs, direct_costs, policy, survey
 from sparseopt._dispatch.costs import Estimates, Kind
 from sparseopt._dispatch.policy import Action, as_promised, decide
 from sparseopt._dispatch.trial import threshold_speedup
@@ -62,7 +62,7 @@ def test_a_part_of_a_mesh_shows_what_the_whole_gains():
 
 def test_a_part_of_a_network_errs_high_but_less_than_the_guess():
     A = (B := flows(1000, 4000, 8)).T @ B
-    assert speedup_on_the_whole(A) < speedup_on_a_part(A) < costs.THRESHOLD_SPEEDUP
+    assert speedup_on_the_whole(A) < speedup_on_a_part(A) < approximate_costs.THRESHOLD_SPEEDUP
 
 
 def test_a_part_that_needs_no_factor_tells_nothing():
@@ -83,7 +83,7 @@ def test_easy_unknowns_do_not_stand_for_the_rest(block, place):
 
 @pytest.mark.parametrize(("shown", "likely"), [(2.5, 2.5), (7, 12), (40, 40), (None, 12)])
 def test_a_middling_trial_leaves_a_mesh_its_usual_gain(shown, likely):
-    assert costs.likely_speedup(KNOWN, shown) == likely
+    assert approximate_costs.likely_speedup(KNOWN, shown) == likely
 
 
 def test_a_poor_trial_lapses(monkeypatch):
@@ -144,8 +144,8 @@ def test_a_factor_has_the_steps_that_it_promised_and_no_more():
 
 def test_wide_levels_put_an_ordering_off_but_not_for_ever():
     plane, solid, tree = (
-        costs.option(Kind.SPARSE, KNOWN._replace(level_width=width)).work
+        policy.option(Kind.SPARSE, KNOWN._replace(level_width=width)).work
         for width in (600, 2000, 30_000)
     )
-    assert plane == costs.option(Kind.SPARSE, KNOWN).work < solid
-    assert tree <= plane + 3.01 * costs.order_work(KNOWN)
+    assert plane == policy.option(Kind.SPARSE, KNOWN).work < solid
+    assert tree <= plane + 3.01 * direct_costs.order_work(KNOWN)

@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import scipy.io
 from scipy import linalg, sparse
+from scipy.sparse.linalg import cg
 
 from sparseopt._matrix import Compressed
 
@@ -89,6 +90,14 @@ def assert_truthful(result, A, b, damp=0.0, rtol=None):
 
 def residual(A, b, x):
     return norm(b - A.astype(np.result_type(A.dtype, np.float64)) @ x) / norm(b)
+
+
+def scipy_steps(A, M):
+    """Those that SciPy's CG takes with this preconditioner."""
+    steps, b = [], A @ rng().standard_normal(A.shape[0])
+    x, info = cg(A, b, M=M, rtol=1e-8, callback=steps.append)
+    assert info == 0 and residual(A, b, x) < 2e-8
+    return len(steps)
 
 
 def ridge(A, b, damp=0.0):

@@ -11,12 +11,11 @@ from .._ext.operators import Operator
 from .._preconditioners.laplacians import Fields
 from .._problems.base import Problem
 from .._problems.quadratic import GRADIENT_METHODS
-from .._problems.square import SquareProblem
 from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative, incomplete_inverse, multigrid_inverse
 from .._routes.square import Factored
-from . import costs, policy
+from . import approximate_costs, costs, direct_costs, policy
 from .costs import Estimates, Kind
 from .planner import Budget, Planner
 from .policy import APPROXIMATE, CHOLESKY, FASTER_ROUTES
@@ -77,7 +76,7 @@ class Dispatcher(abc.ABC):
         if kind is Kind.INCOMPLETE:
             M, detail = self._incomplete_inverse(survey)
             return Iterative(self._recurrence, M, "ichol", detail)
-        memory = costs.renumbered_memory(kind, survey.estimates)
+        memory = approximate_costs.renumbered_memory(kind, survey.estimates)
         M, detail = multigrid_inverse(self.problem, survey.fields or Fields(), memory)
         return Iterative(self._recurrence, M, "multigrid", detail)
 
@@ -86,7 +85,7 @@ class Dispatcher(abc.ABC):
         return incomplete_inverse(
             self.problem,
             laplacian_like=bool(known.laplacian_like),
-            memory_to_renumber=costs.renumbered_memory(Kind.INCOMPLETE, known),
+            memory_to_renumber=approximate_costs.renumbered_memory(Kind.INCOMPLETE, known),
             shift=shift,
         )
 
@@ -199,13 +198,15 @@ class Dispatcher(abc.ABC):
     def _change_over(self, run: Run, moderate_size: float) -> None:
         """No route removes what the last one may have added along null directions."""
         run.monitor.take(self.route.label)
-        if self.route.full_rank is False and run.best.size > moderate_size:
+        if self._should_start_afresh(run, moderate_size):
             run.prefer_zero()
-        # A square system's factor cannot tell its rank, but loses little by starting afresh.
+
+    def _should_start_afresh(self, run: Run, moderate_size: float) -> bool:
+        """A factor that cannot tell its rank loses little by it."""
+        is_deficient = self.route.full_rank is False and run.best.size > moderate_size
         is_strong = isinstance(self.route, Factored) or self.route.preconditioner in APPROXIMATE
         is_inflated = run.best.size > _LARGE_GROWTH * moderate_size and not run.converged
-        if is_strong and is_inflated and isinstance(self.problem, SquareProblem):
-            run.prefer_zero()
+        return is_deficient or (is_strong and is_inflated)
 
     def solve_correction(self, run: Run) -> Status:
         self.planner.note("Solved for a correction: large equations had hidden the others.")
@@ -226,8 +227,7 @@ class Dispatcher(abc.ABC):
         if run.overflowed or not run.monitor.steps_left:
             return None
         reason = f"{failed.method} {status.value}" + f" ({run.breakdown})" * bool(run.breakdown)
-        is_limit = self.problem.single and self.problem.at_precision_limit(run.best, run.b_norm)
-        may_be_mended = failed.preconditioner == "multigrid" and not is_limit
+        may_be_mended = failed.preconditioner == "multigrid" and not self._is_at_limit(run)
         if may_be_mended and (route := self._choose(self._escalations, reason)):
             return route
         if self.method != "auto":
@@ -235,17 +235,20 @@ class Dispatcher(abc.ABC):
         if failed.preconditioner == "custom" and status is Status.BREAKDOWN:
             self._escalations = FASTER_ROUTES
             return self._diagonal_route(reason)
-        return None if is_limit else self._after_failure(reason)
+        return None if self._is_at_limit(run) else self._after_failure(reason)
+
+    def _is_at_limit(self, run: Run) -> bool:
+        return self.problem.single and self.problem.at_precision_limit(run.best, run.b_norm)
 
     def _step_work(self, known: Estimates) -> float:
         if not isinstance(self.route, Iterative):
-            return costs.factor_step_work(known)
+            return direct_costs.factor_step_work(known)
         if self.route.recurrence == "gmres":
             return costs.gmres_step_work(known)
         if self.route.preconditioner == "ichol":
-            return costs.incomplete_step_work(known)
+            return approximate_costs.incomplete_step_work(known)
         if self.route.preconditioner == "multigrid":
-            return costs.multigrid_step_work(known)
+            return approximate_costs.multigrid_step_work(known)
         return costs.krylov_step_work(known)
 
     def _rivals(self) -> Sequence[Kind]:

@@ -5,12 +5,10 @@ import math
 import numpy as np
 
 from .._ext import rearrange
-from .._ext.locality import spread_over
-from .._matrix import Compressed, Symmetric
+from .._matrix import Compressed, RowSample, Symmetric
 
 _SMALL_WORLD_UP_TO = 25  # levels
 _SAMPLED = 32  # vertices
-_WEIGHED = 256  # rows
 
 
 def mesh_width(matrix: Compressed) -> float:
@@ -35,11 +33,9 @@ def level_width(matrix: Symmetric) -> float:
 
 def condition_bound(matrix: Symmetric) -> float:
     """By Gershgorin's discs, with a unit diagonal. Rows outside the sample may break it."""
-    places = spread_over(matrix.size, np.arange(_WEIGHED))
-    rows = matrix.full.rows_at(places)
-    owners = np.repeat(np.arange(_WEIGHED), np.diff(rows.offsets))
-    sums = np.bincount(owners, np.abs(rows.values) * (rows.columns != places[owners]), _WEIGHED)
-    radius = float(np.max(sums / matrix.diagonal[places]))
+    rows = RowSample(matrix.full)
+    sums = rows.sums(np.abs(rows.values) * (rows.columns != rows.places[rows.owners]))
+    radius = float(np.max(sums / matrix.diagonal[rows.places]))
     return (1 + radius) / (1 - radius) if radius < 1 else math.inf
 
 

@@ -19,7 +19,8 @@ from .._routes.qr import DampedQR, dense_qr_route
 from .._routes.regression import Absorbing, Regression
 from .._routes.rows_apart import rows_apart_route
 from . import costs, groups, network, policy
-from .costs import Estimates, Kind, suits_spqr
+from .costs import Estimates, Kind
+from .direct_costs import suits_spqr
 from .dispatcher import Dispatcher, Preconditioner, outlook
 from .effects import regression_route
 from .partialled import Partialled
@@ -63,6 +64,9 @@ class LeastSquaresDispatcher(Dispatcher):
         if preconditioner != "ichol" and not self._suits_incomplete_factor():
             self.planner.spent.add(Kind.INCOMPLETE)
         return super()._first_route(preconditioner)
+
+    def _should_start_afresh(self, run: Run, moderate_size: float) -> bool:
+        return self.route.full_rank is False and run.best.size > moderate_size
 
     def _new_tempered(self) -> Route | None:
         """It is tried only once."""

@@ -5,7 +5,7 @@ from .._problems.base import vector_memory
 from .._problems.sources import BYTES_PER_FORMED_ENTRY, Gram
 from .._routes.network import Network, NetworkFactor
 from .._routes.regression import Absorbing
-from . import costs, policy
+from . import approximate_costs, costs, direct_costs, policy
 from .costs import Estimates
 
 _COMPLETE_STEPS = 12  # still to take with a complete factor, for the other columns' sake
@@ -44,14 +44,14 @@ def factors_for(
 def _randomized_work(size: int, entries: float, each_step: float) -> float:
     solving = _RANDOMIZED_STEPS * _RANDOMIZED_FILL * costs.TRIANGULAR_PER_ENTRY
     further_steps = (_RANDOMIZED_STEPS - _COMPLETE_STEPS) * each_step
-    growth = costs.growth_with_degree(size, entries)
+    growth = approximate_costs.growth_with_degree(size, entries)
     return further_steps + growth * (costs.RANDOMIZED_PER_ENTRY + solving) * entries
 
 
 def _least_work(gram: Gram, entries: float, each_step: float) -> tuple[float, float]:
     """Of forming the network; and with the cheaper factor too."""
     forming = costs.FORM_PER_PAIR * gram.pairs + costs.FORM_PER_ENTRY * entries
-    complete = 2 * costs.ordering_work(gram.size, entries)
+    complete = 2 * direct_costs.ordering_work(gram.size, entries)
     return forming, forming + min(complete, _randomized_work(gram.size, entries, each_step))
 
 

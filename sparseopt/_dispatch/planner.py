@@ -6,12 +6,11 @@ from collections.abc import Callable, Iterable
 from numpy.linalg import LinAlgError
 
 from .._machine import format_bytes
-from .._preconditioners.laplacians import Fields
 from .._problems.base import Problem, vector_memory
 from .._problems.curvature import NotPositiveDefinite
 from .._result import Plan
 from .._routes.base import Route
-from . import costs, policy
+from . import costs, direct_costs, policy
 from .costs import Kind
 from .policy import CHOLESKY, LU, Action
 from .survey import Survey
@@ -111,7 +110,9 @@ class Planner:
                     continue
                 if kind in CHOLESKY and not survey.has_factor:
                     known = survey.estimates
-                    unordered = costs.unordered_factor(known.size, known.bandwidth, known.reach)
+                    unordered = direct_costs.unordered_factor(
+                        known.size, known.bandwidth, known.reach
+                    )
                     survey.cholesky.prepare(
                         unordered.backend if kind is Kind.BAND else known.backend
                     )
@@ -141,14 +142,13 @@ class Planner:
     def require(self, kinds: Iterable[Kind], build: Builder, name: str) -> Route:
         """A route that the caller named, or an error with the estimate that rules it out."""
         assert self.survey is not None
-        if Kind.MULTIGRID in kinds:
-            self.survey.estimates = self.survey.estimates._replace(fields=Fields())
+        self.survey.insist_on(kinds)
         route = self.choose(kinds, build, "as asked")
         if route is not None:
             return route
         if isinstance(self._refusal, LinAlgError):
             raise self._refusal
-        need = min(costs.option(kind, self.survey.estimates).memory for kind in kinds)
+        need = min(policy.option(kind, self.survey.estimates).memory for kind in kinds)
         self._memory.require(need, f'"{name}"', at_least=True)
         raise self._refusal or MemoryError(f'"{name}" does not fit in memory')
 

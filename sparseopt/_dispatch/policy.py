@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from .._driver.krylov import LOOK_SPACING
 from .._ext.batch import WIDTHS
-from . import costs
-from .costs import Estimates, Kind, Option
+from . import approximate_costs, costs, direct_costs
+from .costs import Estimates, Kind
 
 CHOLESKY = (Kind.BAND, Kind.SPARSE)
 QR = (Kind.DENSE_QR, Kind.SPARSE_QR)
@@ -52,6 +52,20 @@ class Action(enum.Enum):
     BUILD = "build the route"
 
 
+class Option(NamedTuple):
+    work: float
+    memory: float
+    kind: Kind
+
+
+_MODELS = direct_costs.MODELS | approximate_costs.MODELS
+
+
+def option(kind: Kind, e: Estimates, jacobi_steps: float = math.inf) -> Option:
+    """What a route would cost from here on, given the steps that Jacobi would still take."""
+    return Option(*_MODELS[kind](e, jacobi_steps), kind)
+
+
 class Decision(NamedTuple):
     action: Action
     option: Option
@@ -72,11 +86,11 @@ def decide(
     """
     options = []
     for kind in allowed:
-        option = costs.option(kind, estimates, jacobi_steps)
-        if option.work < staying_work and fits(option.memory):
-            if kind is Kind.BAND and option.work < NEGLIGIBLE_WORK:  # no ordering is that cheap
-                return Decision(Action.BUILD, option, option.work)
-            options.append(option)
+        route = option(kind, estimates, jacobi_steps)
+        if route.work < staying_work and fits(route.memory):
+            if kind is Kind.BAND and route.work < NEGLIGIBLE_WORK:  # no ordering is that cheap
+                return Decision(Action.BUILD, route, route.work)
+            options.append(route)
     if not options:
         return None
     best = min(options, key=lambda o: o.work * (1.5 if _rests_on_a_guess(o.kind, estimates) else 1))
@@ -95,7 +109,7 @@ def _stake(choice: Kind, estimates: Estimates) -> float:
     is_a_bet = choice in (Kind.SPARSE, Kind.SPARSE_LU) and is_unknown
     if not is_a_bet or estimates.size < _CLASSIFY_FROM:
         return 0.0
-    return 0.5 * costs.order_work(estimates) / estimates.factorizations
+    return 0.5 * direct_costs.order_work(estimates) / estimates.factorizations
 
 
 def _rests_on_a_guess(choice: Kind, estimates: Estimates) -> bool:
@@ -119,11 +133,15 @@ def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
         may_regret = estimates.fields.number > 1 or not estimates.on_diagonals
     if estimates.laplacian_like is None and (kind is Kind.INCOMPLETE or may_regret):
         return Action.CLASSIFY
-    if kind is Kind.INCOMPLETE and rival < math.inf and costs.may_try_threshold(estimates):
+    if (
+        kind is Kind.INCOMPLETE
+        and rival < math.inf
+        and approximate_costs.may_try_threshold(estimates)
+    ):
         return Action.TRY
     if must_order:
         return Action.ORDER
-    if kind in (Kind.SPARSE, Kind.SPARSE_LU) and costs.worth_dissecting(estimates, kind):
+    if kind in (Kind.SPARSE, Kind.SPARSE_LU) and direct_costs.worth_dissecting(estimates, kind):
         return Action.DISSECT
     return Action.BUILD
 
@@ -201,7 +219,7 @@ def second_opinion_budget(spent: float) -> float:
 
 def least_work(estimates: Estimates, allowed: Iterable[Kind]) -> float:
     """No other route can cost less."""
-    return min([costs.option(kind, estimates, 0.0).work for kind in allowed])
+    return min([option(kind, estimates, 0.0).work for kind in allowed])
 
 
 def first_look(rival_work: float, step_work: float, solves: float) -> int:

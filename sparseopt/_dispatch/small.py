@@ -24,7 +24,7 @@ from .._routes.cholesky import NormalCholesky
 from .._routes.qr import dense_qr_route
 from .._routes.square import cholesky_route
 from .._types import Vector
-from . import costs, planner, policy
+from . import costs, direct_costs, planner, policy
 
 MOST_ENTRIES = 25_000  # nonzeros, rows and columns
 MOST_MEMORY = 16e6  # that such a problem can need
@@ -97,7 +97,7 @@ def _factored(problem: Problem) -> tuple[Refined, float] | None:
     if problem.heavy_rows and problem.heavy_rows.least_factor < 1:
         return None
     shape = problem.height, problem.shape[1]
-    if costs.dense_qr_work(*shape) < policy.NEGLIGIBLE_WORK:
+    if direct_costs.dense_qr_work(*shape) < policy.NEGLIGIBLE_WORK:
         return dense_qr_route(problem, False), dense_qr.memory(*shape)
     if envelope := _normal_envelope(problem):
         factor, memory = Factor(envelope, 1), _memory(problem, envelope.entries)
@@ -123,7 +123,7 @@ def _normal_envelope(problem: LeastSquaresProblem) -> NormalEnvelope | None:
     envelope = NormalEnvelope(matrix.standard(), reciprocals(problem.squared_scale, True))
     entries = min(gram.entries, matrix.nnz + gram.size)
     ordered = _least_ordered_work(gram.size, entries) + costs.FORM_PER_ENTRY * entries
-    work = costs.envelope_work(envelope.entries, envelope.flops)
+    work = direct_costs.envelope_work(envelope.entries, envelope.flops)
     return envelope if work < min(ordered, policy.SMALL_WORK) else None
 
 
@@ -134,9 +134,12 @@ def _prepare_cholesky(problem: Problem) -> float | None:
     if source.dense_row_count:
         return None
     size, allowed = source.size, policy.SMALL_WORK - costs.FORM_PER_PAIR * source.pairs
-    backend, work, entries = costs.unordered_factor(size, source.bandwidth, source.reach)
+    backend, work, entries = direct_costs.unordered_factor(size, source.bandwidth, source.reach)
     if (analysis := _cheaper_order(problem, source, min(work, allowed))) is not None:
-        backend, entries = costs.own_backend(analysis.entries, analysis.flops), analysis.entries
+        backend, entries = (
+            direct_costs.own_backend(analysis.entries, analysis.flops),
+            analysis.entries,
+        )
     elif work > allowed:
         return None
     problem.cholesky.prepare(backend)
@@ -144,8 +147,8 @@ def _prepare_cholesky(problem: Problem) -> float | None:
 
 
 def _least_ordered_work(size: int, entries: float) -> float:
-    factor = costs.SMALL_FILL * _THIN.per_entry * entries
-    return costs.ROUTE_OVERHEAD + costs.ordering_work(size, entries) + factor
+    factor = direct_costs.SMALL_FILL * _THIN.per_entry * entries
+    return costs.ROUTE_OVERHEAD + direct_costs.ordering_work(size, entries) + factor
 
 
 def _cheaper_order(problem: Problem, source: Source, budget: float) -> Analysis | None:
@@ -156,9 +159,9 @@ def _cheaper_order(problem: Problem, source: Source, budget: float) -> Analysis 
         or _least_ordered_work(size, source.form().entries) >= budget
     ):
         return None
-    left = budget - costs.ROUTE_OVERHEAD - costs.ordering_work(size, source.entries)
+    left = budget - costs.ROUTE_OVERHEAD - direct_costs.ordering_work(size, source.entries)
     found = problem.cholesky.order(left / _THICK.per_flop, left / _THIN.per_entry)
     if found is None:
         return None
-    cost = costs.FACTOR[costs.own_backend(found.entries, found.flops)]
+    cost = costs.FACTOR[direct_costs.own_backend(found.entries, found.flops)]
     return found if cost.work(found.entries, found.flops) < left else None

@@ -8,12 +8,13 @@ from .._direct.cholesky import Cholesky
 from .._direct.sparse_qr import has_spqr
 from .._ext.locality import repeats_its_values
 from .._ext.vectors import extremes
+from .._lazy import lazy
 from .._preconditioners.incomplete import is_laplacian_like
 from .._preconditioners.laplacians import Fields, holds_differences, laplacian_fields
 from .._problems.base import Problem
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
-from . import costs
+from . import approximate_costs, costs, direct_costs
 from .costs import Estimates, Kind
 from .graph_shapes import condition_bound, is_shallow, level_width, mesh_width, small_world_depth
 from .policy import Action, Decision
@@ -108,7 +109,7 @@ class Survey:
     def cholesky(self) -> Cholesky:
         return self._problem.cholesky
 
-    @property
+    @lazy
     def fields(self) -> Fields | None:
         """Of the formed matrix."""
         matrix = self._source.form()
@@ -126,7 +127,10 @@ class Survey:
         if self.spent_work > self._slow_ordering and self.estimates.dearer_than:
             self.estimates = self.estimates._replace(dearer_than=0.0)
         known = self.estimates
-        set_up, usual = costs.THRESHOLD_PER_ENTRY * known.entries, costs.usual_speedup(known)
+        set_up, usual = (
+            costs.THRESHOLD_PER_ENTRY * known.entries,
+            approximate_costs.usual_speedup(known),
+        )
         if 0 < known.threshold_speedup < usual and self.spent_work > _TRIAL_LAPSES * set_up:
             self.estimates = known._replace(threshold_speedup=usual)
 
@@ -139,6 +143,11 @@ class Survey:
                 strong_diagonal=self._problem.has_strong_diagonal,
                 static_pivots=self._problem.may_keep_pivots,
             )
+
+    def insist_on(self, kinds: Iterable[Kind]) -> None:
+        """Take the matrix to suit the routes that the caller named."""
+        if Kind.MULTIGRID in kinds:
+            self.estimates = self.estimates._replace(fields=Fields())
 
     def learn(self, decision: Decision) -> str:
         """Carry out an action other than BUILD. Returns a line for the plan, or nothing."""
@@ -160,7 +169,9 @@ class Survey:
             return ""
         if decision.action is Action.TRY:
             speedup = threshold_speedup(self._source.form())
-            self.estimates = known._replace(threshold_speedup=costs.likely_speedup(known, speedup))
+            self.estimates = known._replace(
+                threshold_speedup=approximate_costs.likely_speedup(known, speedup)
+            )
             if speedup is None:
                 return ""
             return f"Tried a threshold factor on a part: Jacobi took {speedup:.1f} times its steps."
@@ -203,7 +214,9 @@ class Survey:
         budget = math.inf if decision.option.kind is Kind.SPARSE_QR else decision.rival_work
         # Beyond these, even nested dissection could not bring the factor within reach.
         flops = (
-            budget / costs.factor_cost(known, decision.option.kind).per_flop / costs.DISSECTED_SHARE
+            budget
+            / direct_costs.factor_cost(known, decision.option.kind).per_flop
+            / direct_costs.DISSECTED_SHARE
         )
         work = math.inf
         if budget < math.inf and self.spent_work:
@@ -211,7 +224,7 @@ class Survey:
             spent = self.spent_work * (
                 _SECOND_CHANCE if self.spent_work > self._slow_ordering else 1
             )
-            work = min(0.45 * budget, max(_SLOW_ORDERING * costs.order_work(known), spent))
+            work = min(0.45 * budget, max(_SLOW_ORDERING * direct_costs.order_work(known), spent))
         visits = work * known.factorizations / costs.ORDER_PER_VISIT
         if self.cholesky.order(flops, memory.assured / 8, visits) is not None:
             return True
@@ -233,7 +246,7 @@ class Survey:
             heavy = analysis.flops > max(_HEAVY_FLOPS, _HEAVY_FLOPS_PER_ENTRY * analysis.entries)
             is_shared = self.estimates.threads >= _MANY_THREADS
             solves = self.estimates.solves + self.estimates.dense_rows
-            own = costs.own_backend(analysis.entries, analysis.flops, solves)
+            own = direct_costs.own_backend(analysis.entries, analysis.flops, solves)
             backend = "CHOLMOD" if heavy and is_shared and has_cholmod else own
         self.estimates = self.estimates._replace(
             factor_entries=analysis.entries,

@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._ext.locality import spread_over
-from .._matrix import Compressed
+from .._matrix import Compressed, RowSample
 from .._types import Array, Vector
 
-_SAMPLED = 256  # rows
 _EXCEPTIONS = 0.04
 _FEWEST_NEIGHBOURS = 2.8  # on average; a sparser graph is nearly a tree, and hardly fills
 _MOST_NEIGHBOURS = 40
@@ -33,41 +31,30 @@ class Fields(NamedTuple):
         return unknowns % self.number if self.is_interleaved else unknowns // (size // self.number)
 
 
-class _Sample:
-    def __init__(self, matrix: Compressed) -> None:
-        self.places = spread_over(matrix.shape[0], np.arange(_SAMPLED))
-        rows = matrix.rows_at(self.places).in_float64()
-        self.columns, self.values, self.lengths = rows.columns, rows.values, np.diff(rows.offsets)
-        self.owners = np.repeat(np.arange(_SAMPLED), self.lengths)
-
-    def sums(self, entries: Array) -> Array:
-        return np.bincount(self.owners, entries, _SAMPLED)
-
-
 def laplacian_fields(matrix: Compressed, diagonal: Vector) -> Fields | None:
     """Those whose blocks of a symmetric matrix are each near a graph's Laplacian plus a diagonal
     that is not negative. Of several, those whose rows sum nearest to zero."""
     size = matrix.shape[0]
     if not 0 < matrix.nnz <= _MOST_FIELDS * _MOST_NEIGHBOURS * size:
         return None
-    sample = _Sample(matrix)
+    sample = RowSample(matrix)
     rows, d = sample.places[sample.owners], diagonal[sample.places]
     weights = -sample.values * (sample.columns != rows) / np.where(d > 0, d, 1.0)[sample.owners]
     numbers = [number for number in range(2, _MOST_FIELDS + 1) if size % number == 0]
     found = []
     for fields in (Fields(), *(Fields(k, order) for order in (True, False) for k in numbers)):
         own = weights * (fields.of(sample.columns, size) == fields.of(rows, size))
-        coupling = float(np.abs(weights - own).sum()) / _SAMPLED
+        coupling = float(np.abs(weights - own).sum()) / sample.count
         excess, positive = 1 - sample.sums(own), sample.sums(-own.clip(max=0))
         is_odd = excess < -_SLACK
         is_odd |= positive > _POSITIVE_UP_TO + _POSITIVE_PER_COUPLING * coupling
-        neighbours = np.count_nonzero(own) / _SAMPLED
+        neighbours = np.count_nonzero(own) / sample.count
         if (
             np.mean(is_odd) > _EXCEPTIONS
             or not _FEWEST_NEIGHBOURS <= neighbours <= _MOST_NEIGHBOURS
         ):
             continue
-        np.maximum.at(heaviest := np.zeros(_SAMPLED), sample.owners, own)
+        np.maximum.at(heaviest := np.zeros(sample.count), sample.owners, own)
         fields = fields._replace(coupling=coupling, heaviest=float(heaviest.mean()))
         if fields.number == 1:
             return fields
@@ -81,7 +68,7 @@ def holds_differences(matrix: Compressed) -> bool:
     else have a single entry."""
     if matrix.nnz > _MOST_NEIGHBOURS * matrix.shape[1]:
         return False
-    sample = _Sample(matrix)
+    sample = RowSample(matrix)
     sizes, sums = sample.sums(np.abs(sample.values)), sample.sums(sample.values)
     is_difference = (sample.lengths == 2) & (np.abs(sums) < _SLACK * sizes)
     neighbours = 2 * np.mean(is_difference) * matrix.shape[0] / matrix.shape[1]

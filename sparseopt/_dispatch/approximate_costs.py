@@ -1,0 +1,130 @@
+"""Work and memory of the routes that iterate with an incomplete factor or multigrid."""
+
+import math
+
+from . import costs
+from .costs import Estimates, Kind, Model
+
+# Steps that any Laplacian takes with approximate Cholesky or multigrid; and the factor by which a
+# threshold factor usually cuts Jacobi's.
+RANDOMIZED_STEPS = 35
+MULTIGRID_STEPS = 17
+THRESHOLD_SPEEDUP = 5.0
+MESH_SPEEDUP = 12.0
+DIAGONALS_SPEEDUP = 16.0  # on a grid; more for a wide stencil, whose factor has room for more
+STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
+_EVEN_EDGE = 0.25  # of the diagonal; multigrid slows where single edges have more
+_STEPS_PER_ROUGHNESS = 25
+_STEPS_PER_COUPLING = 35  # of fields, which multigrid leaves out
+_LATER_SOLVES = 1.5  # a batch saves multigrid less than it saves a factor
+_BENDING_STEPS = 100
+_FIRM_COUPLING = 0.2
+_TRIAL_FROM_SIZE = 5000
+_TRIAL_FROM_ENTRIES = 100_000
+
+
+def growth_with_degree(size: int, entries: float) -> float:
+    """Of a randomized factor's cost for each entry, over that of a plane mesh's."""
+    neighbours = 2 * entries / size - 2
+    return min(max((neighbours - 4) / 5, 1.0), 4.0)
+
+
+def _randomized_growth(e: Estimates) -> float:
+    """Of its factor's cost, over that on a mesh of two dimensions."""
+    by_degree = growth_with_degree(e.size, e.entries) if e.laplacian_like else 1.0
+    spread = min(60 / e.small_world_depth, 6) if e.small_world_depth else 1.0
+    return max(1.6 if costs.is_solid(e.mesh_width, e) else 1.0, spread, by_degree)
+
+
+def incomplete_step_work(e: Estimates) -> float:
+    entries = costs.likely_entries(e)
+    is_threshold = e.laplacian_like is False
+    factor = 2.0 * entries + 3 * e.size if is_threshold else 1.7 * _randomized_growth(e) * entries
+    solving = costs.TRIANGULAR_PER_ENTRY * (factor + 2 * e.size)
+    return costs.krylov_step_work(e) + costs.threaded(solving, e)
+
+
+def _entries_within_fields(e: Estimates) -> float:
+    return (costs.likely_entries(e) - e.size) / (e.fields.number if e.fields else 1) + e.size
+
+
+def multigrid_step_work(e: Estimates) -> float:
+    cycle = costs.CYCLE_OVERHEAD + costs.threaded(
+        costs.CYCLE_PER_ENTRY * _entries_within_fields(e), e
+    )
+    return costs.krylov_step_work(e) + cycle + 2 * costs.SOLVE_PER_ENTRY * e.dense_rows * e.size
+
+
+def may_try_threshold(e: Estimates) -> bool:
+    """Grids keep to the model, and in a small matrix a trial costs more than a wrong guess."""
+    is_unknown = e.laplacian_like is False and not (e.threshold_speedup or e.on_diagonals)
+    return is_unknown and e.size >= _TRIAL_FROM_SIZE and e.entries >= _TRIAL_FROM_ENTRIES
+
+
+def usual_speedup(e: Estimates) -> float:
+    return MESH_SPEEDUP if e.even_degrees else THRESHOLD_SPEEDUP
+
+
+def likely_speedup(e: Estimates, on_a_part: float | None) -> float:
+    """A small part of a solid mesh shows half the gain, so only a poor showing lowers the guess."""
+    if on_a_part is not None and on_a_part < THRESHOLD_SPEEDUP:
+        return on_a_part
+    return max(on_a_part or 0.0, usual_speedup(e))
+
+
+def _threshold_steps(e: Estimates, jacobi_steps: float, length: float) -> float:
+    if e.threshold_speedup:
+        return 4 + jacobi_steps / e.threshold_speedup
+    if e.on_diagonals:
+        return 10 + jacobi_steps / max(DIAGONALS_SPEEDUP, 2 * length)
+    if e.even_degrees and may_try_threshold(e):  # the better case, until it is known
+        return 4 + jacobi_steps / max(MESH_SPEEDUP, 2 * length)
+    return 10 + jacobi_steps / usual_speedup(e)
+
+
+def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
+    work, memory = costs.preparation(e)
+    entries = costs.likely_entries(e)
+    if e.laplacian_like is False:
+        length = entries / max(e.size, 1)  # a column meets about as many others, each as long
+        set_up = costs.THRESHOLD_PER_ENTRY * max(1.0, length / costs.THRESHOLD_LENGTH)
+        steps = _threshold_steps(e, min(jacobi_steps, 20.0 * e.size), length)
+    else:  # the better case, until it is known
+        set_up, steps = (
+            costs.RANDOMIZED_PER_ENTRY * _randomized_growth(e),
+            RANDOMIZED_STEPS + e.dense_rows,
+        )
+    steps += STEPS_PER_COVARIATE * e.covariates
+    work += 3 * costs.ROUTE_OVERHEAD + set_up * entries + e.solves * steps * incomplete_step_work(e)
+    return work, memory + 70 * entries + 200 * e.size
+
+
+def _multigrid_steps(e: Estimates) -> float:
+    """Coupled fields can turn or bend at little cost, unless they fill a compact solid."""
+    if e.fields is None:
+        return math.inf
+    width = (e.mesh_width or e.level_width) / math.sqrt(e.fields.number)
+    is_compact = e.laplacian_like is None or costs.is_solid(
+        width, e
+    )  # the better case, until known
+    bending = 0.0 if is_compact else _BENDING_STEPS * min(e.fields.coupling / _FIRM_COUPLING, 1.0)
+    rough = _STEPS_PER_ROUGHNESS * max(e.fields.heaviest - _EVEN_EDGE, 0.0)
+    return MULTIGRID_STEPS + rough + _STEPS_PER_COUPLING * e.fields.coupling + bending
+
+
+def _multigrid(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
+    (work, memory), entries = costs.preparation(e), costs.likely_entries(e)
+    work += 3 * costs.ROUTE_OVERHEAD + costs.threaded(
+        costs.AGGREGATE_PER_ENTRY * _entries_within_fields(e), e
+    )
+    solves = 1 + _LATER_SOLVES * (e.solves - 1)
+    work += solves * (_multigrid_steps(e) + e.dense_rows) * multigrid_step_work(e)
+    return work, memory + 70 * entries + 120 * e.size
+
+
+MODELS: dict[Kind, Model] = {Kind.INCOMPLETE: _incomplete, Kind.MULTIGRID: _multigrid}
+
+
+def renumbered_memory(kind: Kind, e: Estimates) -> float:
+    """Of the route with a renumbered copy of the matrix."""
+    return MODELS[kind](e, 0.0)[1] + 36 * e.entries + 40 * e.size
