@@ -23,6 +23,9 @@ from sparseopt._driver.batch import BatchCG
 from sparseopt._driver.krylov import Krylov
 from sparseopt._ext.batch import WIDTHS, BatchHessian
 from sparseopt._matrix import Compressed
+from sparseopt._preconditioners.dense_rows import WithDenseRows
+from sparseopt._preconditioners.lanes import for_all_lanes
+from sparseopt._preconditioners.renumbered import Renumbered
 
 A = random_sparse(400, 80)
 
@@ -77,6 +80,30 @@ def test_the_batch_does_the_work(preconditioner, monkeypatch):
     result = so.lstsq(A, B, **options)
     assert all(optimality(A, b, x, 0.3) <= 1e-10 for b, x in zip(B.T, result.x.T, strict=True))
     assert abs(result.columns[0].iterations - alone.iterations) <= 2 + alone.iterations // 50
+
+
+@pytest.mark.parametrize("preconditioner", ["ichol", "multigrid"])
+@pytest.mark.parametrize(
+    ("side", "weight", "share"), [(40, 1, 1), (40, 1, 0.15), (40, 300, 1), (220, 1, 1)]
+)
+def test_dense_rows_are_brought_back_for_all_lanes(preconditioner, side, weight, share):
+    """The largest is also renumbered."""
+    grid = gallery.gradient_2d(side)[0][:, rng().permutation(side**2)]
+    C = weight * rng().standard_normal((3, side**2)) * (rng(1).random((3, side**2)) < share)
+    prepared = so.LeastSquares(sparse.vstack([grid, C]), damp=0.1, preconditioner=preconditioner)
+    dispatcher = prepared._solver.dispatcher(np.dtype(float))
+    M, H = dispatcher.route.M, dispatcher.problem.batch_hessian(8)
+    assert isinstance(M, WithDenseRows) and isinstance(M.inner, Renumbered) == (side > 200)
+    assert (dispatcher.problem.source.heaviness > 1) == (weight > 1)
+    R, Z = H.zeros(), H.zeros()
+    R[:] = given = sides(side**2, 8)
+    energies = for_all_lanes(M, H)(R, Z)
+    expected = np.transpose([M.multiply(r.copy()) for r in given.T])
+    assert relative_error(Z, expected) < 1e-9 and np.array_equal(R, given)
+    assert energies == pytest.approx((given * expected).sum(axis=0), rel=1e-9)
+    # Where the inner one inverts N, M inverts N + C'C.
+    w = M.inner.multiply(C[0].copy())
+    assert relative_error(M.multiply(C[0] + C.T @ (C @ w)), w) < 1e-6
 
 
 def test_a_slow_batch_changes_route():

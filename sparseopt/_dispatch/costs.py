@@ -9,8 +9,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .._preconditioners.dense_rows import dense_row_memory
 from .._preconditioners.laplacians import Fields
-from .._preconditioners.normal_inverse import dense_row_memory
 from .._problems.base import vector_memory
 from .._problems.sources import BYTES_PER_FORMED_ENTRY
 

@@ -8,10 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._ext.batch import WIDTHS, BatchHessian
-from .._ext.cycle import Cycle
 from .._ext.operators import Diagonal, Operator
-from .._ext.triangular import TriangularSolver
-from .._preconditioners.renumbered import Renumbered
+from .._preconditioners.lanes import for_all_lanes
 from .._problems.base import held
 from .._problems.least_squares import LeastSquaresProblem
 from .._types import Array, Vector
@@ -42,18 +40,6 @@ def width_for(count: int) -> int:
     return next(width for width in WIDTHS if width >= count)
 
 
-def _for_all_lanes(M: Operator | None, H: BatchHessian) -> Callable[[Array, Array], Vector] | None:
-    """Sets its second argument Z to M R and returns each r'z, if M can do that in one pass."""
-    if not isinstance(M, TriangularSolver):
-        return M.batched(H.width) if isinstance(M, Cycle) else None
-
-    def substitute(R: Array, Z: Array) -> Vector:
-        Z[:] = R
-        return H.substitute(M.segments, Z)
-
-    return substitute
-
-
 class BatchCG:
     """On the normal equations for least squares. Spare lanes hold zeros and never move."""
 
@@ -64,9 +50,8 @@ class BatchCG:
             problem.weights.entries if isinstance(problem, LeastSquaresProblem) else None
         )
         self._diagonal = M.entries if isinstance(M, Diagonal) else None
-        self._together = _for_all_lanes(M.inner if isinstance(M, Renumbered) else M, H)
+        self._together = for_all_lanes(M, H)
         self._X, self._R, self._P, self._Q = (H.zeros() for _ in range(4))
-        self._renumbered = H.zeros() if isinstance(M, Renumbered) else self._Q
         self._origins = [run.resume() for run in runs]
         starts = [held(c.gradient if self._least_squares else c.residual) for c in self._origins]
         self._R[:, : len(runs)] = transposed(np.array(starts))
@@ -92,9 +77,6 @@ class BatchCG:
         if self._M is None or self._diagonal is not None:
             return self._R, rho
         Z = self._Q
-        if self._together is not None and isinstance(self._M, Renumbered):
-            rho = self._together(self._R.take(self._M.order, 0, Z, "clip"), self._renumbered)
-            return self._renumbered.take(self._M.places, 0, Z, "clip"), rho
         if self._together is not None:
             return Z, self._together(self._R, Z)
         for lane in np.flatnonzero(self._moving):

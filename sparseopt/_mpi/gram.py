@@ -8,9 +8,9 @@ from scipy import linalg, sparse
 from .._blas import blas_threads
 from .._input.arguments import Resources
 from .._matrix import Compressed, Symmetric
-from .._preconditioners.normal_inverse import schur_factor
+from .._preconditioners.dense_rows import Correction, schur_factor
 from .._problems.sources import BYTES_PER_FORMED_ENTRY, Gram, Source
-from .._types import Vector, VectorMap
+from .._types import Array, Vector, VectorMap
 from .team import Team
 
 _PIECE = 2**27  # elements of one message, whose count must fit 32 bits
@@ -42,10 +42,9 @@ class SummedGram(Source):
             offsets = np.pad(rows.indptr, (before, after), "edge")
             self.dense_rows = sparse.csr_array((rows.data, rows.indices, offsets), (sum(counts), n))
 
-    def whole_inverse(self, inverse: VectorMap, *, batched: bool) -> VectorMap:
+    def _correction(self, inverse: VectorMap, *, batched: bool) -> Correction:
         """Through the Schur complement I + C N^-1 C', to which each rank gives its own rows."""
-        if self.dense_rows is None:
-            return inverse
+        assert self.dense_rows is not None
         C, team, own = self.dense_rows, self._team, self._own_dense
         W = np.array([inverse(row) for row in C[own].toarray()]).reshape(-1, self.size)
         schur = np.empty((C.shape[0], C.shape[0]))
@@ -56,16 +55,17 @@ class SummedGram(Source):
         team.add_up(schur)
         factor = schur_factor(schur)
 
-        def apply(g: Vector) -> Vector:
+        def correct(inverse: VectorMap, g: Array) -> Array:
             y = inverse(g)
             fit = C @ y
             team.add_up(fit)
             with blas_threads(1):
-                correction = linalg.lu_solve(factor, fit, check_finite=False)[own] @ W
-            team.add_up(correction)
-            return y - correction
+                excess = W.T @ linalg.lu_solve(factor, fit, check_finite=False)[own]
+            team.add_up(excess)
+            y -= excess
+            return y
 
-        return apply
+        return correct
 
     def _room(self, entries: int) -> Compressed:
         arrays = np.empty(self.size + 1, np.int64), np.empty(entries, np.int32), np.empty(entries)

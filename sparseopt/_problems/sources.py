@@ -1,6 +1,7 @@
 """The symmetric matrix behind a problem, formed only when a factorization is chosen."""
 
 import abc
+import functools
 import itertools
 import math
 from dataclasses import replace
@@ -14,6 +15,7 @@ from .._blas import blas_threads, threads_for
 from .._ext import band_gram
 from .._ext.gram import GramBuilder, sampled_entries
 from .._ext.locality import has_narrow_rows_in_no_order
+from .._ext.operators import Operator
 from .._ext.row_sort import rows_by_first_column
 from .._ext.scan import Scan, rows_longer_than
 from .._ext.vectors import extremes
@@ -21,7 +23,7 @@ from .._input.arguments import Resources
 from .._input.sparse_formats import to_rows
 from .._lazy import lazy
 from .._matrix import Compressed, Symmetric
-from .._preconditioners import normal_inverse
+from .._preconditioners.dense_rows import Correction, WithDenseRows, correction
 from .._types import Array, Vector, VectorMap
 
 if TYPE_CHECKING:
@@ -83,9 +85,17 @@ class Source(abc.ABC):
         """From the inverse of this matrix, that of the one with its dense rows brought back."""
         if self.dense_rows is None:
             return inverse
-        return normal_inverse.with_dense_rows(
-            inverse, self.dense_rows, batched=batched, heavy=self.heaviness > 1
-        )
+        return functools.partial(self._correction(inverse, batched=batched), inverse)
+
+    def whole_preconditioner(self, M: Operator) -> Operator:
+        """The same for an approximate inverse."""
+        if self.dense_rows is None:
+            return M
+        return WithDenseRows(M, self._correction(M.multiply, batched=False))
+
+    def _correction(self, inverse: VectorMap, *, batched: bool) -> Correction:
+        assert self.dense_rows is not None
+        return correction(inverse, self.dense_rows, batched=batched, heavy=self.heaviness > 1)
 
     def inherit(self, earlier: "Source") -> None:
         """Take over the ordering and the symbolic analysis, if the pattern is the same."""

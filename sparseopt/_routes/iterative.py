@@ -15,7 +15,7 @@ from .._preconditioners.renumbered import Approximate, Renumbered
 from .._problems.base import Problem
 from .._result import Status
 from .._types import Array
-from .base import Route, as_operator
+from .base import Route
 
 # A smaller pivot would amplify the rounding noise along a null direction past the tolerance.
 ICHOL_SHIFT = 1e-8
@@ -93,7 +93,7 @@ def _approximate_inverse(
     if order is not None:
         matrix = matrix.renumbered(order, problem.threads)
     inner, detail = build(matrix, order)
-    M: Operator = inner if order is None else Renumbered(inner, matrix, order)
-    if source.dense_rows is not None:
-        M = as_operator(source.size, source.whole_inverse(M.multiply, batched=False))
-    return M, detail + ", renumbered for the cache" * (order is not None)
+    if order is None:
+        return source.whole_preconditioner(inner), detail
+    M = source.whole_preconditioner(Renumbered(inner, matrix, order))
+    return M, f"{detail}, renumbered for the cache"

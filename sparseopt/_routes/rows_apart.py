@@ -7,7 +7,7 @@ formula inverts D^2 + C'C, through a factor of I + B'B with B = (C D^-1)'.
 import numpy as np
 
 from .._ext.vectors import reciprocals
-from .._preconditioners.normal_inverse import dense_row_memory
+from .._preconditioners.dense_rows import dense_row_memory
 from .._problems.base import vector_memory
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.sources import BYTES_PER_FORMED_ENTRY

@@ -119,6 +119,11 @@ def routes():
         result = solved(matrix, b)
         assert result.converged and result.routes[-1][1] == route, result.plan
         assert optimality(matrix, b, result.x) <= 1e-10
+    matrix, b = gallery.gradient_dense_rows(60)
+    sides = b[:, None] + rng().standard_normal((len(b), 8))
+    result = solved(matrix, sides, preconditioner="ichol")
+    assert "several columns at once" in str(result.plan) and result.iterations < 60
+    assert max(optimality(matrix, b, x) for b, x in zip(sides.T, result.x.T, strict=True)) <= 1e-10
     matrix, b = gallery.spline_fit(20_000, 20)
     with pytest.raises(MemoryError):
         solved(matrix, b, method="cholesky", memory_limit=1e3 if IS_LAST else None)
