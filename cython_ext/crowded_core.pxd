@@ -26,7 +26,7 @@ cdef struct Chunk:  # 256 bytes
     int32_t next
 
 cdef struct Member:
-    double excess
+    double excess, bulk
     int32_t vertex, slot
     int32_t chunk, edges  # the latest, which alone may have room; and the edges in all
 
@@ -64,7 +64,9 @@ cdef inline void move_to_chunks(Core* core, Job* job, const Domain* domain) noex
     cdef int32_t i
     for i in range(domain.size):
         vertex = &job.vertices[domain.waiting[i]]
-        core.members[i] = Member(vertex.excess, domain.waiting[i], NONE, NONE, vertex.degree)
+        core.members[i] = Member(
+            vertex.excess, vertex.bulk, domain.waiting[i], NONE, NONE, vertex.degree
+        )
     qsort(core.members, domain.size, sizeof(Member), by_degree)
     for i in range(domain.size):
         job.vertices[core.members[i].vertex].slot, core.members[i].edges = i, 0
@@ -106,11 +108,12 @@ cdef inline void eliminate_member(
     cdef Entry* entries = domain.entries + domain.used
     cdef Member* other
     cdef int32_t i, j, count = take_neighbours(core, pivot, near)
-    cdef double share, weight, total = weigh(near, count, pivot.excess, diagonal)
+    cdef double share, weight, total = weigh(near, count, pivot.excess, pivot.bulk, diagonal)
     for i in range(count):
         other, share = core.members + near[i].vertex, near[i].weight / total
         entries[i], other.slot = Entry(other.vertex, <float> -share), NONE
         other.excess += fabs(share) * pivot.excess
+        other.bulk += fabs(share) * pivot.bulk
         weight = share * near[i].tail
         if weight != 0 and i + 1 < count:
             j = later_neighbour(near, i, count, &domain.random)

@@ -57,13 +57,15 @@ cdef void eliminate(Job* job, Domain* domain, int32_t v) noexcept nogil:
     cdef Neighbour* near = domain.neighbours
     cdef Entry* entries = domain.entries + domain.used
     cdef int32_t i, j, e, count = gather_neighbours(job, pivot, near)
-    cdef double share, weight, total = weigh(near, count, pivot.excess, job.diagonal[v])
+    cdef double total = weigh(near, count, pivot.excess, pivot.bulk, job.diagonal[v])
+    cdef double share, weight
     for i in range(count):
         other, e = &job.vertices[near[i].vertex], near[i].edge
         share = near[i].weight / total
         entries[i] = Entry(near[i].vertex, <float> -share)
         other.slot, other.sweep = NONE, domain.sweep
         other.excess += fabs(share) * pivot.excess
+        other.bulk += fabs(share) * pivot.bulk
         weight = share * near[i].tail
         if weight == 0 or i + 1 == count:
             job.edges[e ^ 1].weight = 0.0
@@ -146,7 +148,7 @@ cdef void load(Job* job, Compressed A, const uint8_t* ignored) noexcept nogil:
     cdef int64_t k
     cdef Vertex* vertices = job.vertices
     for i in range(A.rows):
-        vertices[i] = Vertex(job.diagonal[i], NONE, 0, NONE, 0)
+        vertices[i] = Vertex(job.diagonal[i], job.diagonal[i], NONE, 0, NONE, 0)
         if ignored[i]:
             continue
         for k in range(A.offsets[i], A.offsets[i + 1]):

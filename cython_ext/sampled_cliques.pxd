@@ -20,6 +20,7 @@ cdef struct HalfEdge:  # an edge is the pair e, e ^ 1
 
 cdef struct Vertex:
     double excess
+    double bulk        # the diagonal, summed over the eliminated vertices that follow this one
     int32_t first, degree
     int32_t slot       # its place among the pivot's neighbours
     int32_t sweep      # the last sweep that changed it
@@ -130,7 +131,7 @@ cdef inline void sort_exactly(Neighbour* near, int32_t count) noexcept nogil:
 
 
 cdef inline double weigh(
-    Neighbour* near, int32_t count, double excess, double diagonal
+    Neighbour* near, int32_t count, double excess, double bulk, double diagonal
 ) noexcept nogil:
     """Sort the neighbours and set their tails. Returns the pivot."""
     cdef double total = 0.0
@@ -143,8 +144,9 @@ cdef inline double weigh(
         near[i].tail = total
         total += fabs(near[i].weight)
     total += excess
-    if not total > 1e-200 * diagonal or count == 0 and total < 1e-14 * diagonal:
-        return diagonal  # the last vertex of a singular block is grounded
+    # The last vertex of a block that is singular to working precision is grounded.
+    if not total > 5e-17 * bulk or count == 0 and total < 1e-14 * diagonal:
+        return diagonal
     return total
 
 
