@@ -36,6 +36,7 @@ KERNEL_FLAGS = {
     "simd_kernels": REGROUP_SUMS,
     "stencil_kernels": REGROUP_SUMS,
     "basis_kernels": REGROUP_SUMS,
+    "grid_kernels": REGROUP_SUMS,
     "batch_kernels": [],
     "batch_smoothing_kernels": [],
     "envelope_kernels": [],

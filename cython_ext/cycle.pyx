@@ -68,7 +68,7 @@ cdef class Cycle(Operator):
     cdef Job* jobs
     cdef list stages, owned
     cdef object dots
-    cdef readonly Py_ssize_t depth, nonzeros
+    cdef readonly Py_ssize_t depth, nonzeros, faint
 
     def __init__(self, list stages, Py_ssize_t held, int threads, int width=1):
         cdef Level level = stages[0].level
@@ -89,6 +89,7 @@ cdef class Cycle(Operator):
             job.rows, job.size, job.parts = &level.rows[0], level.size, level.parts
             job.dots = doubles(self.dots)
             self.nonzeros += visits * level.work
+            self.faint += level.faint
         for k in range(1, self.depth + 1):
             job = self.jobs + k
             job.call.r = <double*> keep(self.owned, 8 * job.size * width)

@@ -34,6 +34,7 @@ cdef struct Job:
     double* d
     Py_ssize_t[MAX_PARTS] border_rows
     int64_t[MAX_PARTS] border_entries
+    Py_ssize_t[MAX_PARTS] faint
 
 
 cdef void find_border(void* context, int part) noexcept nogil:
@@ -138,10 +139,12 @@ cdef void invert_diagonal(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef Edges* A = job.graph
     cdef Py_ssize_t i
+    job.faint[part] = 0
     for i in range(A.bounds[part], A.bounds[part + 1]):
         if job.is_coarse:
             A.mass[i] = job.d[i] / job.scale
             if not A.mass[i] > LEAST_PIVOT * A.bulk[i]:
+                job.faint[part] += 0 < A.mass[i] < INFINITY
                 A.excess[i] = job.d[i] = INFINITY
         job.d[i] = 1 / job.d[i]
 
@@ -177,6 +180,8 @@ cdef class Level:
         with nogil:
             run_domains(link_rows, &job, A.parts)
             run_parts(invert_diagonal, &job, A.parts)
+        for part in range(A.parts):
+            self.faint += job.faint[part]
         self.work = 3 * self.size  # a row costs about as much as that many links
         for part in range(A.parts + 1):
             self.work += self.rows[part].end - self.rows[part].links

@@ -18,6 +18,7 @@ PARTS = (
     "scaling",
     "crossover",
     "groups",
+    "surfaces",
     "general",
     "swap",
     "bounded",

@@ -11,12 +11,12 @@ from typing import TypeVar
 import numpy as np
 from scipy import optimize
 
-from perf import options, report
+from perf import options, report, surfaces
 from perf.problems import Matrix
 from sparseopt import gallery
 from sparseopt._direct import band, cholmod, dense_qr
 from sparseopt._direct.cholesky import Cholesky
-from sparseopt._dispatch import costs
+from sparseopt._dispatch import costs, grid_outlook
 from sparseopt._dispatch.survey import Survey
 from sparseopt._ext.cg import NormalCG
 from sparseopt._ext.minimum_degree import MinimumDegree
@@ -24,6 +24,8 @@ from sparseopt._ext.operators import Normal
 from sparseopt._input import arguments, matrices
 from sparseopt._matrix import Compressed, Symmetric
 from sparseopt._preconditioners import incomplete
+from sparseopt._preconditioners.grid_multigrid import grid_cycle
+from sparseopt._preconditioners.grids import stencil_of
 from sparseopt._preconditioners.multigrid import multigrid_cycle
 from sparseopt._problems.least_squares import LeastSquaresProblem
 
@@ -118,6 +120,21 @@ def sample_multigrid(matrix: Symmetric, samples: Samples) -> None:
     samples[("CYCLE_PER_ENTRY",)].append(([matrix.entries], elapsed * THREAD_GAIN))
 
 
+def sample_grid(A: Matrix, samples: Samples) -> None:
+    gram = as_problem(A).gram
+    assert gram is not None
+    matrix = gram.form()
+    reading, stencil = timed(lambda: stencil_of(matrix, THREADS))
+    assert stencil is not None
+    grid = grid_outlook.of_stencil(stencil)
+    assert grid is not None
+    building, cycle = timed(lambda: grid_cycle(stencil), 1)
+    links, ones = [grid.planes * matrix.size], np.ones(matrix.size)
+    samples[("HALVE_PER_LINK",)].append((links, (reading + building) * THREAD_GAIN))
+    elapsed = timed(lambda: cycle.multiply(ones))[0]
+    samples[("GRID_CYCLE_PER_LINK",)].append((links, elapsed * THREAD_GAIN))
+
+
 def sample(A: Matrix, samples: Samples) -> None:
     problem = as_problem(A)
     sample_products(problem, A.nnz, samples)
@@ -165,6 +182,8 @@ def main() -> None:
         sample(gallery.gradient_3d(int(36 * share ** (1 / 3)))[0], samples)
         sample(gallery.spline_fit(int(1e5 * share), int(90 * share**0.5))[0], samples)
         sample(gallery.random_tall(int(3e4 * share), int(5e3 * share), per_row=4)[0], samples)
+        for case in surfaces.cases(share):
+            sample_grid(case.load()[0], samples)
         sample_stencils(int(300 * share**0.5), samples)
         dense = np.random.default_rng(0).standard_normal((int(1500 * share), int(500 * share)))
         elapsed = timed(lambda a=dense: dense_qr.DenseQR(a, np.ones(a.shape[1]), None, 0.0))[0]  # type: ignore[misc]

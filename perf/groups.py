@@ -8,10 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from perf import options, peers, report
 from perf.problems import Case, Matrix, Vector
-from perf.race import PATIENCE
-from perf.solutions import run_case, suite_table
+from perf.solutions import run_without_targets
 
 Levels = NDArray[np.intp]
 
@@ -106,19 +104,5 @@ def cases(scale: float) -> list[Case]:
     ]
 
 
-def main() -> None:
-    args = options.parser(__doc__).parse_args()
-    peers.preload()
-    rows = []
-    for case in cases(options.scale(args)):
-        if options.wanted(args, f"groups/{case.name}"):
-            rows.append(run_case("groups", case, None, PATIENCE))
-            print(f"groups/{case.name}: {report.times(rows[-1].speedup)}", flush=True)
-    blocks = [METHOD, suite_table(rows)]
-    if unsettled := ", ".join(row.name for row in rows if row.unsettled):
-        blocks.insert(1, f"**On {unsettled}, the speed-up is an upper bound.**")
-    report.write(args, "groups", "Groups of columns", blocks, rows)
-
-
 if __name__ == "__main__":
-    main()
+    run_without_targets("groups", "Groups of columns", __doc__, METHOD, cases)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -144,6 +145,23 @@ def write(args: argparse.Namespace, rows: list[Row], missing: list[str]) -> None
     figure = report.plot(args.out / "profile.png", profile(rows), labels, profile=True)
     blocks = [*notes, report.targets(verdicts), figure, *tables]
     report.write(args, "solutions", "Time to solution", blocks, rows)
+
+
+def run_without_targets(
+    suite: str, title: str, usage: str, method: str, cases: Callable[[float], list[Case]]
+) -> None:
+    """The whole of a part that races the peers on problems of its own."""
+    args = options.parser(usage).parse_args()
+    peers.preload()
+    rows = []
+    for case in cases(options.scale(args)):
+        if options.wanted(args, f"{suite}/{case.name}"):
+            rows.append(run_case(suite, case, None, PATIENCE))
+            print(f"{suite}/{case.name}: {report.times(rows[-1].speedup)}", flush=True)
+    blocks = [method, suite_table(rows)]
+    if unsettled := ", ".join(row.name for row in rows if row.unsettled):
+        blocks.insert(1, f"**On {unsettled}, the speed-up is an upper bound.**")
+    report.write(args, suite, title, blocks, rows)
 
 
 def main() -> None:

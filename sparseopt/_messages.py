@@ -22,6 +22,10 @@ FAINT_ROWS = (
     "Beside the largest, some rows are too small for the tolerance to see, and x does not meet"
     " them; along a direction that only they fix, x is inaccurate. Bring the rows to like sizes."
 )
+FAINT_REGIONS = (
+    "Some regions of unknowns are tied to the rest only faintly, so x may be less accurate there"
+    " than its residual suggests; raise the smallest weights."
+)
 SENSITIVE_NULL_SPACE = (
     "Which x has the least norm is sensitive to rounding here, as some columns of A are nearly"
     " dependent; A x is not affected."

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy import sparse
-from truth import dummies, graph_laplacian, norm, optimality, random_sparse, residual, rng
+from truth import dummies, graph_laplacian, norm, notched, optimality, random_sparse, residual, rng
 
 import sparseopt as so
 from sparseopt import gallery
@@ -119,8 +119,8 @@ def test_an_iteration_that_ends_abruptly_is_not_taken_for_ill_conditioning():
 
 @pytest.mark.parametrize("smooth", [False, True])
 def test_a_slow_start_on_a_cubic_grid_is_waited_out(smooth):
-    A = gallery.poisson_3d(40)
-    b = np.ones(40**3) if smooth else rng().standard_normal(40**3)
+    A = notched(gallery.poisson_3d(40))
+    b = np.ones(A.shape[0]) if smooth else rng().standard_normal(A.shape[0])
     result = so.solve(A, b, threads=2)
     assert result.routes == ((0, "cg with jacobi"),) and residual(A, b, result.x) <= 1e-10
 
@@ -188,8 +188,8 @@ def test_a_short_time_step_keeps_to_jacobi(mass, preconditioner):
 
 
 def test_a_fourth_order_problem_in_three_dimensions_gets_a_threshold_factor():
-    L = gallery.poisson_3d(40) + 0.02 * sparse.eye_array(40**3)
-    A, b = L @ L, rng().standard_normal(40**3)
+    L = notched(gallery.poisson_3d(40) + 0.02 * sparse.eye_array(40**3))
+    A, b = L @ L, rng().standard_normal(L.shape[0])
     result = so.solve(A, b, rtol=1e-8, threads=2)
     assert result.preconditioner == "ichol" and result.iterations < 200
     assert norm(A @ result.x - b) <= 1e-8 * norm(b)

@@ -10,6 +10,7 @@ from truth import (
     graph_laplacian,
     grid_laplacian,
     norm,
+    notched,
     optimality,
     random_sparse,
     random_spd,
@@ -231,21 +232,43 @@ def test_it_is_left_where_the_sample_misled():
     assert result.iterations < 100 and residual(A, b, result.x) <= 1e-8
 
 
+@pytest.mark.parametrize("preconditioner", ["auto", "multigrid"])
 @pytest.mark.parametrize("method", ["auto", "lsmr", "cgls"])
-@pytest.mark.parametrize("link", [1e-12, 1e-14, 1e-16, 1e-30])
-def test_a_faint_link_between_regions_does_not_magnify_rounding(link, method):
+@pytest.mark.parametrize("link", [1e-12, 1e-14, 3e-15, 1e-16, 1e-30])
+def test_a_faint_link_between_regions_does_not_magnify_rounding(link, method, preconditioner):
     A = differences(200)
     is_across = A @ (np.arange(200**2) < 200**2 // 2).astype(float) != 0
     A = sparse.diags_array(np.where(is_across, link**0.5, 1.0)) @ A
     b = rng().standard_normal(A.shape[0]) * ~is_across
-    result = so.lstsq(A, b, method=method)
-    assert result.preconditioner == "multigrid" and result.iterations < 50
+    result = so.lstsq(A, b, method=method, preconditioner=preconditioner)
+    label, most = ("ichol", 70) if preconditioner == "auto" else ("multigrid", 50)
+    assert result.preconditioner == label and result.iterations < most
     assert optimality(A, b, result.x) <= 1e-10 and abs(result.x).max() < 10
+    assert "only faintly" in result.message
+
+
+@pytest.mark.parametrize("link", [1e-10, 1e-12, 1e-13])
+def test_regions_that_only_faint_links_reach_get_their_values(link):
+    """A random walker's segmentation, with one label for all seeds: the answer is 1."""
+    y, x = np.mgrid[:200, :200].reshape(2, -1)
+    G, tiles = differences(200), (y // 10 * 20 + x // 10).astype(float)
+    seeds = (rng().random(200**2) < 0.005).astype(float)
+    A = G.T @ sparse.diags_array(np.where(G @ tiles, link, 1.0)) @ G + sparse.diags_array(seeds)
+    result = so.solve(A, seeds, threads=2)
+    assert abs(result.x - 1).max() < 0.05 and ("only faintly" in result.message) == (link < 1e-11)
+
+
+def test_a_start_that_is_far_too_large_is_dropped_before_any_factor():
+    A = (G := differences(200)).T @ G
+    x = rng().standard_normal(200**2)
+    result = so.solve(A, A @ x, x0=1e12 * x)
+    assert result.preconditioner == "multigrid" and "Cholesky" not in str(result.plan)
+    assert residual(A, A @ x, result.x) <= 1e-10
 
 
 def test_a_named_method_leaves_a_cycle_that_was_chosen_for_it_and_failed(monkeypatch):
     monkeypatch.setattr("sparseopt._preconditioners.multigrid._WEIGHT", -1.0)  # makes it indefinite
-    A, b = gallery.poisson_2d(200), np.ones(200**2)
+    A, b = notched(gallery.poisson_2d(200)), np.ones(200**2 - 1)
     result = so.solve(A, b, method="cg")
     assert "broke down" in str(result.plan) and result.preconditioner == "ichol"
     assert residual(A, b, result.x) <= 1e-10

@@ -92,6 +92,11 @@ def residual(A, b, x):
     return norm(b - A.astype(np.result_type(A.dtype, np.float64)) @ x) / norm(b)
 
 
+def notched(A):
+    """Without its last node, a grid is no box, and gets no multigrid by splines."""
+    return sparse.csr_array(A)[:-1, :-1]
+
+
 def scipy_steps(A, M):
     """Those that SciPy's CG takes with this preconditioner."""
     steps, b = [], A @ rng().standard_normal(A.shape[0])

@@ -19,6 +19,8 @@ _STEPS_PER_COUPLING = 35  # of fields, which multigrid leaves out
 _LATER_SOLVES = 1.5  # a batch saves multigrid less than it saves a factor
 _BENDING_STEPS = 100
 _FIRM_COUPLING = 0.2
+_GRID_OVERHEAD = 3e6
+_BYTES_PER_LINK = 36  # in float32, and in float64 before and after a halving
 _TRIAL_FROM_SIZE = 5000
 _TRIAL_FROM_ENTRIES = 100_000
 
@@ -48,11 +50,13 @@ def _entries_within_fields(e: Estimates) -> float:
     return (costs.likely_entries(e) - e.size) / (e.fields.number if e.fields else 1) + e.size
 
 
-def multigrid_step_work(e: Estimates) -> float:
-    cycle = costs.CYCLE_OVERHEAD + costs.threaded(
-        costs.CYCLE_PER_ENTRY * _entries_within_fields(e), e
-    )
+def _cycled_step_work(e: Estimates, cycle_work: float) -> float:
+    cycle = costs.CYCLE_OVERHEAD + costs.threaded(cycle_work, e)
     return costs.krylov_step_work(e) + cycle + 2 * costs.SOLVE_PER_ENTRY * e.dense_rows * e.size
+
+
+def multigrid_step_work(e: Estimates) -> float:
+    return _cycled_step_work(e, costs.CYCLE_PER_ENTRY * _entries_within_fields(e))
 
 
 def may_try_threshold(e: Estimates) -> bool:
@@ -122,7 +126,28 @@ def _multigrid(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     return work, memory + 70 * entries + 120 * e.size
 
 
-MODELS: dict[Kind, Model] = {Kind.INCOMPLETE: _incomplete, Kind.MULTIGRID: _multigrid}
+def _grid_links(e: Estimates) -> float:
+    return e.grid.planes * e.size if e.grid else math.inf
+
+
+def grid_step_work(e: Estimates) -> float:
+    return _cycled_step_work(e, costs.GRID_CYCLE_PER_LINK * _grid_links(e))
+
+
+def _grid(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
+    work, memory = costs.preparation(e)
+    if e.grid is None:
+        return math.inf, math.inf
+    work += _GRID_OVERHEAD + costs.threaded(costs.HALVE_PER_LINK * _grid_links(e), e)
+    work += (e.solves * e.grid.steps + (e.solves + 1) * e.dense_rows) * grid_step_work(e)
+    return work, memory + _BYTES_PER_LINK * _grid_links(e) + 80 * e.size
+
+
+MODELS: dict[Kind, Model] = {
+    Kind.INCOMPLETE: _incomplete,
+    Kind.MULTIGRID: _multigrid,
+    Kind.GRID: _grid,
+}
 
 
 def renumbered_memory(kind: Kind, e: Estimates) -> float:

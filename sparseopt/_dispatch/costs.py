@@ -13,6 +13,7 @@ from .._preconditioners.dense_rows import dense_row_memory
 from .._preconditioners.laplacians import Fields
 from .._problems.base import vector_memory
 from .._problems.sources import BYTES_PER_FORMED_ENTRY
+from .grid_outlook import Grid
 
 PRODUCT_PER_NONZERO = 0.7
 DIAGONALS_PER_NONZERO = 0.27
@@ -37,6 +38,8 @@ TRIANGULAR_PER_ENTRY = 2.0
 RANDOMIZED_PER_ENTRY = 80.0
 AGGREGATE_PER_ENTRY = 50.0
 CYCLE_PER_ENTRY = 6.0
+HALVE_PER_LINK = 14.0  # of the stencils that a cycle on a grid reads
+GRID_CYCLE_PER_LINK = 2.0
 THRESHOLD_PER_ENTRY = 90.0
 THRESHOLD_LENGTH = 50.0  # of the columns up to which that holds
 DENSE_QR_PER_FLOP = 0.07
@@ -73,6 +76,7 @@ _QUICK_BAND_SHARE = 0.35
 class Kind(enum.StrEnum):
     INCOMPLETE = "incomplete Cholesky"
     MULTIGRID = "multigrid"
+    GRID = "multigrid on a grid"
     BAND = "band or dense Cholesky"
     SPARSE = "sparse Cholesky"
     DENSE_QR = "dense QR"
@@ -104,7 +108,8 @@ class Estimates(NamedTuple):
     may_sample: bool = False  # whether an estimate of `entries` is still worth taking
     sampled_entries: float = 0.0
     laplacian_like: bool | None = None  # None until classified
-    fields: Fields | None = None  # if it suits multigrid
+    fields: Fields | None = None  # if it suits multigrid by aggregation
+    grid: Grid | None = None  # if it may be a stencil on one
     condition: float = math.inf  # with Jacobi's scaling, as far as a dominant diagonal bounds it
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
     level_width: float = 0.0  # else, with even degrees, the mean size of a breadth-first level

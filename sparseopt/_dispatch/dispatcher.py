@@ -8,17 +8,18 @@ from .._driver.batch import BatchCG, StepCallback, width_for
 from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
+from .._messages import FAINT_REGIONS
 from .._preconditioners.laplacians import Fields
 from .._problems.base import Problem
 from .._problems.quadratic import GRADIENT_METHODS
 from .._result import Plan, Status
 from .._routes.base import Route
-from .._routes.iterative import Iterative, incomplete_inverse, multigrid_inverse
+from .._routes.iterative import Iterative, grid_route, incomplete_inverse, multigrid_inverse
 from .._routes.square import Factored
 from . import approximate_costs, costs, direct_costs, policy
 from .costs import Estimates, Kind
-from .planner import Budget, Planner
-from .policy import APPROXIMATE, CHOLESKY, FASTER_ROUTES
+from .planner import Budget, Planner, Unsuitable
+from .policy import APPROXIMATE, APPROXIMATE_KINDS, CHOLESKY, FASTER_ROUTES
 from .survey import Survey
 
 # A name, None, or the caller's own operator.
@@ -72,12 +73,16 @@ class Dispatcher(abc.ABC):
         return self.planner.announce(Iterative(self._recurrence, M, label), reason)
 
     def _approximate(self, kind: Kind, survey: Survey) -> Route:
-        self.planner.spent.add(Kind.MULTIGRID)  # it does not follow an incomplete factor
+        if kind is Kind.GRID:
+            return grid_route(self.problem, self._recurrence, survey.take_stencil())
+        self.planner.spent.update(APPROXIMATE["multigrid"])  # neither follows these
         if kind is Kind.INCOMPLETE:
             M, detail = self._incomplete_inverse(survey)
             return Iterative(self._recurrence, M, "ichol", detail)
         memory = approximate_costs.renumbered_memory(kind, survey.estimates)
         M, detail = multigrid_inverse(self.problem, survey.fields or Fields(), memory)
+        if self.problem.has_faint_regions and self.preconditioner != "multigrid":
+            raise Unsuitable("Multigrid would not resolve regions that are tied only faintly.")
         return Iterative(self._recurrence, M, "multigrid", detail)
 
     def _incomplete_inverse(self, survey: Survey, shift: float = 0.0) -> tuple[Operator, str]:
@@ -106,14 +111,15 @@ class Dispatcher(abc.ABC):
         if not isinstance(preconditioner, str):
             label = None if preconditioner is None else "custom"
             return self._iterative(preconditioner, label, "as asked")
-        if kind := APPROXIMATE.get(preconditioner):
-            return self.planner.require((kind,), self._build, preconditioner)
+        if kinds := APPROXIMATE.get(preconditioner):
+            self._escalations = kinds
+            return self.planner.require(kinds, self._build, preconditioner)
         if preconditioner == "jacobi":
             return self._iterative(self._jacobi(), "jacobi", "as asked")
         if self.planner.survey is None:
             return self._diagonal_route("only products with A are available")
         if self.method != "auto":
-            self._escalations = (*APPROXIMATE.values(),)
+            self._escalations = APPROXIMATE_KINDS
             return self._proven_route() or self._diagonal_route(
                 "the method is as asked, and this is its cheapest start"
             )
@@ -130,7 +136,7 @@ class Dispatcher(abc.ABC):
         proven, reason = self.problem.proven_route, "it served before the update"
         if proven is None or proven == Kind.DENSE_QR:
             return None
-        if proven not in APPROXIMATE.values():
+        if proven not in APPROXIMATE_KINDS:
             return self._choose(self._factorizations, reason) if self.method == "auto" else None
         is_definite = self._factorizations is CHOLESKY
         return self._choose((Kind(proven),), reason) if is_definite else None
@@ -191,6 +197,8 @@ class Dispatcher(abc.ABC):
             else:
                 following = self._fall_back(run, status)
             if following is None:
+                if self.problem.has_faint_regions and self.route.method != "qr":
+                    run.caveat = run.caveat or FAINT_REGIONS
                 return status
             self.route, run.at_rounding_level, run.breakdown = following, False, ""
             self._change_over(run, moderate_size)
@@ -226,6 +234,8 @@ class Dispatcher(abc.ABC):
             return None
         if run.overflowed or not run.monitor.steps_left:
             return None
+        if run.blames_its_start and status is Status.STALLED:
+            return None
         reason = f"{failed.method} {status.value}" + f" ({run.breakdown})" * bool(run.breakdown)
         may_be_mended = failed.preconditioner == "multigrid" and not self._is_at_limit(run)
         if may_be_mended and (route := self._choose(self._escalations, reason)):
@@ -247,6 +257,8 @@ class Dispatcher(abc.ABC):
             return costs.gmres_step_work(known)
         if self.route.preconditioner == "ichol":
             return approximate_costs.incomplete_step_work(known)
+        if self.planner.last_kind is Kind.GRID and self.route.preconditioner == "multigrid":
+            return approximate_costs.grid_step_work(known)
         if self.route.preconditioner == "multigrid":
             return approximate_costs.multigrid_step_work(known)
         return costs.krylov_step_work(known)

@@ -25,7 +25,7 @@ from .dispatcher import Dispatcher, Preconditioner, outlook
 from .effects import regression_route
 from .partialled import Partialled
 from .planner import Budget, Planner
-from .policy import APPROXIMATE, CHOLESKY, FASTER_ROUTES, QR
+from .policy import APPROXIMATE, APPROXIMATE_KINDS, CHOLESKY, FASTER_ROUTES, QR
 from .survey import Survey
 from .tempered import Tempered
 
@@ -162,7 +162,7 @@ class LeastSquaresDispatcher(Dispatcher):
     def _build(self, kind: Kind, survey: Survey) -> Route:
         if self._is_stiff and (route := self._new_tempered()):  # its own dispatcher will factor
             return route
-        if kind in APPROXIMATE.values():
+        if kind in APPROXIMATE_KINDS:
             return self._approximate(kind, survey)
         if kind is Kind.DENSE_QR:
             return dense_qr_route(self.problem, self._min_norm)

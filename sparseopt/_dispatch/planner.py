@@ -104,6 +104,8 @@ class Planner:
             jacobi_steps=self.jacobi_steps,
         ):
             kind = decision.option.kind
+            if kind is not Kind.GRID:
+                survey.stencil = None
             try:
                 if decision.action is not Action.BUILD:
                     self.note(survey.learn(decision))

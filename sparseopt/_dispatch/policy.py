@@ -14,8 +14,9 @@ CHOLESKY = (Kind.BAND, Kind.SPARSE)
 QR = (Kind.DENSE_QR, Kind.SPARSE_QR)
 LU = (Kind.BAND_LU, Kind.SPARSE_LU)
 # The preconditioners that need the symmetric matrix, by their public names.
-APPROXIMATE = {"ichol": Kind.INCOMPLETE, "multigrid": Kind.MULTIGRID}
-FASTER_ROUTES = (*CHOLESKY, *APPROXIMATE.values())
+APPROXIMATE = {"ichol": (Kind.INCOMPLETE,), "multigrid": (Kind.MULTIGRID, Kind.GRID)}
+APPROXIMATE_KINDS = (*APPROXIMATE["ichol"], *APPROXIMATE["multigrid"])
+FASTER_ROUTES = (*CHOLESKY, *APPROXIMATE_KINDS)
 
 # Work this small goes unnoticed, so it buys the more reliable route.
 NEGLIGIBLE_WORK = 2.5e5
@@ -46,6 +47,7 @@ class Action(enum.Enum):
     SAMPLE = "estimate the size of the symmetric matrix"
     FORM = "form the symmetric matrix"
     CLASSIFY = "test it for diagonal dominance and a mesh's numbering"
+    READ = "read it as a stencil on a grid"
     TRY = "try a threshold factor on a part of it"
     ORDER = "order it and count the factor"
     DISSECT = "try nested dissection"
@@ -127,6 +129,8 @@ def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
         return Action.BUILD
     if not estimates.formed:
         return Action.FORM
+    if kind is Kind.GRID:
+        return Action.BUILD if estimates.grid and estimates.grid.is_read else Action.READ
     must_order = kind in (Kind.SPARSE, Kind.SPARSE_QR, Kind.SPARSE_LU) and not estimates.ordered
     may_regret = must_order and rival < math.inf and estimates.size >= _CLASSIFY_FROM
     if kind is Kind.MULTIGRID and estimates.fields and rival < math.inf:

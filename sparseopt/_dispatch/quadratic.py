@@ -15,7 +15,7 @@ from .._routes.square import cholesky_route
 from .._types import Vector
 from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
-from .policy import APPROXIMATE, CHOLESKY
+from .policy import APPROXIMATE_KINDS, CHOLESKY
 from .survey import Survey
 
 _PROBE_RTOL = 1e-9
@@ -44,7 +44,7 @@ class QuadraticDispatcher(Dispatcher):
         return self.route.direction if isinstance(self.route, _Unbounded) else None
 
     def _build(self, kind: Kind, survey: Survey) -> Route:
-        if kind in APPROXIMATE.values():
+        if kind in APPROXIMATE_KINDS:
             return self._approximate(kind, survey)
         return cholesky_route(survey.cholesky, self.problem.single)
 

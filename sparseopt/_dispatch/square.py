@@ -27,7 +27,7 @@ from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
 from .even_rows import EvenRows
 from .planner import Budget, Unsuitable
-from .policy import APPROXIMATE, CHOLESKY, FASTER_ROUTES, LU
+from .policy import APPROXIMATE, APPROXIMATE_KINDS, CHOLESKY, FASTER_ROUTES, LU
 from .reordered import Reordered, matching_rows
 from .survey import Survey
 from .symmetrized import Symmetrized
@@ -100,7 +100,7 @@ class SquareDispatcher(Dispatcher):
     def _build(self, kind: Kind, survey: Survey) -> Route:
         problem = self.problem
         assert problem.matrix is not None
-        if kind in APPROXIMATE.values():
+        if kind in APPROXIMATE_KINDS:
             return self._approximate(kind, survey)
         if kind in CHOLESKY:
             return cholesky_route(survey.cholesky, problem.single)

@@ -6,17 +6,20 @@ from collections.abc import Iterable
 from .._direct import cholmod
 from .._direct.cholesky import Cholesky
 from .._direct.sparse_qr import has_spqr
+from .._ext.grid_stencil import Stencil
 from .._ext.locality import repeats_its_values
 from .._ext.vectors import extremes
 from .._lazy import lazy
+from .._preconditioners.grids import may_be_grid, stencil_of
 from .._preconditioners.incomplete import is_laplacian_like
 from .._preconditioners.laplacians import Fields, holds_differences, laplacian_fields
 from .._problems.base import Problem
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
-from . import approximate_costs, costs, direct_costs
+from . import approximate_costs, costs, direct_costs, grid_outlook
 from .costs import Estimates, Kind
 from .graph_shapes import condition_bound, is_shallow, level_width, mesh_width, small_world_depth
+from .grid_outlook import Grid
 from .policy import Action, Decision
 from .trial import threshold_speedup
 
@@ -66,6 +69,17 @@ def _sampled_fields(problem: Problem) -> Fields | None:
     return Fields() if holds_differences(problem.matrix) else None
 
 
+def _sampled_grid(problem: Problem, bandwidth: int) -> Grid | None:
+    assert problem.matrix is not None
+    if not may_be_grid(problem.shape[1], bandwidth):
+        return None
+    if not isinstance(problem, SquareProblem):
+        return grid_outlook.of_rows(problem.matrix)
+    return (
+        None if problem.not_definite else grid_outlook.of_symmetric(problem.matrix, only_even=True)
+    )
+
+
 class Survey:
     """`library_only` keeps sparse Cholesky to CHOLMOD or SuperLU."""
 
@@ -75,6 +89,9 @@ class Survey:
         self._problem, self._source, self._library_only = problem, source, library_only
         self.spent_work = 0.0  # on iterations
         self._slow_ordering = math.inf  # the work that one was allowed, if it was only slow
+        self.stencil: Stencil | None = None  # while it may be needed at once
+        self._may_be_grid = may_be_grid(source.size, source.bandwidth)  # until that is tested
+        self._is_named = False
         on_diagonals = problem.lies_on_diagonals
         self.estimates = Estimates(
             problem.height,
@@ -92,6 +109,7 @@ class Survey:
             is_stencil=on_diagonals and repeats_its_values(problem.matrix),
             layers=_layers(problem, source.bandwidth) if on_diagonals else 0.0,
             fields=_sampled_fields(problem) if _may_use_multigrid(problem) else None,
+            grid=_sampled_grid(problem, source.bandwidth) if _may_use_multigrid(problem) else None,
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
             backend=_library() if library_only else "built-in",
@@ -147,7 +165,23 @@ class Survey:
     def insist_on(self, kinds: Iterable[Kind]) -> None:
         """Take the matrix to suit the routes that the caller named."""
         if Kind.MULTIGRID in kinds:
-            self.estimates = self.estimates._replace(fields=Fields())
+            self.estimates = self.estimates._replace(
+                fields=Fields(), grid=Grid(1.0) if self._may_be_grid else None
+            )
+            self._is_named = True
+
+    def take_stencil(self) -> Stencil:
+        stencil = self.stencil or stencil_of(self._source.form(), self._problem.threads)
+        assert stencil is not None
+        self.stencil = None
+        return stencil
+
+    def _read_stencil(self) -> None:
+        self.stencil = stencil_of(self._source.form(), self._problem.threads)
+        grid = None if self.stencil is None else grid_outlook.of_stencil(self.stencil)
+        self.estimates, self._may_be_grid = self.estimates._replace(grid=grid), False
+        if grid and self._is_named:  # aggregation is no longer the only choice
+            self.estimates = self.estimates._replace(fields=self.fields)
 
     def learn(self, decision: Decision) -> str:
         """Carry out an action other than BUILD. Returns a line for the plan, or nothing."""
@@ -167,6 +201,9 @@ class Survey:
         if decision.action is Action.CLASSIFY:
             self._classify()
             return ""
+        if decision.action is Action.READ:
+            self._read_stencil()
+            return ""
         if decision.action is Action.TRY:
             speedup = threshold_speedup(self._source.form())
             self.estimates = known._replace(
@@ -185,6 +222,9 @@ class Survey:
 
     def _classify(self) -> None:
         matrix = self._source.form()
+        if self._may_be_grid and _may_use_multigrid(self._problem) and not self.estimates.grid:
+            grid = grid_outlook.of_symmetric(matrix.stored, only_even=False)
+            self.estimates = self.estimates._replace(grid=grid)
         is_laplacian = is_laplacian_like(matrix)
         depth = small_world_depth(matrix) if is_laplacian and not self.estimates.on_diagonals else 0
         width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0

@@ -100,6 +100,7 @@ class Run:
         self.at_rounding_level = False  # `best` was accepted by that clause
         self.overflowed = False
         self.keeps_iterate = False  # routes that would start from zero must not
+        self.blames_its_start = False  # for a stall, which zero may mend sooner than a new route
         self.in_row_space = False  # x is known to lie in the range of A'
         self.least_singular_value = math.inf  # an upper bound, for A with unit columns
         self.certificate: Vector | None = None

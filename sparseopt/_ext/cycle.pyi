@@ -14,5 +14,6 @@ class Stage(NamedTuple):
 class Cycle(Operator):
     depth: int
     nonzeros: int
+    faint: int
     def __init__(self, stages: list[Stage], held: int, threads: int, width: int = 1) -> None: ...
     def batched(self, width: int) -> Callable[[Array, Array], Vector]: ...

@@ -6,9 +6,11 @@ import numpy as np
 
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
+from .._ext.grid_stencil import Stencil
 from .._ext.operators import Operator
 from .._matrix import Symmetric
 from .._preconditioners import incomplete
+from .._preconditioners.grid_multigrid import grid_cycle
 from .._preconditioners.laplacians import Fields
 from .._preconditioners.multigrid import multigrid_cycle
 from .._preconditioners.renumbered import Approximate, Renumbered
@@ -67,15 +69,28 @@ def incomplete_inverse(
 def multigrid_inverse(
     problem: Problem, fields: Fields, memory_to_renumber: float
 ) -> tuple[Operator, str]:
+    """Sets `problem.has_faint_regions`."""
+
     def build(matrix: Symmetric, order: Array | None) -> tuple[Approximate, str]:
         labels, apart = None, ""
         if fields.number > 1:
             labels = fields.of(np.arange(matrix.size) if order is None else order, matrix.size)
             apart = f", for each of {fields.number} fields"
         cycle = multigrid_cycle(matrix, problem.threads, labels)
+        problem.has_faint_regions = cycle.faint > 0
         return cycle, f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}{apart}"
 
     return _approximate_inverse(problem, build, memory_to_renumber)
+
+
+def grid_route(problem: Problem, recurrence: str, stencil: Stencil) -> Iterative:
+    assert problem.source is not None
+    box = " x ".join(f"{extent:,}" for extent in stencil.shape if extent > 1)
+    cycle = grid_cycle(stencil)
+    detail = f"multigrid on {cycle.depth + 1} levels of a {box} grid"
+    route = Iterative(recurrence, problem.source.whole_preconditioner(cycle), "multigrid", detail)
+    route.can_batch = False  # one vector fills the registers already
+    return route
 
 
 def _approximate_inverse(

@@ -1,0 +1,56 @@
+"""Finds the box of nodes on which a symmetric matrix is a stencil, from its pattern alone."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._ext.grid_stencil import RADIUS_UP_TO, Stencil, distances
+from .._matrix import Symmetric
+from .._types import Array
+
+LEAST_EXTENT = 8
+_MOST_DISTANCES = (2 * RADIUS_UP_TO + 1) ** 3 // 2
+
+
+class Box(NamedTuple):
+    shape: tuple[int, int, int]  # the fastest axis last; a plane's first extent is 1
+    offsets: Array  # a row for each distance
+
+
+def may_be_grid(size: int, bandwidth: int) -> bool:
+    """Whether a stencil reaches that far: at least a line, and at most a few layers."""
+    return LEAST_EXTENT - RADIUS_UP_TO <= bandwidth <= (RADIUS_UP_TO + 0.5) * size / LEAST_EXTENT
+
+
+def _readings(gaps: Array, size: int, axes: int) -> Iterator[tuple[list[int], list[Array]]]:
+    """Each way to take the `gaps` for short steps along so many axes: the extents and the steps."""
+    far = gaps[gaps > RADIUS_UP_TO]
+    if not len(far):
+        if size >= LEAST_EXTENT and gaps.any():
+            yield [size], [gaps]
+    elif axes > 1:
+        nearest = int(far.min())
+        for extent in range(max(nearest - RADIUS_UP_TO, LEAST_EXTENT), nearest + RADIUS_UP_TO + 1):
+            lines, steps = np.divmod(gaps + RADIUS_UP_TO, extent)
+            if size % extent == 0 and steps.max() <= 2 * RADIUS_UP_TO:
+                for extents, others in _readings(lines, size // extent, axes - 1):
+                    yield [*extents, extent], [*others, steps - RADIUS_UP_TO]
+
+
+def boxes_of(gaps: Array, size: int) -> list[Box]:
+    """Those of two or three dimensions that fit these distances, the shortest steps first."""
+    boxes = []
+    for extents, steps in _readings(gaps, size, 3) if len(gaps) <= _MOST_DISTANCES else ():
+        if len(extents) > 1:
+            ny, nx = extents[-2:]
+            boxes.append(Box((size // (ny * nx), ny, nx), np.transpose([0 * gaps, *steps][-3:])))
+    return sorted(boxes, key=lambda box: np.abs(box.offsets).sum())
+
+
+def stencil_of(matrix: Symmetric, threads: int) -> Stencil | None:
+    for box in boxes_of(distances(matrix.stored, threads), matrix.size):
+        stencil = Stencil(box.shape, np.vstack([(0, 0, 0), box.offsets]), threads)
+        if stencil.read(matrix.stored, matrix.diagonal):
+            return stencil
+    return None
