@@ -73,6 +73,8 @@ class Dispatcher(abc.ABC):
         return self.planner.announce(Iterative(self._recurrence, M, label), reason)
 
     def _approximate(self, kind: Kind, survey: Survey) -> Route:
+        is_brief = kind is Kind.GRID and survey.estimates.solves < 2
+        self.problem.expects_few_cheap_steps = is_brief and survey.estimates.on_diagonals
         if kind is Kind.GRID:
             return grid_route(self.problem, self._recurrence, survey.take_stencil())
         self.planner.spent.update(APPROXIMATE["multigrid"])  # neither follows these

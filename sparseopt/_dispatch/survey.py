@@ -176,12 +176,19 @@ class Survey:
         self.stencil = None
         return stencil
 
+    def _weigh_fields(self) -> None:
+        """That needs both triangles, which a cycle on a grid does not."""
+        if self.estimates.fields and self.fields:
+            self.estimates = self.estimates._replace(fields=self.fields)
+
     def _read_stencil(self) -> None:
         self.stencil = stencil_of(self._source.form(), self._problem.threads)
         grid = None if self.stencil is None else grid_outlook.of_stencil(self.stencil)
         self.estimates, self._may_be_grid = self.estimates._replace(grid=grid), False
-        if grid and self._is_named:  # aggregation is no longer the only choice
-            self.estimates = self.estimates._replace(fields=self.fields)
+        if grid is None or grid.steps > approximate_costs.MULTIGRID_STEPS:
+            self._weigh_fields()
+            if grid and self._is_named:  # aggregation is no longer the only choice
+                self.estimates = self.estimates._replace(fields=self.fields)
 
     def learn(self, decision: Decision) -> str:
         """Carry out an action other than BUILD. Returns a line for the plan, or nothing."""
@@ -193,8 +200,9 @@ class Survey:
             return ""
         if decision.action is Action.FORM:
             entries = self._source.form().entries
-            fields = known.fields and (self.fields or known.fields)  # now with their weights
-            self.estimates = known._replace(formed=True, entries=entries, fields=fields)
+            self.estimates = known._replace(formed=True, entries=entries)
+            if not known.grid:
+                self._weigh_fields()
             apart = f", with {known.dense_rows} dense rows set apart" * bool(known.dense_rows)
             product = "A'A" if known.size == known.cols else "A A'"
             return f"Formed {product}: {entries:,} entries in one triangle{apart}."

@@ -61,6 +61,7 @@ class Problem(abc.ABC):
     is_spread = False  # whether `matrix` holds only one rank's rows
     has_faint_regions = False  # of unknowns that are hardly tied to the rest, as far as is known
     expected_solves = 1.0
+    expects_few_cheap_steps = False  # over all of them
     expected_factorizations = 1  # on this pattern; 0 if the start is probably the answer
     proven_route: str | None = None  # the kind that served an earlier problem like this one
 

@@ -185,7 +185,9 @@ class LeastSquaresProblem(ScaledColumns):
         gram = None if self.uses_dual else self.gram
         if gram is None or gram.formed is None or gram.dense_row_count:
             return None
-        return gram.formed.full if gram.entries < 0.8 * gram.nonzeros else None
+        # A few steps repay the mirroring of its triangle only if it is far smaller.
+        share = 0.3 if self.expects_few_cheap_steps else 0.8
+        return gram.formed.full if gram.entries < share * gram.nonzeros else None
 
     def normal_operator(self) -> Operator:
         self.adopt_formed_matrix(self._normal)
