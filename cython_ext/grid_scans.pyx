@@ -1,10 +1,13 @@
 """Passes over all of a stencil, for what a sample of its nodes may miss."""
 
 from libc.math cimport fabs
+from libc.stdint cimport int32_t, uint8_t
 
-from .arrays cimport doubles, new_doubles
+from .arrays cimport address, doubles, ints, new_doubles
 from .grid_stencil cimport Stencil
 from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts
+
+import numpy as np
 
 cdef enum:
     CHUNK = 1024
@@ -30,22 +33,47 @@ cdef inline (Py_ssize_t, Py_ssize_t) nodes_of(const Job* job, int part) noexcept
     return even_bound(job.size, job.parts, part), even_bound(job.size, job.parts, part + 1)
 
 
-cdef void count_faint(void* context, int part) noexcept nogil:
+cdef void count_firm(void* context, int part) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef Py_ssize_t i, count = 0, lo, hi
     lo, hi = nodes_of(job, part)
     for i in range(lo, hi):
-        count += (job.first[i] != 0) & (fabs(job.first[i]) < job.limit)
+        count += fabs(job.first[i]) > job.limit
     job.found[part] = count
 
 
-def faint_links(Stencil A not None, Py_ssize_t plane, double limit):
-    """How many of that plane's are below the limit, but not zero."""
+def firm_links(Stencil A not None, Py_ssize_t plane, double limit):
+    """How many of that plane's are above the limit."""
     cdef Job job = job_for(A, limit)
     job.first += plane * A.stride
     with nogil:
-        run_parts(count_faint, &job, job.parts)
+        run_parts(count_firm, &job, job.parts)
     return int(sum([job.found[part] for part in range(job.parts)]))
+
+
+cdef inline int32_t root_of(int32_t* parents, int32_t node) noexcept nogil:
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
+def regions(Stencil A not None, double limit):
+    """How many sets of two or more nodes the links above the limit join."""
+    owned, marks = np.arange(A.size, dtype=np.int32), np.zeros(A.size, bool)
+    cdef int32_t* parents = ints(owned)
+    cdef uint8_t* is_linked = <uint8_t*> address(marks)
+    cdef Py_ssize_t i, k, unions = 0
+    cdef int32_t own, other
+    with nogil:
+        for i in range(A.size):
+            for k in range(1, A.count):
+                if fabs(A.first[k * A.stride + i]) > limit:
+                    is_linked[i] = is_linked[i + A.reaches[k]] = True
+                    own, other = root_of(parents, i), root_of(parents, i + A.reaches[k])
+                    parents[max(own, other)] = min(own, other)
+                    unions += own != other
+    return np.count_nonzero(marks) - unions
 
 
 cdef void find_heaviest(void* context, int part) noexcept nogil:

@@ -240,6 +240,46 @@ def test_a_small_region_behind_a_faint_wall_is_still_found(link):
     assert not is_on_grid(result) and abs(result.x - 1).max() < 1e-3
 
 
+def moat(order, neck=0.0):
+    """A region without data, and the weights of the differences that would reach it."""
+    y, x = np.mgrid[:200, :200].reshape(2, -1)
+    D, is_inside = differences((200, 200), order), np.hypot(x - 77, y - 90) < 6
+    touches = abs(D) @ is_inside > 0
+    weights = 1.0 - (touches & (abs(D) @ ~is_inside > 0))
+    weights[np.argmin(weights)] = neck
+    data = samples((200, 200), 0.005)
+    return sparse.vstack([data[data @ is_inside == 0], sparse.diags_array(weights) @ D], "csr")
+
+
+@pytest.mark.parametrize(("order", "neck", "damp"), [(1, 0, 1e-5), (2, 0, 1e-5), (1, 3e-5, 0)])
+def test_an_island_does_not_take_the_values_around_it(order, neck, damp):
+    A = moat(order, neck)
+    b = A @ np.ones(200**2)
+    b += 0.01 * rng().standard_normal(len(b)) * (np.diff(A.indptr) == 1)
+    result, exact = so.lstsq(A, b, damp=damp), so.lstsq(A, b, damp=damp, method="qr")
+    assert not is_on_grid(result) and abs(result.x - exact.x).max() < 1e-4
+
+
+def test_a_crease_that_only_a_slight_ridge_holds_gets_no_cycle():
+    x = np.tile(np.arange(200), 200)
+    A, data = differences((200, 200), 2), samples((200, 200), 0.005)
+    A = sparse.vstack([data[data @ x < 150], A[A @ np.maximum(x - 150, 0) == 0]], "csr")
+    assert "grid" not in str(so.lstsq(A, noisy_side(A), damp=1e-5).plan)
+
+
+@pytest.mark.parametrize(("shape", "order"), [((8, 8), 2), ((8, 20), 2), ((12, 30), 3)])
+def test_its_name_serves_a_grid_that_is_all_sides(shape, order):
+    b = noisy_side(A := gridding(shape, order, 0.3))
+    result = so.lstsq(A, b, preconditioner="multigrid")
+    assert relative_error(result.x, np.linalg.lstsq(dense(A), b)[0]) < 1e-7
+
+
+def test_interleaved_colours_are_not_mixed():
+    b = noisy_side(A := sparse.kron(gridding((50, 50), 1, 0.02), sparse.eye_array(3), "csr"))
+    result = so.lstsq(A, b, preconditioner="multigrid")
+    assert result.iterations < 25 and optimality(A, b, result.x) <= 1e-10
+
+
 def test_a_blur_is_left_to_jacobi():
     blur = sparse.diags_array([0.25, 0.5, 0.25], offsets=[-1, 0, 1], shape=(200, 200))
     A = sparse.vstack([sparse.kron(blur, blur), 0.01 * differences((200, 200), 1)], "csr")

@@ -18,7 +18,8 @@ _DIFFERENCES_PER_NODE = 0.7
 _MOST_SIZES = 8  # among the rows, to within half an octave
 
 _SAMPLED_NODES = 255
-_FAINT, _FAINT_LINKS_OF_A_WALL = 1e-5, 3
+_FAINT = 1e-5  # of the heaviest typical link
+_SLIGHT_EXCESS = 1e-15, 1e-4  # of a row's magnitudes, for its sum
 _LEAST_STEPS = 8.0
 # The steps grow by these powers as smoothing weakens, and as single links outweigh the others.
 _WELL_SMOOTHED, _HARDLY_SMOOTHED, _SMOOTHING_POWER = 1 / 6, 1e-5, 0.45
@@ -77,24 +78,39 @@ def _roughness(links: Array, typical: Array) -> float:
     return float(np.abs(shares - typical[:, None] / np.abs(typical).sum()).sum(axis=0).mean())
 
 
-def _has_faint_links(stencil: Stencil, typical: Array) -> bool:
-    """The splines cannot move a region that they wall in, and its residual would not show that.
-    The longest link along an axis is the least likely to be a sum that cancels by chance."""
-    lengths = np.abs(stencil.offsets)
-    planes = {int(np.argmax(along * (along == lengths.sum(axis=1)))) for along in lengths.T} - {0}
-    counts = [grid_scans.faint_links(stencil, k, _FAINT * abs(typical[k])) for k in planes]
-    return sum(counts) >= _FAINT_LINKS_OF_A_WALL
+def _has_gaps(stencil: Stencil, typical: Array, faint: float) -> bool:
+    """Whether some links along the axes are faint or missing."""
+    lengths, has_axis = np.abs(stencil.offsets), np.array(stencil.shape) > 1
+    is_firm = (np.count_nonzero(lengths, axis=1) == 1) & (np.abs(typical) > faint)
+    if np.count_nonzero(lengths[is_firm].sum(axis=1) == 1) < np.count_nonzero(has_axis):
+        return True
+    return any(
+        grid_scans.firm_links(stencil, k, faint) < (stencil.shape - lengths[k]).prod()
+        for k in np.flatnonzero(is_firm).tolist()
+    )
+
+
+def _may_hide_errors(stencil: Stencil, typical: Array, excess: float) -> bool:
+    """Splines carry their values across gaps. A region beyond one may keep them, with hardly any
+    residual to show it; so may a hinge in a plate that only a slight ridge holds."""
+    faint = _FAINT * float(np.abs(typical[1:]).max())
+    if not _has_gaps(stencil, typical, faint):
+        return False
+    if np.abs(stencil.offsets).max() > 1 and _SLIGHT_EXCESS[0] < excess < _SLIGHT_EXCESS[1]:
+        return True
+    return grid_scans.regions(stencil, faint) > 1
 
 
 def of_stencil(stencil: Stencil) -> Grid | None:
     if (links := sampled_links(stencil, _SAMPLED_NODES)) is None:
         return None
     typical = np.median(links, axis=1)
-    least = max(smoothing(stencil.offsets, typical).least, _HARDLY_SMOOTHED)
-    # Coarse levels serve smooth errors, which are not the slow ones of a blur, for instance.
-    if not typical[1:].any() or 2 * typical.sum() - typical[0] > least * row_magnitude(typical):
+    if not typical[1:].any():
         return None
-    if _has_faint_links(stencil, typical):
+    least = max(smoothing(stencil.offsets, typical).least, _HARDLY_SMOOTHED)
+    excess = float((2 * typical.sum() - typical[0]) / row_magnitude(typical))
+    # Coarse levels serve smooth errors, which are not the slow ones of a blur, for instance.
+    if excess > least or _may_hide_errors(stencil, typical, excess):
         return None
     usual = np.sort(np.abs(links[1:]).max(axis=0))[-_SAMPLED_NODES // 10]
     ties = grid_scans.heaviest_link(stencil) / float(usual)

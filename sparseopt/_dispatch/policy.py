@@ -129,8 +129,8 @@ def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
         return Action.BUILD
     if not estimates.formed:
         return Action.FORM
-    if kind is Kind.GRID:
-        return Action.BUILD if estimates.grid and estimates.grid.is_read else Action.READ
+    if kind in APPROXIMATE["multigrid"] and estimates.grid and not estimates.grid.is_read:
+        return Action.READ
     must_order = kind in (Kind.SPARSE, Kind.SPARSE_QR, Kind.SPARSE_LU) and not estimates.ordered
     may_regret = must_order and rival < math.inf and estimates.size >= _CLASSIFY_FROM
     if kind is Kind.MULTIGRID and estimates.fields and rival < math.inf:

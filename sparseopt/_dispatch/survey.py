@@ -185,10 +185,10 @@ class Survey:
         self.stencil = stencil_of(self._source.form(), self._problem.threads)
         grid = None if self.stencil is None else grid_outlook.of_stencil(self.stencil)
         self.estimates, self._may_be_grid = self.estimates._replace(grid=grid), False
-        if grid is None or grid.steps > approximate_costs.MULTIGRID_STEPS:
+        if grid and self._is_named:  # aggregation is no longer the only choice
+            self.estimates = self.estimates._replace(fields=self.fields)
+        elif grid is None or grid.steps > approximate_costs.MULTIGRID_STEPS:
             self._weigh_fields()
-            if grid and self._is_named:  # aggregation is no longer the only choice
-                self.estimates = self.estimates._replace(fields=self.fields)
 
     def learn(self, decision: Decision) -> str:
         """Carry out an action other than BUILD. Returns a line for the plan, or nothing."""
@@ -238,9 +238,10 @@ class Survey:
         width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0
         is_even = matrix.degree_spread < _MESH_SPREAD
         may_be_mesh = is_even and matrix.size > 0 and not (width or self.estimates.on_diagonals)
+        fields = self.fields if self._may_coarsen(is_laplacian) else None
         self.estimates = self.estimates._replace(
             laplacian_like=is_laplacian,
-            fields=self.fields if self._may_coarsen(is_laplacian) else None,
+            fields=fields or (self.estimates.fields if self._is_named else None),
             condition=condition_bound(matrix) if is_laplacian else math.inf,
             mesh_width=width,
             level_width=level_width(matrix) if may_be_mesh else 0.0,
