@@ -258,6 +258,15 @@ def test_regions_that_only_faint_links_reach_get_their_values(link):
     assert abs(result.x - 1).max() < 0.05 and ("only faintly" in result.message) == (link < 1e-11)
 
 
+def test_a_firm_damp_ends_the_warning_of_faint_regions():
+    A = differences(200)
+    weights = np.where(A @ (np.arange(200**2) < 200**2 // 2).astype(float), 1e-14, 1.0)
+    prepared, b = so.LeastSquares(A, weights=weights), rng().standard_normal(A.shape[0])
+    assert "only faintly" in prepared.solve(b).message
+    prepared.update(damp=0.01)
+    assert "only faintly" not in prepared.solve(b).message
+
+
 def test_a_start_that_is_far_too_large_is_dropped_before_any_factor():
     A = (G := differences(200)).T @ G
     x = rng().standard_normal(200**2)

@@ -75,9 +75,9 @@ def _sampled_grid(problem: Problem, bandwidth: int) -> Grid | None:
         return None
     if not isinstance(problem, SquareProblem):
         return grid_outlook.of_rows(problem.matrix)
-    return (
-        None if problem.not_definite else grid_outlook.of_symmetric(problem.matrix, only_even=True)
-    )
+    if problem.not_definite:
+        return None
+    return grid_outlook.of_symmetric(problem.matrix, only_even=True)
 
 
 class Survey:
@@ -145,10 +145,8 @@ class Survey:
         if self.spent_work > self._slow_ordering and self.estimates.dearer_than:
             self.estimates = self.estimates._replace(dearer_than=0.0)
         known = self.estimates
-        set_up, usual = (
-            costs.THRESHOLD_PER_ENTRY * known.entries,
-            approximate_costs.usual_speedup(known),
-        )
+        set_up = costs.THRESHOLD_PER_ENTRY * known.entries
+        usual = approximate_costs.usual_speedup(known)
         if 0 < known.threshold_speedup < usual and self.spent_work > _TRIAL_LAPSES * set_up:
             self.estimates = known._replace(threshold_speedup=usual)
 
@@ -262,11 +260,8 @@ class Survey:
         known, memory = self.estimates, self._problem.resources.memory
         budget = math.inf if decision.option.kind is Kind.SPARSE_QR else decision.rival_work
         # Beyond these, even nested dissection could not bring the factor within reach.
-        flops = (
-            budget
-            / direct_costs.factor_cost(known, decision.option.kind).per_flop
-            / direct_costs.DISSECTED_SHARE
-        )
+        per_flop = direct_costs.factor_cost(known, decision.option.kind).per_flop
+        flops = budget / per_flop / direct_costs.DISSECTED_SHARE
         work = math.inf
         if budget < math.inf and self.spent_work:
             # The budget rests on a forecast, so do not stake all of it.

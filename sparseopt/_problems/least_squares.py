@@ -34,6 +34,7 @@ from .tempering import has_room_to_temper, tempered_copy
 
 _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
 _DEPENDING_ON_DAMP = "gram", "dual", "uses_dual", "of_rows", "heavy_rows", "faint_rows", "tempered"
+_FOUND_BY_ROUTES = "has_faint_regions", "expects_few_cheap_steps"
 
 _EVEN_SHIFT_SPREAD = 300.0
 NULL_LEVEL = 2e-13  # in float64
@@ -79,7 +80,7 @@ class LeastSquaresProblem(ScaledColumns):
         """The same stored matrix, not read again. None if it needs rescaling."""
         if (new := self._copy_with_damp(damp)) is None:
             return None
-        for cached in _DEPENDING_ON_DAMP:
+        for cached in (*_DEPENDING_ON_DAMP, *_FOUND_BY_ROUTES):
             vars(new).pop(cached, None)
         new._stack()
         has_plain_dual = "dual" in vars(self) and self.dual[1] is None
