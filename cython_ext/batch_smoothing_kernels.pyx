@@ -3,8 +3,9 @@
 from cpython.pycapsule cimport PyCapsule_New
 
 from . cimport unrolling  # no-cython-lint
+from .batch_calls cimport WIDEST_BATCH
 from .lanes cimport LANES, Lanes, load, minus, multiple, plus_multiple, plus_product, store, zeros
-from .smoothing_calls cimport DOWN_AGAIN, UP, WIDEST, Link, Row, Rows, Smoothing, SmoothingKernel
+from .smoothing_calls cimport DOWN_AGAIN, UP, Link, Row, Rows, Smoothing, SmoothingKernel
 
 
 cdef inline void gather(Lanes* total, double weight, const double* x, int width) noexcept nogil:
@@ -22,7 +23,7 @@ cdef inline void scatter(double* z, double weight, const Lanes* x, int width) no
 cdef inline void row_down(
     const Smoothing* s, Py_ssize_t i, Row head, const Link* links, int width
 ) noexcept nogil:
-    cdef Lanes[WIDEST] total
+    cdef Lanes[WIDEST_BATCH] total
     cdef Lanes x, later, start = zeros()
     cdef Py_ssize_t at, k, t, size = width
     for t in range(width // LANES):
@@ -52,7 +53,7 @@ cdef inline void row_down(
 cdef inline void row_up(
     const Smoothing* s, Py_ssize_t i, Row head, const Link* links, Lanes* dots, int width
 ) noexcept nogil:
-    cdef Lanes[WIDEST] total
+    cdef Lanes[WIDEST_BATCH] total
     cdef Py_ssize_t at, k, t, size = width
     for t in range(width // LANES):
         total[t] = load(s.later + i * size + t * LANES)
@@ -75,7 +76,7 @@ cdef inline void row_up(
 
 cdef inline void sweep(Smoothing s, Rows rows, double* dots, int width) noexcept nogil:
     cdef const Link* links = rows.end if s.which == UP else rows.links
-    cdef Lanes[WIDEST] sums
+    cdef Lanes[WIDEST_BATCH] sums
     cdef Py_ssize_t i, place, step, t
     cdef Row head
     for t in range(width // LANES):
@@ -99,7 +100,7 @@ cdef void run(const Smoothing* call, const Rows* rows, double* dots) noexcept no
     elif call.width == 8:
         sweep(call[0], rows[0], dots, 8)
     else:
-        sweep(call[0], rows[0], dots, WIDEST)
+        sweep(call[0], rows[0], dots, WIDEST_BATCH)
 
 
 cdef SmoothingKernel kernel = run

@@ -11,7 +11,6 @@ cdef class Stencil:
     cdef readonly Py_ssize_t size, reach
     cdef readonly int threads
     cdef Py_ssize_t count, stride
-    cdef Py_ssize_t[3] extents
     cdef Py_ssize_t[MOST_PLANES] reaches
     cdef int[MOST_PLANES][3] steps
     cdef double* first

@@ -66,7 +66,7 @@ cdef class Stencil:
 
     def __init__(self, tuple shape, offsets, int threads):
         self.shape, self.offsets, self.threads = shape, np.asarray(offsets), threads
-        self.extents, self.size, self.count = shape, shape[0] * shape[1] * shape[2], len(offsets)
+        self.size, self.count = shape[0] * shape[1] * shape[2], len(offsets)
         reaches = self.offsets @ (shape[1] * shape[2], shape[2], 1)
         is_near = np.abs(self.offsets) < np.minimum(shape, MOST_RADIUS + 1)
         if self.count > MOST_PLANES or reaches[0] or (reaches[1:] <= 0).any() or not is_near.all():

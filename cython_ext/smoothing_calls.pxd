@@ -4,7 +4,6 @@ from libc.stdint cimport int32_t
 
 cdef enum:
     LONGEST_LITERAL = 6  # of the rows' lengths
-    WIDEST = 16  # of the batches
 
 cdef struct Link:  # to a vertex that a forward sweep visits earlier
     int32_t column

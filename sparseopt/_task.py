@@ -34,15 +34,15 @@ class Task:
             run.rtol = max(run.rtol, self.atol / run.b_norm)
         self.x0 = None if x0 is None else units.x_from_caller(x0)
         self.wants_least_norm = False
-        self.is_started = self.is_trivial = self._inflated = self._is_worse_than_zero = False
+        self.is_started = self.is_trivial = self._inflated = False
 
     def start(self) -> None:
         run, x0 = self.run, self.x0
         warm = x0 is not None and run.b_norm > 0
         run.start_from(run.problem.without_idle_entries(x0) if x0 is not None and warm else None)
         # A start outside the range of A' costs a projection and a polish: it must beat zero.
-        self._is_worse_than_zero = run.best.residual_norm > run.b_norm
-        is_poor = self.wants_least_norm and self._is_worse_than_zero
+        is_worse_than_zero = run.best.residual_norm > run.b_norm
+        is_poor = self.wants_least_norm and is_worse_than_zero
         if warm and run.monitor.maxiter and (is_poor or not run.is_sound(run.best)):
             warm = False
             run.start_from(None)
@@ -50,6 +50,7 @@ class Task:
         self.is_started = True
         self.is_trivial = not run.b_norm or (run.best.optimality == 0 and not warm)
         self._inflated = warm and not run.best.size < 1e3 * run.b_norm
+        run.blames_its_start = self._inflated and is_worse_than_zero
 
     def solve(self, dispatcher: Dispatcher) -> Status:
         run = self.run
@@ -57,7 +58,6 @@ class Task:
             self.start()
         if self.is_trivial:
             return Status.CONVERGED
-        run.blames_its_start = self._inflated and self._is_worse_than_zero
         status = dispatcher.solve(run)
         run.blames_its_start = False
         is_limited = run.at_rounding_level or status is Status.STALLED

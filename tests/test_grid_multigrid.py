@@ -13,6 +13,8 @@ from scipy.sparse import linalg as sla
 from truth import compressed, dense, norm, optimality, relative_error, residual, rng, scipy_steps
 
 import sparseopt as so
+from perf import surfaces
+from perf.surfaces import along
 from sparseopt import gallery
 from sparseopt._ext.grid_halving import Halving
 from sparseopt._matrix import Symmetric
@@ -24,19 +26,9 @@ SHAPES = st.lists(st.integers(8, 19), min_size=2, max_size=2) | st.lists(
 )
 
 
-def along(shape, axis, matrix):
-    factors = [matrix if k == axis else sparse.eye_array(n) for k, n in enumerate(shape)]
-    return functools.reduce(functools.partial(sparse.kron, format="csr"), factors)
-
-
 def differences(shape, order, weights=(1, 1, 1)):
-    blocks = []
-    for axis, extent in enumerate(shape):
-        D = sparse.eye_array(extent, format="csr")
-        for _ in range(order):
-            D = D[1:] - D[:-1]
-        blocks.append(weights[axis] * along(shape, axis, D))
-    return sparse.vstack(blocks, "csr")
+    blocks = surfaces.differences(shape, order)
+    return sparse.vstack([weights[axis] * block for axis, block in enumerate(blocks)], "csr")
 
 
 def samples(shape, share, weight=1.0):

@@ -37,6 +37,8 @@ def outlook(taken: int, needed: float) -> str:
 class Dispatcher(abc.ABC):
     # The routes behind each direct method's name.
     direct_methods: dict[str, Sequence[Kind]]
+    # A factor that cannot tell its rank loses little by starting afresh.
+    _drops_inflated_iterates = True
 
     def __init__(self, problem: Problem, method: str, preconditioner: Preconditioner) -> None:
         self.problem, self.method, self.preconditioner = problem, method, preconditioner
@@ -208,15 +210,11 @@ class Dispatcher(abc.ABC):
     def _change_over(self, run: Run, moderate_size: float) -> None:
         """No route removes what the last one may have added along null directions."""
         run.monitor.take(self.route.label)
-        if self._should_start_afresh(run, moderate_size):
-            run.prefer_zero()
-
-    def _should_start_afresh(self, run: Run, moderate_size: float) -> bool:
-        """A factor that cannot tell its rank loses little by it."""
         is_deficient = self.route.full_rank is False and run.best.size > moderate_size
         is_strong = isinstance(self.route, Factored) or self.route.preconditioner in APPROXIMATE
         is_inflated = run.best.size > _LARGE_GROWTH * moderate_size and not run.converged
-        return is_deficient or (is_strong and is_inflated)
+        if is_deficient or (self._drops_inflated_iterates and is_strong and is_inflated):
+            run.prefer_zero()
 
     def solve_correction(self, run: Run) -> Status:
         self.planner.note("Solved for a correction: large equations had hidden the others.")

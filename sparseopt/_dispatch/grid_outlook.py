@@ -34,14 +34,15 @@ class Grid(NamedTuple):
     is_read: bool = False  # or else `steps` is a hope
 
 
-def _planes(offsets: Array, fine: float) -> float:
-    radii = np.abs(offsets).max(axis=0)
+def _planes(offsets: Array) -> float:
+    """The offsets leave out the diagonal's."""
+    radii, fine = np.abs(offsets).max(axis=0), len(offsets) + 1
     return fine + (math.prod((2 * radii + 1).tolist()) + 1) / 2 / (2 ** np.count_nonzero(radii) - 1)
 
 
 def _hoped_for(gaps: Array, size: int) -> Grid | None:
     boxes = boxes_of(np.unique(gaps[gaps > 0]), size)
-    return Grid(_planes(boxes[0].offsets, len(boxes[0].offsets) + 1)) if boxes else None
+    return Grid(_planes(boxes[0].offsets)) if boxes else None
 
 
 def _has_few_sizes(sizes: Array) -> bool:
@@ -119,4 +120,4 @@ def of_stencil(stencil: Stencil) -> Grid | None:
     if np.abs(stencil.offsets).max() > 1:  # the last few splines across a thin side are too alike
         extents = [extent for extent in stencil.shape if extent > 1]
         steps += _STEPS_PER_THINNESS * (max(extents) / min(extents) - 1)
-    return Grid(_planes(stencil.offsets, len(stencil.offsets)), steps, is_read=True)
+    return Grid(_planes(stencil.offsets[1:]), steps, is_read=True)

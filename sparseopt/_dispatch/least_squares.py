@@ -36,6 +36,7 @@ class LeastSquaresDispatcher(Dispatcher):
     problem: LeastSquaresProblem
     _may_temper = False
     _seeks_groups = False
+    _drops_inflated_iterates = False
     _tempers_unscaled = False  # whether it does so even without a preconditioner
     direct_methods = {"cholesky": CHOLESKY, "qr": QR}  # noqa: RUF012
 
@@ -64,9 +65,6 @@ class LeastSquaresDispatcher(Dispatcher):
         if preconditioner != "ichol" and not self._suits_incomplete_factor():
             self.planner.spent.add(Kind.INCOMPLETE)
         return super()._first_route(preconditioner)
-
-    def _should_start_afresh(self, run: Run, moderate_size: float) -> bool:
-        return self.route.full_rank is False and run.best.size > moderate_size
 
     def _new_tempered(self) -> Route | None:
         """It is tried only once."""

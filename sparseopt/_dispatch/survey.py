@@ -69,10 +69,8 @@ def _sampled_fields(problem: Problem) -> Fields | None:
     return Fields() if holds_differences(problem.matrix) else None
 
 
-def _sampled_grid(problem: Problem, bandwidth: int) -> Grid | None:
+def _sampled_grid(problem: Problem) -> Grid | None:
     assert problem.matrix is not None
-    if not may_be_grid(problem.shape[1], bandwidth):
-        return None
     if not isinstance(problem, SquareProblem):
         return grid_outlook.of_rows(problem.matrix)
     if problem.not_definite:
@@ -92,7 +90,7 @@ class Survey:
         self.stencil: Stencil | None = None  # while it may be needed at once
         self._may_be_grid = may_be_grid(source.size, source.bandwidth)  # until that is tested
         self._is_named = False
-        on_diagonals = problem.lies_on_diagonals
+        on_diagonals, may_cycle = problem.lies_on_diagonals, _may_use_multigrid(problem)
         self.estimates = Estimates(
             problem.height,
             problem.operator.cols,
@@ -108,8 +106,8 @@ class Survey:
             on_diagonals=on_diagonals,
             is_stencil=on_diagonals and repeats_its_values(problem.matrix),
             layers=_layers(problem, source.bandwidth) if on_diagonals else 0.0,
-            fields=_sampled_fields(problem) if _may_use_multigrid(problem) else None,
-            grid=_sampled_grid(problem, source.bandwidth) if _may_use_multigrid(problem) else None,
+            fields=_sampled_fields(problem) if may_cycle else None,
+            grid=_sampled_grid(problem) if may_cycle and self._may_be_grid else None,
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
             backend=_library() if library_only else "built-in",
