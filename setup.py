@@ -34,7 +34,8 @@ REGROUP_SUMS = ["-fassociative-math", "-fno-signed-zeros", "-fno-trapping-math"]
 KERNEL_FLAGS = {
     "vector_kernels": REGROUP_SUMS,
     "simd_kernels": REGROUP_SUMS,
-    "stencil_kernels": REGROUP_SUMS,
+    "diagonal_kernels": [],
+    "stencil_kernels": [],
     "basis_kernels": REGROUP_SUMS,
     "grid_kernels": REGROUP_SUMS,
     "batch_kernels": [],

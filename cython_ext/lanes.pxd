@@ -2,6 +2,8 @@
 
 from libc.stdint cimport int32_t
 
+from .values cimport stored_t
+
 cdef extern from *:
     """
     #if defined(__GNUC__) && defined(__AVX512F__)
@@ -37,6 +39,21 @@ cdef extern from *:
         for (int i = 0; i < SO_LANES; i++) sum += ((double*) &v)[i];
         return sum;
     }
+
+    #if SO_LANES == 4  /* compilers would convert in halves */
+    #include <immintrin.h>
+    #define so_load_floats(p) ((so_lanes) _mm256_cvtps_pd(_mm_loadu_ps(p)))
+    #define so_store_floats(p, v) _mm_storeu_ps(p, _mm256_cvtpd_ps((__m256d) (v)))
+    #else
+    static inline so_lanes so_load_floats(const float* p) {
+        so_lanes v;
+        for (int i = 0; i < SO_LANES; i++) ((double*) &v)[i] = p[i];
+        return v;
+    }
+    static inline void so_store_floats(float* p, so_lanes v) {
+        for (int i = 0; i < SO_LANES; i++) p[i] = (float) ((double*) &v)[i];
+    }
+    #endif
 
     #if SO_LANES == 8
     #include <immintrin.h>
@@ -76,6 +93,8 @@ cdef extern from *:
     Lanes zeros "so_zeros"() nogil
     Lanes load "so_load_lanes"(const double* p) nogil
     void store "so_store_lanes"(double* p, Lanes v) nogil
+    Lanes load_floats "so_load_floats"(const float* p) nogil
+    void store_floats "so_store_floats"(float* p, Lanes v) nogil
     void store_first "so_store_first"(double* p, Lanes v, int count) nogil
     Lanes plus_multiple "so_plus_multiple"(Lanes start, Lanes v, double t) nogil
     Lanes plus_product "so_plus_multiple"(Lanes start, Lanes v, Lanes w) nogil
@@ -89,3 +108,17 @@ cdef extern from *:
         pass
     int open_window "so_open"(Window* window, const int32_t* place, int first, int end) nogil
     void subtract_through "so_subtract_through"(const Window* window, double* p, Lanes v) nogil
+
+
+cdef inline Lanes lanes_at(const stored_t* p) noexcept nogil:
+    if stored_t is float:
+        return load_floats(p)
+    else:
+        return load(p)
+
+
+cdef inline void put_lanes(stored_t* p, Lanes v) noexcept nogil:
+    if stored_t is float:
+        store_floats(p, v)
+    else:
+        store(p, v)

@@ -19,11 +19,14 @@ from .vectors cimport clear, element
 
 from .cpu import kernel_capsule
 
-cdef CsrKernel by_rows = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("csr_kernels"), NULL)
-cdef CsrKernel by_simd = <CsrKernel> PyCapsule_GetPointer(kernel_capsule("simd_kernels"), NULL)
-cdef CsrKernel by_stencil = <CsrKernel> PyCapsule_GetPointer(
-    kernel_capsule("stencil_kernels"), NULL
-)
+
+cdef CsrKernel kernel_of(str family) except NULL:
+    return <CsrKernel> PyCapsule_GetPointer(kernel_capsule(family), NULL)
+
+
+cdef CsrKernel by_rows = kernel_of("csr_kernels"), by_simd = kernel_of("simd_kernels")
+cdef CsrKernel by_diagonals = kernel_of("diagonal_kernels")
+cdef CsrKernel by_stencils = kernel_of("stencil_kernels")
 
 
 cdef inline void* column_zero(Job* job, int part) noexcept nogil:
@@ -41,8 +44,10 @@ cdef void multiply_blocks(const Job* job, Span* span, Py_ssize_t end) noexcept n
         span.hi = min(end, (span.lo // BLOCK_ROWS + 1) * BLOCK_ROWS)
         if span.block.arrangement == ROWS:
             by_rows(span)
-        elif span.block.arrangement in (DIAGONALS, STENCILS, STAIRS):
-            by_stencil(span)
+        elif span.block.arrangement == STENCILS:
+            by_stencils(span)
+        elif span.block.arrangement in (DIAGONALS, STAIRS):
+            by_diagonals(span)
         elif span.block.arrangement == GROUPED:
             multiply_grouped(span, by_rows)
         elif span.block.arrangement == BORDERED:

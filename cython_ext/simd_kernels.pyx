@@ -20,11 +20,11 @@ cdef extern from *:
     """
     /* Over n fours, whose first columns are j. Compilers do not find this form in plain loops. */
     #if defined(__GNUC__) && (defined(__clang__) || __GNUC__ >= 9)
-    typedef double so_lanes __attribute__((vector_size(32), aligned(8)));
-    #define SO_AT(p) (*(so_lanes*) (p))
+    typedef double so_four __attribute__((vector_size(32), aligned(8)));
+    #define SO_AT(p) (*(so_four*) (p))
     static inline double so_dot_fours(const double* v, const int32_t* j, int64_t n,
                                       const double* x) {
-        so_lanes sum = {-0.0, -0.0, -0.0, -0.0}, other = sum;
+        so_four sum = {-0.0, -0.0, -0.0, -0.0}, other = sum;
         int64_t k = 0;
         for (; k + 1 < n; k += 2) {
             sum += SO_AT(v + 4 * k) * SO_AT(x + j[k]);

@@ -1,158 +1,25 @@
-"""Products with one block whose entries lie along diagonals: a SIMD lane for each row."""
+"""Products with one block of stencils with constant coefficients: a SIMD lane for each row."""
 
 from cpython.pycapsule cimport PyCapsule_New
 from cython cimport floating
-from libc.stdint cimport int32_t, int64_t
 
-from .arrays cimport fetch
-from .finish cimport finish
-from .kernel_calls cimport (
-    BLOCK_ROWS, FLOAT32, GATHER, SCATTER, STAIR, STAIRS, STENCILS, CsrKernel, Span, Stencil, Tap
+from . cimport unrolling  # no-cython-lint
+from .arrays cimport prefetch
+from .finish cimport (
+    VECTORS_AHEAD, Image, begin_image, end_image, finish_lanes, finish_row, finish_rows
 )
-from .scatter cimport disguise
-from .values cimport stored_t
+from .kernel_calls cimport BLOCK_ROWS, GATHER, SCATTER, CsrKernel, Span, Stencil, Tap
+from .lanes cimport LANES, Lanes, lanes_at, multiple, plus_multiple, store
 
 cdef enum:
-    LANES = 32    # rows whose sums stay in registers
-    TOGETHER = 5  # taps in one pass
-    REACH = 8     # columns within which taps are scattered together
+    TOGETHER = 5   # taps in one of several passes
+    MOST_HELD = 9  # taps in a pass that also finishes its rows
+    REACH = 8      # columns within which taps are scattered together
     FEW_ROWS = 3
-    STAIRS_AHEAD = 640  # entries
 
-
-cdef inline (Py_ssize_t, Py_ssize_t) inside(const Span* span, int64_t start) noexcept nogil:
-    """The rows of the span in which the diagonal from column `start` lies within the matrix."""
-    return (
-        max(span.block.first_column - start, 0),
-        min(span.block.last_column + 1 - start, span.hi - span.lo),
-    )
-
-
-cdef inline const char* fetched(const char* start, size_t bytes) noexcept nogil:
-    fetch(start, bytes)
-    return start + bytes
-
-
-cdef void by_diagonals(Span* span, const stored_t* values, floating* z) noexcept nogil:
-    cdef floating[BLOCK_ROWS] sums
-    cdef floating* t = &sums[0]
-    cdef const int64_t* starts = <const int64_t*> span.block.columns
-    cdef Py_ssize_t i, d, lo, hi, skip = span.lo % BLOCK_ROWS, count = span.hi - span.lo
-    cdef Py_ssize_t rows = span.block.rows, width = span.block.width
-    cdef const floating* x = <const floating*> span.call.x + skip
-    cdef floating[LANES] lanes
-    cdef const floating* source
-    cdef const char* ahead
-    cdef const stored_t* v
-    cdef floating* target
-    if span.call.product == SCATTER:
-        t = <floating*> span.call.y + span.lo
-    elif starts[0] < 0 or starts[width - 1] + rows > span.block.last_column + 1 or count % LANES:
-        for i in range(count):
-            t[i] = 0
-        for d in range(width):
-            v, source = values + skip + d * rows, x + starts[d]
-            lo, hi = inside(span, skip + starts[d])
-            for i in range(lo, hi):
-                t[i] += <floating> v[i] * source[i]
-        finish(span, t, span.lo, count)
-    else:
-        # The next block lies right behind; its short strips defeat the processor's guesses.
-        ahead, lo = <const char*> (values + width * rows), 0
-        while lo < count:
-            v, source = values + skip + lo, x + starts[0] + lo
-            ahead = fetched(ahead, LANES * sizeof(stored_t))
-            for i in range(LANES):
-                lanes[i] = <floating> v[i] * source[i]
-            for d in range(1, width):
-                v, source = values + skip + d * rows + lo, x + starts[d] + lo
-                ahead = fetched(ahead, LANES * sizeof(stored_t))
-                for i in range(LANES):
-                    lanes[i] += <floating> v[i] * source[i]
-            for i in range(LANES):
-                sums[lo + i] = lanes[i]
-            lo += LANES
-        finish(span, t, span.lo, count)
-    if span.call.product != GATHER:
-        for d in range(width):
-            v, target = values + skip + d * rows, z + skip + starts[d]
-            lo, hi = inside(span, skip + starts[d])
-            for i in range(lo, hi):
-                target[i] += <floating> v[i] * t[i]
-
-
-cdef inline void gather_stairs(
-    floating* t, const floating* x, const int32_t* places, const stored_t* v, int count, int width
-) noexcept nogil:
-    cdef floating[STAIR] lanes
-    cdef Py_ssize_t _stair, i, k, column
-    for _stair in range(count):
-        fetch(v + STAIRS_AHEAD, STAIR * width * sizeof(stored_t))
-        for i in range(STAIR):
-            lanes[i] = 0
-        for k in range(width):
-            column = places[1 + k]
-            disguise(column)  # or the compiler would gather lanes from several stairs
-            for i in range(STAIR):
-                lanes[i] += <floating> v[i] * x[column + i]
-            v += STAIR
-        for i in range(STAIR):
-            (t + places[0])[i] = lanes[i]
-        places += 1 + width
-
-
-cdef inline void add_stair(floating* z, const stored_t* v, const floating* t) noexcept nogil:
-    cdef floating[STAIR] lanes
-    cdef int i
-    for i in range(STAIR):
-        lanes[i] = z[i] + <floating> v[i] * t[i]
-    for i in range(STAIR):
-        z[i] = lanes[i]
-
-
-cdef inline void scatter_stairs(
-    floating* z, const floating* t, const int32_t* places, const stored_t* values, int count,
-    int width,
-) noexcept nogil:
-    """One diagonal at a time, as neighbours overlap in z. scatter.pxd says why in groups."""
-    cdef Py_ssize_t[4] rows, columns
-    cdef const int32_t* at
-    cdef const stored_t* v
-    cdef int i, k, left
-    for k in range(width):
-        at, v, left = places, values + STAIR * k, count
-        while left >= 4:
-            for i in range(4):
-                rows[i], columns[i] = at[i * (1 + width)], at[i * (1 + width) + 1 + k]
-            for i in range(4):
-                add_stair(z + columns[i], v + i * STAIR * width, t + rows[i])
-            at, v, left = at + 4 * (1 + width), v + 4 * STAIR * width, left - 4
-        for _ in range(left):
-            add_stair(z + at[1 + k], v, t + at[0])
-            at, v = at + 1 + width, v + STAIR * width
-
-
-cdef inline void by_stairs(Span* span, const stored_t* v, floating* z, int width) noexcept nogil:
-    """Works through the whole block; rows outside the span count as zero in the scatter."""
-    cdef floating[STAIR + BLOCK_ROWS] padded
-    cdef floating* t = &padded[STAIR]
-    cdef const int32_t* places = <const int32_t*> span.block.columns + 1
-    cdef int count = (<const int32_t*> span.block.columns)[0]
-    cdef Py_ssize_t i, skip = span.lo % BLOCK_ROWS, rows = span.hi - span.lo
-    if span.call.product == SCATTER:
-        for i in range(rows):
-            t[skip + i] = (<const floating*> span.call.y)[span.lo + i]
-    else:
-        gather_stairs(t, <const floating*> span.call.x, places, v, count, width)
-        finish(span, t + skip, span.lo, rows)
-    if span.call.product != GATHER:
-        for i in range(STAIR):
-            padded[i] = 0
-        for i in range(skip):
-            t[i] = 0
-        for i in range(skip + rows, span.block.rows):
-            t[i] = 0
-        scatter_stairs(z, <const floating*> t, places, v, count, width)
+cdef struct Held:  # taps, with x shifted for each
+    const void* sources[MOST_HELD]
+    double[MOST_HELD] values
 
 
 cdef inline void add_taps(
@@ -207,6 +74,79 @@ cdef inline void gather(
         k += TOGETHER
 
 
+cdef inline Lanes rows_at(const Held* taps, int count, Py_ssize_t i, floating* _t) noexcept nogil:
+    cdef Lanes rows = multiple(lanes_at(<floating*> taps.sources[0] + i), taps.values[0])
+    cdef int k
+    for k in range(1, count):
+        rows = plus_multiple(rows, lanes_at(<floating*> taps.sources[k] + i), taps.values[k])
+    return rows
+
+
+cdef inline void gather_and_finish(
+    Image* image, floating* t, Py_ssize_t lo, Py_ssize_t hi, const floating* x, const floating* z,
+    const Tap* taps, int count,
+) noexcept nogil:
+    """For LANES rows or more, and a literal `count`. z is only fetched."""
+    cdef Held held
+    cdef double[LANES] last
+    cdef int k
+    for k in range(count):
+        held.sources[k], held.values[k] = x + taps[k].column, taps[k].value
+    x, z = x + taps[count - 1].column, z + taps[count - 1].column
+    while lo + 2 * LANES <= hi:
+        prefetch(x + lo + VECTORS_AHEAD)
+        prefetch(z + lo + VECTORS_AHEAD)
+        prefetch(<floating*> image.y + lo + VECTORS_AHEAD)
+        for k in range(2):
+            finish_lanes(image, t, lo, rows_at(&held, count, lo, t), k)
+            lo += LANES
+    if lo + LANES <= hi:
+        finish_lanes(image, t, lo, rows_at(&held, count, lo, t), 0)
+        lo += LANES
+    if lo < hi:
+        store(last, rows_at(&held, count, hi - LANES, t))
+        for lo in range(lo, hi):
+            finish_row(image, t, lo, last[lo - hi + LANES])
+
+
+cdef void gather_stencils(
+    Span* span, const Stencil* stencil, floating* t, const floating* all_z
+) noexcept nogil:
+    cdef Image image = begin_image(span.call, t, span.lo)
+    cdef const Tap* taps
+    cdef const floating* x
+    cdef const floating* z
+    cdef Py_ssize_t hi, width, lo = 0, skip = span.lo % BLOCK_ROWS, count = span.hi - span.lo
+    while lo < count:
+        hi, width = min(stencil.end - skip, count), stencil.width
+        x = <const floating*> span.call.x + skip - stencil.start
+        z = x if span.call.product == GATHER else all_z + skip - stencil.start
+        taps = <const Tap*> span.block.values + stencil.taps
+        if hi - lo < LANES or not 0 < width <= MOST_HELD:
+            gather(t + lo, hi - lo, x + lo, taps, width)
+            finish_rows(&image, t, lo, hi)
+        elif width == 1:
+            gather_and_finish(&image, t, lo, hi, x, z, taps, 1)
+        elif width == 2:
+            gather_and_finish(&image, t, lo, hi, x, z, taps, 2)
+        elif width == 3:
+            gather_and_finish(&image, t, lo, hi, x, z, taps, 3)
+        elif width == 4:
+            gather_and_finish(&image, t, lo, hi, x, z, taps, 4)
+        elif width == 5:
+            gather_and_finish(&image, t, lo, hi, x, z, taps, 5)
+        elif width == 6:
+            gather_and_finish(&image, t, lo, hi, x, z, taps, 6)
+        elif width == 7:
+            gather_and_finish(&image, t, lo, hi, x, z, taps, 7)
+        elif width == 8:
+            gather_and_finish(&image, t, lo, hi, x, z, taps, 8)
+        else:
+            gather_and_finish(&image, t, lo, hi, x, z, taps, MOST_HELD)
+        stencil, lo = stencil + 1, hi
+    end_image(&image, span)
+
+
 cdef inline void scatter(
     floating* z, Py_ssize_t rows, const floating* t, const Tap* taps, Py_ssize_t width
 ) noexcept nogil:
@@ -236,28 +176,18 @@ cdef void by_stencils(Span* span, floating* z) noexcept nogil:
     cdef floating[BLOCK_ROWS + 2 * REACH] padded
     cdef floating[BLOCK_ROWS] sums
     cdef const floating* t = &sums[0]
-    cdef const floating* x = <const floating*> span.call.x
     cdef const Stencil* stencil = <const Stencil*> span.block.columns
     cdef const Tap* taps = <const Tap*> span.block.values
     cdef Py_ssize_t i, lo, hi, skip = span.lo % BLOCK_ROWS, end = skip + span.hi - span.lo
     while stencil.end <= skip:
         stencil += 1
-    cdef const Stencil* first = stencil
     if span.call.product == SCATTER:
         t = <const floating*> span.call.y + span.lo
     else:
-        lo = skip
-        while lo < end:
-            hi = min(<Py_ssize_t> stencil.end, end)
-            gather(
-                &sums[lo - skip], hi - lo, x + lo - stencil.start, taps + stencil.taps,
-                stencil.width,
-            )
-            stencil, lo = stencil + 1, hi
-        finish(span, &sums[0], span.lo, end - skip)
+        gather_stencils(span, stencil, &sums[0], <const floating*> z)
     if span.call.product == GATHER:
         return
-    stencil, lo = first, skip
+    lo = skip
     for i in range(REACH):
         padded[i] = 0
     while lo < end:
@@ -270,24 +200,11 @@ cdef void by_stencils(Span* span, floating* z) noexcept nogil:
         stencil, lo = stencil + 1, hi
 
 
-cdef void choose_arrangement(Span* span, const stored_t* values, floating* z) noexcept nogil:
-    if span.block.arrangement == STENCILS:
-        by_stencils(span, z)
-    elif span.block.arrangement != STAIRS:
-        by_diagonals(span, values, z)
-    elif span.block.width == 2:
-        by_stairs(span, values, z, 2)
-    else:
-        by_stairs(span, values, z, span.block.width)
-
-
 cdef void run(Span* span) noexcept nogil:
     if span.call.single:
-        choose_arrangement(span, <const float*> span.block.values, <float*> span.z)
-    elif span.block.value_type == FLOAT32:
-        choose_arrangement(span, <const float*> span.block.values, <double*> span.z)
+        by_stencils(span, <float*> span.z)
     else:
-        choose_arrangement(span, <const double*> span.block.values, <double*> span.z)
+        by_stencils(span, <double*> span.z)
 
 
 cdef CsrKernel kernel = run
