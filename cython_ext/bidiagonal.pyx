@@ -11,7 +11,7 @@ from libc.math cimport isfinite, sqrt
 from .iteration cimport DIVERGED, EXHAUSTED, RUNNING
 from .kernel_calls cimport Sums
 from .operators cimport Diagonal, Operator
-from .vectors cimport combine, combine_scaled, dot, scale
+from .vectors cimport combine, combine_scaled, dot, run, scale
 
 
 cdef class Bidiagonalisation(Iteration):
@@ -32,13 +32,16 @@ cdef class Bidiagonalisation(Iteration):
         self.residual = self.beta
 
     cdef double renew(self, double a, double b) except? -1 nogil:
-        """p = a t + b p, and from it v and alpha. Returns ||D^-1 p||."""
+        """p = a t + b p, and from it v and alpha. Returns ||D^-1 p||. The old v is left in t."""
         cdef Sums sums
         cdef double product
         if self.p == NULL:
-            sums.squares = sums.dot = combine_scaled(self.space, self.v, a, self.weights, self.t, b)
+            sums.squares = sums.dot = combine_scaled(self.space, self.t, a, self.weights, self.v, b)
+        elif self.M is None:
+            sums, self.p = combine(self.space, self.t, b, self.p, a, self.weights), self.t
         else:
             sums = combine(self.space, self.p, a, self.t, b, self.weights)
+        self.v, self.t = self.t, self.v
         self.precondition(self.v if self.p else NULL, self.p, sums.squares, sums.dot, &product)
         if self.stop == RUNNING:
             self.alpha = sqrt(product)
@@ -65,3 +68,16 @@ cdef class Bidiagonalisation(Iteration):
             return 1
         self.renew(1 / self.beta, -self.beta * self.v_scale)
         return 1
+
+    cdef double make_move(self, VectorCall move, bint at_once) noexcept nogil:
+        """Unless `at_once`, every other move waits for the next, and one pass serves both."""
+        if not (at_once or self.move_is_due):
+            self.move, self.move_is_due = move, True
+            return 0.0
+        move.before, self.move_is_due = &self.move if self.move_is_due else NULL, False
+        return run(self.space, move).squares
+
+    cdef void settle(self) noexcept nogil:
+        if self.move_is_due:
+            run(self.space, self.move)
+        self.move_is_due = False

@@ -86,7 +86,7 @@ cdef class ClassicLSMR(LSMR):
         super().__init__(A, M, r, s, None)
         self.tolerances, self.damp = tolerances, 0.0 if M is not None else damp
         self.a_norm, self.condition, self.gradient_norm = self.alpha, 1.0, self.alpha * self.beta
-        self.least_pivot = INFINITY
+        self.least_pivot, self.measures_x = INFINITY, True
 
     cdef int step(self) except -1 nogil:
         cdef double alpha = self.alpha, newest, size

@@ -34,4 +34,5 @@ cdef class Iteration:
         self, void* z, const void* r, double squares, double weighted, double* product
     ) except -1 nogil
     cdef int step(self) except -1 nogil
+    cdef void settle(self) noexcept nogil
     cdef bint goal_reached(self) noexcept nogil

@@ -68,6 +68,9 @@ cdef class Iteration:
         with gil:
             raise NotImplementedError
 
+    cdef void settle(self) noexcept nogil:
+        """Bring x up to date, if a step has put that off."""
+
     cdef bint goal_reached(self) noexcept nogil:
         return (
             self.residual <= self.residual_goal
@@ -103,4 +106,5 @@ cdef class Iteration:
                     taken += 1
                 if self.stop == RUNNING and self.goal_reached():
                     self.stop = GOAL_REACHED
+            self.settle()
         return history[:taken]

@@ -5,6 +5,7 @@ cdef class LSMR(Bidiagonalisation):
     cdef void* h
     cdef void* h_bar
     cdef double alpha_bar, zeta, zeta_bar, rho, x_squares
+    cdef bint measures_x  # whether x_squares is wanted
     cdef Rotation bar
     cdef double beta_ddot, beta_dot, rho_dot, tau_tilde, theta_tilde  # for ||r|| alone
 

@@ -4,7 +4,8 @@ from libc.math cimport fabs, hypot
 
 from .bidiagonal cimport rotation
 from .iteration cimport EXHAUSTED
-from .vectors cimport advance_twice, scale
+from .kernel_calls cimport VectorCall
+from .vectors cimport advancing_twice, scale
 
 
 cdef class LSMR(Bidiagonalisation):
@@ -29,11 +30,12 @@ cdef class LSMR(Bidiagonalisation):
             self.stop = EXHAUSTED
             return 0
         zeta = bar.c * self.zeta_bar
-        self.x_squares = advance_twice(
+        cdef VectorCall move = advancing_twice(
             self.space, self.solution, zeta / (q.r * bar.r),
             self.h_bar, -theta_bar * q.r / (self.rho * self.bar.r),
             self.h, self.v_scale, self.v, -theta / q.r,
         )
+        self.x_squares = self.make_move(move, self.measures_x)
         self.estimate_residual(q, bar.r, theta_bar, zeta)
         self.alpha_bar, self.zeta_bar = q.c * self.alpha, -bar.s * self.zeta_bar
         self.rho, self.bar, self.zeta = q.r, bar, zeta

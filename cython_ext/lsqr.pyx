@@ -4,7 +4,8 @@ from libc.math cimport fabs
 
 from .bidiagonal cimport Rotation, rotation
 from .iteration cimport EXHAUSTED
-from .vectors cimport advance, scale
+from .kernel_calls cimport VectorCall
+from .vectors cimport advancing, scale
 
 
 cdef class LSQR(Bidiagonalisation):
@@ -25,10 +26,11 @@ cdef class LSQR(Bidiagonalisation):
         self.rho, self.theta, self.phi = q.r, q.s * self.alpha, q.c * self.phi_bar
         if self.variance != NULL:
             scale(self.space, self.variance, 1 / (q.r * q.r), self.w, self.w, 1.0)
-        advance(
+        cdef VectorCall move = advancing(
             self.space, self.solution, self.phi / q.r, self.w,
             self.v_scale, NULL, self.v, -self.theta / q.r,
         )
+        self.make_move(move, self.variance != NULL)
         self.rho_bar = -q.c * self.alpha
         self.phi_bar *= q.s
         self.residual = self.phi_bar

@@ -3,11 +3,16 @@
 from cpython.pycapsule cimport PyCapsule_New
 from cython cimport floating
 
+from .arrays cimport fetch
 from .kernel_calls cimport (
     ADVANCE, ADVANCE_THREE_TERMS, ADVANCE_TWICE, COMBINE, COMBINE_SCALED, SCALE, Sums, VectorCall,
     VectorKernel,
 )
 from .unrolling cimport PIECE
+
+cdef enum:
+    AHEAD = 256
+    FETCHING_FROM = 300000
 
 
 cdef inline Sums combine(
@@ -35,7 +40,7 @@ cdef inline Sums combine_scaled(
     cdef Py_ssize_t i
     cdef double value, total = 0.0
     for i in range(n):
-        value = y[i] = a * x[i] * w[i] + b * y[i]
+        value = y[i] = a * y[i] * w[i] + b * x[i]
         total += value * value / w[i]
     return Sums(0.0, total)
 
@@ -138,15 +143,33 @@ cdef inline Sums run_typed(
     return dot(n, <const floating*> target, w, source)
 
 
+cdef inline void fetch_ahead(const floating* vector, Py_ssize_t lo) noexcept nogil:
+    if vector != NULL:
+        fetch(vector + lo + AHEAD, PIECE * sizeof(floating))
+
+
 cdef inline Sums in_pieces(
     VectorCall call, floating* target, Py_ssize_t lo, Py_ssize_t hi
 ) noexcept nogil:
     cdef Sums piece, total = Sums(0.0, 0.0)
+    cdef bint fetches = (hi - lo) * sizeof(floating) >= FETCHING_FROM
+    cdef VectorCall* now
+    cdef VectorCall before = call.before[0] if call.before else call
+    cdef int turn
     while lo < hi:
-        if hi - lo >= PIECE:
-            piece = run_typed(&call, target + lo, lo, PIECE)
-        else:
-            piece = run_typed(&call, target + lo, lo, hi - lo)
+        for turn in range(call.before == NULL, 2):
+            now = &call if turn else &before
+            if fetches:
+                fetch_ahead(<const floating*> now.source, lo)
+                if turn:
+                    fetch_ahead(<const floating*> target, lo)
+                    fetch_ahead(<const floating*> call.weights, lo)
+                    fetch_ahead(<const floating*> call.direction, lo)
+                    fetch_ahead(<const floating*> call.second_direction, lo)
+            if hi - lo >= PIECE:
+                piece = run_typed(now, target + lo, lo, PIECE)
+            else:
+                piece = run_typed(now, target + lo, lo, hi - lo)
         total.squares += piece.squares
         total.dot += piece.dot
         lo += PIECE

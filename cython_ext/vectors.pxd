@@ -1,6 +1,6 @@
 from libc.string cimport memset
 
-from .kernel_calls cimport Sums
+from .kernel_calls cimport Sums, VectorCall
 
 # The length, precision and split of a family of vectors.
 cdef struct Space:
@@ -12,6 +12,7 @@ cdef Space space_for(Py_ssize_t size, int threads, bint single) noexcept nogil
 cdef object new_vector(Space space)
 cdef void* checked(object vector, Space space) except? NULL
 
+cdef Sums run(Space space, VectorCall call) noexcept nogil
 cdef Sums combine(
     Space space, void* y, double a, const void* x, double b, const void* w
 ) noexcept nogil
@@ -24,7 +25,10 @@ cdef Sums scale(
 cdef void advance(
     Space space, void* x, double a, void* p, double c, const void* w, const void* z, double b
 ) noexcept nogil
-cdef double advance_twice(
+cdef VectorCall advancing(
+    Space space, void* x, double a, void* p, double c, const void* w, const void* z, double b
+) noexcept nogil
+cdef VectorCall advancing_twice(
     Space space, void* x, double a, void* q, double d, void* p, double c, const void* z, double b
 ) noexcept nogil
 cdef double advance_three_terms(

@@ -110,35 +110,44 @@ cdef Sums combine(
     Space space, void* y, double a, const void* x, double b, const void* w
 ) noexcept nogil:
     """y = a x + b y. Returns y'y and y'Wy."""
-    return run(space, VectorCall(COMBINE, space.single, a, b, 0, 0, x, w, y, NULL, NULL))
+    return run(space, VectorCall(COMBINE, space.single, a, b, 0, 0, x, w, y, NULL, NULL, NULL))
 
 
 cdef double combine_scaled(
     Space space, void* y, double a, const void* w, const void* x, double b
 ) noexcept nogil:
-    """y = a W x + b y, for positive w. Returns y'W^-1 y."""
-    return run(space, VectorCall(COMBINE_SCALED, space.single, a, b, 0, 0, x, w, y, NULL, NULL)).dot
+    """y = a W y + b x, for positive w. Returns y'W^-1 y."""
+    return run(
+        space, VectorCall(COMBINE_SCALED, space.single, a, b, 0, 0, x, w, y, NULL, NULL, NULL)
+    ).dot
 
 
 cdef Sums scale(
     Space space, void* y, double a, const void* w, const void* x, double b
 ) noexcept nogil:
     """y = a W x + b y, where b = 0 leaves y unread. Returns y'y and x'y."""
-    return run(space, VectorCall(SCALE, space.single, a, b, 0, 0, x, w, y, NULL, NULL))
+    return run(space, VectorCall(SCALE, space.single, a, b, 0, 0, x, w, y, NULL, NULL, NULL))
 
 
 cdef void advance(
     Space space, void* x, double a, void* p, double c, const void* w, const void* z, double b
 ) noexcept nogil:
     """x += a p, then p = c W z + b p."""
-    run(space, VectorCall(ADVANCE, space.single, a, b, c, 0, z, w, x, p, NULL))
+    run(space, advancing(space, x, a, p, c, w, z, b))
 
 
-cdef double advance_twice(
+cdef VectorCall advancing(
+    Space space, void* x, double a, void* p, double c, const void* w, const void* z, double b
+) noexcept nogil:
+    """The same, to be `run` later."""
+    return VectorCall(ADVANCE, space.single, a, b, c, 0, z, w, x, p, NULL, NULL)
+
+
+cdef VectorCall advancing_twice(
     Space space, void* x, double a, void* q, double d, void* p, double c, const void* z, double b
 ) noexcept nogil:
-    """q = p + d q, x += a q, then p = c z + b p. Returns x'x."""
-    return run(space, VectorCall(ADVANCE_TWICE, space.single, a, b, c, d, z, NULL, x, p, q)).squares
+    """q = p + d q, x += a q, then p = c z + b p. Running it gives x'x."""
+    return VectorCall(ADVANCE_TWICE, space.single, a, b, c, d, z, NULL, x, p, q, NULL)
 
 
 cdef double advance_three_terms(
@@ -146,13 +155,13 @@ cdef double advance_three_terms(
 ) noexcept nogil:
     """p = b p + c z + d q, then x += a p. Returns x'x."""
     return run(
-        space, VectorCall(ADVANCE_THREE_TERMS, space.single, a, b, c, d, z, NULL, x, p, q)
+        space, VectorCall(ADVANCE_THREE_TERMS, space.single, a, b, c, d, z, NULL, x, p, q, NULL)
     ).squares
 
 
 cdef double dot(Space space, const void* x, const void* w, const void* y) noexcept nogil:
     """x'Wy."""
-    return run(space, VectorCall(DOT, space.single, 0, 0, 0, 0, x, w, <void*> y, NULL, NULL)).dot
+    return run(space, VectorCall(DOT, space.single, 0, 0, 0, 0, x, w, <void*> y, NULL, NULL, NULL)).dot
 
 
 def inner(cnp.ndarray x not None, y not None, weights=None, int threads=1):
