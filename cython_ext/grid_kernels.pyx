@@ -3,70 +3,102 @@
 from cpython.pycapsule cimport PyCapsule_New
 from libc.string cimport memset
 
-from .grid_calls cimport CORRECT, RELAX, START, Axis, GridKernels, Relaxation, Term
+from . cimport unrolling  # no-cython-lint
+from .arrays cimport fetch
+from .grid_calls cimport (
+    CORRECT, RELAX, RESIDUAL, START, Axis, GridKernels, Relaxation, Term, Update
+)
+from .lanes cimport (
+    LANES, Lanes, lanes_at, minus_multiple, multiple, plus_multiple, plus_product, product, store,
+    total, zeros,
+)
 
 cdef enum:
     CHUNK = 1024  # entries, whose sums stay in the first-level cache
+    ABREAST = 4  # registers of sums
+    AHEAD = 256  # nodes by which every array is fetched early
 
 
-cdef inline void product(const Relaxation* s, double* sums, Py_ssize_t at, int size) noexcept nogil:
+cdef inline void multiply_strip(const Relaxation* s, Lanes* sums, Py_ssize_t at) noexcept nogil:
     """A plane serves twice: for its node, and for the neighbour that it reaches."""
     cdef const double* x = s.x + at
     cdef const float* a = s.planes + at
-    cdef const float* b
-    cdef Py_ssize_t i, p, q, k = 1
-    if s.count % 2:
-        for i in range(size):
-            sums[i] = a[i] * x[i]
-    else:
-        b, q, k = a + s.stride, s.reaches[1], 2
-        for i in range(size):
-            sums[i] = a[i] * x[i] + b[i] * x[i + q] + b[i - q] * x[i - q]
-    while k < s.count:
-        a, p, q = s.planes + k * s.stride + at, s.reaches[k], s.reaches[k + 1]
-        b, k = a + s.stride, k + 2
-        for i in range(size):
-            sums[i] += a[i] * x[i + p] + a[i - p] * x[i - p] + b[i] * x[i + q] + b[i - q] * x[i - q]
+    cdef Py_ssize_t plane, k, i, p = 0
+    fetch(a + AHEAD, ABREAST * LANES * sizeof(float))
+    for k in range(ABREAST):
+        sums[k] = product(lanes_at(a + k * LANES), lanes_at(x + k * LANES))
+    for plane in range(1, s.count):
+        a, p = a + s.stride, s.reaches[plane]
+        fetch(a + AHEAD, ABREAST * LANES * sizeof(float))
+        for k in range(ABREAST):
+            i = k * LANES
+            sums[k] = plus_product(sums[k], lanes_at(a + i), lanes_at(x + i + p))
+            sums[k] = plus_product(sums[k], lanes_at(a + i - p), lanes_at(x + i - p))
+    fetch(x + p + AHEAD, ABREAST * LANES * sizeof(double))
 
 
-cdef inline double relax_chunk(const Relaxation* s, Py_ssize_t at, int size) noexcept nogil:
-    cdef double[CHUNK] sums
-    cdef const double* r = s.r + at
-    cdef const double* x = s.x + at
-    cdef const float* d = s.inverse_d + at
-    cdef double* y = s.y + at
-    cdef double scale = s.scale, step = s.step / s.scale, dot = 0.0
-    cdef Py_ssize_t i
-    if s.update == START:
-        for i in range(size):
-            y[i] = step * d[i] * r[i]
-    elif s.update == CORRECT and s.freedom == NULL:
-        for i in range(size):
-            y[i] = x[i] + r[i]
-    elif s.update == CORRECT:
-        for i in range(size):
-            y[i] = x[i] + s.freedom[at + i] * r[i]
-    elif s.update == RELAX:
-        product(s, sums, at, size)
-        for i in range(size):
-            y[i] = x[i] + step * d[i] * (r[i] - scale * sums[i])
-            dot += r[i] * y[i]
+cdef inline double relax_node(const Relaxation* s, Py_ssize_t i) noexcept nogil:
+    cdef const float* a = s.planes + i
+    cdef double image = a[0] * s.x[i]
+    cdef Py_ssize_t k, p
+    for k in range(1, s.count):
+        a, p = a + s.stride, s.reaches[k]
+        image += a[0] * s.x[i + p] + a[-p] * s.x[i - p]
+    cdef double residual = s.r[i] - s.scale * image
+    if s.update == RESIDUAL:
+        s.y[i] = residual * s.freedom[i] if s.freedom else residual
     else:
-        product(s, sums, at, size)
-        for i in range(size):
-            y[i] = r[i] - scale * sums[i]
-        for i in range(size if s.freedom else 0):
-            y[i] *= s.freedom[at + i]
-    return dot
+        s.y[i] = s.x[i] + s.step / s.scale * s.inverse_d[i] * residual
+    return s.r[i] * s.y[i]
+
+
+cdef inline double relax_nodes(
+    Relaxation s, Update update, Py_ssize_t lo, Py_ssize_t hi
+) noexcept nogil:
+    """`update` is RELAX or RESIDUAL, as a literal."""
+    cdef Lanes[ABREAST] sums
+    cdef Lanes r, y, dots = zeros()
+    cdef double step = s.step / s.scale, dot = 0.0
+    cdef Py_ssize_t _strip, k
+    for _strip in range((hi - lo) // (ABREAST * LANES)):
+        fetch(s.r + lo + AHEAD, sizeof(sums))
+        fetch(s.y + lo + AHEAD, sizeof(sums))
+        if update == RELAX:
+            fetch(s.inverse_d + lo + AHEAD, sizeof(sums) // 2)
+        multiply_strip(&s, sums, lo)
+        for k in range(ABREAST):
+            r = lanes_at(s.r + lo)
+            y = minus_multiple(r, sums[k], s.scale)
+            if update == RELAX:
+                y = plus_product(lanes_at(s.x + lo), multiple(lanes_at(s.inverse_d + lo), step), y)
+                dots = plus_product(dots, r, y)
+            elif s.freedom != NULL:
+                y = product(y, lanes_at(s.freedom + lo))
+            store(s.y + lo, y)
+            lo += LANES
+    for k in range(lo, hi):
+        dot += relax_node(&s, k)
+    return dot + total(dots, zeros())
 
 
 cdef double relax(const Relaxation* call, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
-    cdef Relaxation own = call[0]
-    cdef double dot = 0.0
-    while lo < hi:
-        dot += relax_chunk(&own, lo, min(hi - lo, <Py_ssize_t> CHUNK))
-        lo += CHUNK
-    return dot
+    cdef Relaxation s = call[0]
+    cdef double step = s.step / s.scale
+    cdef Py_ssize_t i
+    if s.update == RELAX:
+        return relax_nodes(s, RELAX, lo, hi)
+    if s.update == RESIDUAL:
+        relax_nodes(s, RESIDUAL, lo, hi)
+    elif s.update == START:
+        for i in range(lo, hi):
+            s.y[i] = step * s.inverse_d[i] * s.r[i]
+    elif s.freedom == NULL:
+        for i in range(lo, hi):
+            s.y[i] = s.x[i] + s.r[i]
+    else:
+        for i in range(lo, hi):
+            s.y[i] = s.x[i] + s.freedom[i] * s.r[i]
+    return 0.0
 
 
 cdef inline void gather_along(

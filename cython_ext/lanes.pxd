@@ -102,6 +102,7 @@ cdef extern from *:
     Lanes minus_multiple "so_minus_multiple"(Lanes start, Lanes v, double t) nogil
     Lanes minus "so_minus"(Lanes v, Lanes w) nogil
     Lanes multiple "so_multiple"(Lanes v, double t) nogil
+    Lanes product "so_multiple"(Lanes v, Lanes w) nogil
 
     # Only with eight lanes: some of them, spread over eight consecutive places.
     ctypedef struct Window "so_window":
