@@ -3,6 +3,7 @@
 cdef enum:
     MOST_RADIUS = 3  # of a stencil, along each axis
     MOST_TAPS = MOST_RADIUS + 2
+    MOST_TERMS = MOST_TAPS * MOST_TAPS
 
 cdef enum Update:
     START     # y = step D r

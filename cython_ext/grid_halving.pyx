@@ -3,7 +3,7 @@
 from cpython.pycapsule cimport PyCapsule_GetPointer
 
 from .arrays cimport doubles, keep, new_doubles
-from .grid_calls cimport MOST_RADIUS, MOST_TAPS, Term, line_count
+from .grid_calls cimport MOST_RADIUS, MOST_TERMS, Term, line_count
 from .grid_stencil cimport Stencil
 from .parallel cimport parts_for, run_parts
 
@@ -12,9 +12,6 @@ import math
 from .cpu import kernel_capsule
 
 kernels = <const GridKernels*> PyCapsule_GetPointer(kernel_capsule("grid_kernels"), NULL)
-
-cdef enum:
-    MOST_TERMS = MOST_TAPS * MOST_TAPS
 
 cdef struct Sum:  # what one coarse array is made of
     Term[MOST_TERMS] terms

@@ -1,20 +1,18 @@
 """Smoothing with a stencil, and transfers along one axis of a grid."""
 
 from cpython.pycapsule cimport PyCapsule_New
-from libc.string cimport memset
 
 from . cimport unrolling  # no-cython-lint
 from .arrays cimport fetch
 from .grid_calls cimport (
-    CORRECT, RELAX, RESIDUAL, START, Axis, GridKernels, Relaxation, Term, Update
+    MOST_TAPS, MOST_TERMS, RELAX, RESIDUAL, START, Axis, GridKernels, Relaxation, Term, Update
 )
 from .lanes cimport (
-    LANES, Lanes, lanes_at, minus_multiple, multiple, plus_multiple, plus_product, product, store,
-    total, zeros,
+    LANES, Lanes, lanes_at, load, load_evens, minus_multiple, multiple, plus_multiple,
+    plus_product, product, store, total, zeros,
 )
 
 cdef enum:
-    CHUNK = 1024  # entries, whose sums stay in the first-level cache
     ABREAST = 4  # registers of sums
     AHEAD = 256  # nodes by which every array is fetched early
 
@@ -101,39 +99,79 @@ cdef double relax(const Relaxation* call, Py_ssize_t lo, Py_ssize_t hi) noexcept
     return 0.0
 
 
+cdef inline void sum_sources(
+    const Term* terms, int count, double* target, Py_ssize_t lo, Py_ssize_t hi, bint by_twos
+) noexcept nogil:
+    """target[i] = the sum of weight source[i], or source[2 i] if `by_twos`, a literal."""
+    cdef Lanes[ABREAST] sums
+    cdef Lanes read
+    cdef const double* source
+    cdef Py_ssize_t i, k, spacing = 2 if by_twos else 1, strip = ABREAST * LANES
+    if hi - lo < strip:
+        for i in range(lo, hi):
+            target[i] = 0.0
+        for k in range(count):
+            for i in range(lo, hi):
+                target[i] += terms[k].weight * terms[k].source[spacing * i]
+        return
+    while lo < hi:
+        lo = min(lo, hi - strip)  # the last are done twice
+        for i in range(ABREAST):
+            sums[i] = zeros()
+        for k in range(count):
+            source = terms[k].source + spacing * lo
+            if k == 0 or not by_twos or count > MOST_TAPS:
+                fetch(source + AHEAD, spacing * sizeof(sums))
+            for i in range(ABREAST):
+                read = load_evens(source + 2 * i * LANES) if by_twos else load(source + i * LANES)
+                sums[i] = plus_multiple(sums[i], read, terms[k].weight)
+        fetch(target + lo + AHEAD, sizeof(sums))
+        for i in range(ABREAST):
+            store(target + lo + i * LANES, sums[i])
+        lo += strip
+
+
+cdef inline double sum_at_side(
+    const Axis* axis, const Term* terms, int count, Py_ssize_t i
+) noexcept nogil:
+    cdef double total = 0.0
+    cdef int k
+    for k in range(count):
+        if 0 <= 2 * i + terms[k].shift < axis.fine:
+            total += terms[k].weight * terms[k].source[2 * i]
+    return total
+
+
 cdef inline void gather_along(
     const Axis* axis, const Term* terms, int count, double* coarse, Py_ssize_t line
 ) noexcept nogil:
-    cdef const double* source
-    cdef double weight
-    cdef Py_ssize_t i, first, end
+    cdef Term[MOST_TERMS] own
+    # Between these, every tap meets the grid.
+    cdef Py_ssize_t i, first = (axis.taps - 1) // 2, end = max(axis.fine // 2, first)
     cdef int k
-    memset(coarse, 0, axis.coarse * sizeof(double))
     for k in range(count):
-        source, weight = terms[k].source + line * axis.fine + terms[k].shift, terms[k].weight
-        first = max(1 - terms[k].shift, 0) // 2
-        end = min((axis.fine - terms[k].shift + 1) // 2, axis.coarse)
-        for i in range(first, end):
-            coarse[i] += weight * source[2 * i]
+        own[k] = terms[k]
+        own[k].source += line * axis.fine + terms[k].shift
+    for i in range(first):
+        coarse[i] = sum_at_side(axis, own, count, i)
+    sum_sources(own, count, coarse, first, end, True)
+    for i in range(end, axis.coarse):
+        coarse[i] = sum_at_side(axis, own, count, i)
 
 
 cdef inline void gather_across(
     const Axis* axis, const Term* terms, int count, double* coarse, Py_ssize_t line
 ) noexcept nogil:
-    cdef const double* source
-    cdef double weight
-    cdef Py_ssize_t i, end, point, start = 0, outer = line // axis.coarse
-    cdef int k
-    while start < axis.inner:
-        end = min(start + CHUNK, axis.inner)
-        memset(coarse + start, 0, (end - start) * sizeof(double))
-        for k in range(count):
-            point, weight = 2 * (line - outer * axis.coarse) + terms[k].shift, terms[k].weight
-            if 0 <= point < axis.fine:
-                source = terms[k].source + (outer * axis.fine + point) * axis.inner
-                for i in range(start, end):
-                    coarse[i] += weight * source[i]
-        start = end
+    cdef Term[MOST_TERMS] own
+    cdef Py_ssize_t point, outer = line // axis.coarse
+    cdef int k, found = 0
+    for k in range(count):
+        point = 2 * (line - outer * axis.coarse) + terms[k].shift
+        if 0 <= point < axis.fine:
+            own[found] = terms[k]
+            own[found].source += (outer * axis.fine + point) * axis.inner
+            found += 1
+    sum_sources(own, found, coarse, 0, axis.inner, False)
 
 
 cdef void gather(

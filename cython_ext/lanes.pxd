@@ -44,7 +44,14 @@ cdef extern from *:
     #include <immintrin.h>
     #define so_load_floats(p) ((so_lanes) _mm256_cvtps_pd(_mm_loadu_ps(p)))
     #define so_store_floats(p, v) _mm_storeu_ps(p, _mm256_cvtpd_ps((__m256d) (v)))
+    #define so_load_evens(p) ((so_lanes) _mm256_permute4x64_pd( \\
+        _mm256_blend_pd(_mm256_loadu_pd(p), _mm256_loadu_pd((p) + 3), 10), 0xD8))
     #else
+    static inline so_lanes so_load_evens(const double* p) {
+        so_lanes v;
+        for (int i = 0; i < SO_LANES; i++) ((double*) &v)[i] = p[2 * i];
+        return v;
+    }
     static inline so_lanes so_load_floats(const float* p) {
         so_lanes v;
         for (int i = 0; i < SO_LANES; i++) ((double*) &v)[i] = p[i];
@@ -93,6 +100,7 @@ cdef extern from *:
     Lanes zeros "so_zeros"() nogil
     Lanes load "so_load_lanes"(const double* p) nogil
     void store "so_store_lanes"(double* p, Lanes v) nogil
+    Lanes load_evens "so_load_evens"(const double* p) nogil  # p[0], p[2] and so on
     Lanes load_floats "so_load_floats"(const float* p) nogil
     void store_floats "so_store_floats"(float* p, Lanes v) nogil
     void store_first "so_store_first"(double* p, Lanes v, int count) nogil
