@@ -44,6 +44,7 @@ KERNEL_FLAGS = {
     "dense_kernels": [],
     "substitution_kernels": ["-fno-tree-vectorize"],
     "bit_kernels": [],
+    "scan_kernels": [],
     "box_kernels": REGROUP_SUMS,
     # Emulated gathers cost more than they save on short rows.
     "csr_kernels": ["-fno-tree-vectorize"],

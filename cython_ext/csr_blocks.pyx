@@ -3,7 +3,7 @@
 from cython cimport floating
 from libc.stdint cimport INT32_MAX, INT64_MAX, UINT16_MAX, int32_t, uint16_t
 
-from .arrays cimport column_t, take
+from .arrays cimport column_t, prefetch, take
 from .borders cimport try_border
 from .kernel_calls cimport (
     ALL_ONES, BLOCK_ROWS, DENSE_ROWS, FLOAT32, FLOAT64, FOURS, GROUPED, INT32, INT64, LOOK_AHEAD,
@@ -57,7 +57,10 @@ cdef void survey(
     cdef Py_ssize_t i
     for i in range(block.rows):
         varies |= (offsets[i + 1] - offsets[i]) ^ width
-        if is_sorted and offsets[i + 1] > offsets[i]:
+    for i in range(block.rows if is_sorted else 0):
+        if offsets[i + 1] > offsets[i]:
+            prefetch(j + offsets[i] + 512)
+            prefetch(offsets + i + BLOCK_ROWS)
             first = min(first, <int64_t> j[offsets[i]])
             last = max(last, <int64_t> j[offsets[i + 1] - 1])
     if not is_sorted:

@@ -3,6 +3,8 @@
 from cython cimport floating
 from libc.stdint cimport int32_t, int64_t
 
+from .arrays cimport fetch
+
 cdef struct One:  # values that are not stored
     char unused
 
@@ -35,6 +37,7 @@ cdef inline int64_t first_break(
         if a[i] != a[i - lag] + rise:
             return i
     while k + COMPARED_TOGETHER <= end and not differs:
+        fetch(a + k + 2048 // sizeof(entry_t), COMPARED_TOGETHER * sizeof(entry_t))
         for i in range(COMPARED_TOGETHER):
             if entry_t is float or entry_t is double:
                 differs = 1 if a[k + i] != a[k + i - lag] else differs
