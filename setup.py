@@ -45,6 +45,7 @@ KERNEL_FLAGS = {
     "substitution_kernels": ["-fno-tree-vectorize"],
     "bit_kernels": [],
     "scan_kernels": [],
+    "spell_kernels": ["-fno-tree-vectorize"],
     "box_kernels": REGROUP_SUMS,
     # Emulated gathers cost more than they save on short rows.
     "csr_kernels": ["-fno-tree-vectorize"],

@@ -2,12 +2,18 @@
 
 from libc.stdint cimport int64_t
 
-from .arrays cimport doubles, keep, longs
+from .arrays cimport doubles, keep, longs, prefetch
 from .kernel_calls cimport Sums
+from .lanes cimport LANES, Lanes, load, plus_multiple, plus_product, store, total, zeros
 from .operators cimport Operator
+from .parallel cimport MARGIN, even_bound, parts_for, run_parts
 from .vectors cimport Space, combine, dot, scale, space_for
 
 import numpy as np
+
+cdef enum:
+    CHUNK = 2048  # columns, whose x and y stay in the cache
+    READ_AHEAD = 256
 
 
 cdef class ArrowInverse(Operator):
@@ -62,34 +68,82 @@ cdef class ArrowInverse(Operator):
         return 0
 
 
-cdef class PlusArrow(Operator):
-    """`inner` + diag(entries) + W + W', where row dense[k] of W is rows[k] and the others are zero.
+cdef struct Addition:
+    Space space
+    const double* entries
+    const int64_t* dense
+    const double* W
+    Py_ssize_t count
+    const double* x
+    double* y
+    double* dots  # W x, for each part
 
-    Serves a = 1 and b = 0 only.
-    """
+
+cdef inline double add_row(
+    double* y, double a, const double* w, const double* x, Py_ssize_t size
+) noexcept nogil:
+    """y += a w. Returns w'x."""
+    cdef Lanes[2] sums = [zeros(), zeros()]
+    cdef Py_ssize_t k, i = 0
+    cdef double rest = 0.0
+    while i + 2 * LANES <= size:
+        prefetch(w + i + READ_AHEAD)
+        for k in range(2):
+            sums[k] = plus_product(sums[k], load(w + i), load(x + i))
+            store(y + i, plus_multiple(load(y + i), load(w + i), a))
+            i += LANES
+    for i in range(i, size):
+        y[i], rest = y[i] + a * w[i], rest + w[i] * x[i]
+    return rest + total(sums[0], sums[1])
+
+
+cdef void add_part(void* context, int part) noexcept nogil:
+    cdef Addition job = (<const Addition*> context)[0]
+    cdef Py_ssize_t i, k, size, lo = even_bound(job.space.size, job.space.parts, part)
+    cdef Py_ssize_t hi = even_bound(job.space.size, job.space.parts, part + 1)
+    cdef double* dots = job.dots + part * (job.count + MARGIN)
+    for k in range(job.count):
+        dots[k] = 0.0
+    while lo < hi:
+        size = min(hi - lo, <Py_ssize_t> CHUNK)
+        for i in range(lo, lo + size):
+            job.y[i] += job.entries[i] * job.x[i]
+        for k in range(job.count):
+            dots[k] += add_row(
+                job.y + lo, job.x[job.dense[k]], job.W + k * job.space.size + lo, job.x + lo, size
+            )
+        lo += size
+
+
+cdef class PlusArrow(Operator):
+    """`sign` `inner` + diag(entries) + W + W', where row dense[k] of W is rows[k] and the others
+    are zero. Serves a = 1 and b = 0 only."""
 
     cdef Operator inner
-    cdef const double* entries
-    cdef const int64_t* dense
-    cdef const double* W
-    cdef Py_ssize_t count
+    cdef double sign
+    cdef Addition job
     cdef list owned
 
-    def __init__(self, Operator inner not None, entries, dense, rows):
+    def __init__(self, Operator inner not None, entries, dense, rows, double sign=1.0):
         super().__init__(inner.rows, inner.cols, inner.threads, False)
         dense, rows = dense.astype(np.int64), np.ascontiguousarray(rows)
-        self.inner, self.count, self.owned = inner, len(dense), [entries, dense, rows]
-        self.entries, self.dense, self.W = doubles(entries), longs(dense), doubles(rows)
+        self.inner, self.sign, self.owned = inner, sign, [entries, dense, rows]
+        cdef Addition* job = &self.job
+        job.entries, job.dense, job.W = doubles(entries), longs(dense), doubles(rows)
+        job.count = len(dense)
+        job.space = Space(self.cols, parts_for((2 + job.count) * self.cols, self.threads), False)
+        job.dots = <double*> keep(self.owned, 8 * job.space.parts * (job.count + MARGIN))
 
     cdef int apply(
         self, bint _single, void* y, double _a, const void* x, double _b, Sums* sums
     ) except -1 nogil:
-        cdef Space space = self.domain(False)
-        cdef Py_ssize_t k
-        self.inner.apply(False, y, 1.0, x, 0.0, sums)
-        for k in range(self.count):
-            (<double*> y)[self.dense[k]] += dot(space, self.W + k * self.cols, NULL, x)
-            combine(space, y, (<const double*> x)[self.dense[k]], self.W + k * self.cols, 1.0, NULL)
-        scale(space, y, 1.0, self.entries, x, 1.0)
-        sums.dot = dot(space, x, NULL, y)
+        cdef Addition* job = &self.job
+        cdef Py_ssize_t part, k
+        self.inner.apply(False, y, self.sign, x, 0.0, sums)
+        job.x, job.y = <const double*> x, <double*> y
+        run_parts(add_part, job, job.space.parts)
+        for part in range(job.space.parts):
+            for k in range(job.count):
+                job.y[job.dense[k]] += job.dots[part * (job.count + MARGIN) + k]
+        sums.dot = dot(self.domain(False), x, NULL, y)
         return 0

@@ -1,5 +1,8 @@
 from libc.stdint cimport int32_t, int64_t
 
+cdef enum:
+    ROWS_BEHIND = 24  # the last, whose columns may be read for hints
+
 cdef struct Table:
     Py_ssize_t groups, cols, width
     int64_t* starts   # of each group's rows
@@ -14,5 +17,5 @@ cdef inline int64_t first_column(const Table* table, Py_ssize_t group) noexcept 
 
 cdef class LevelRows:
     cdef Table table
-    cdef readonly Py_ssize_t largest_group
+    cdef readonly Py_ssize_t rows, cols, entries, largest_group
     cdef list owned

@@ -174,7 +174,8 @@ cdef class LevelRows:
         for k in range(parts):
             table.width, all_ones = max(table.width, job.widths[k]), all_ones and job.all_ones[k]
         cdef int64_t entries = first_column(table, table.groups)
-        table.columns = <int32_t*> keep(self.owned, 4 * entries)
+        self.rows, self.cols, self.entries = rows, table.cols, entries
+        table.columns = <int32_t*> keep(self.owned, 4 * (entries + ROWS_BEHIND * table.width))
         if not all_ones:
             table.values = <double*> keep(self.owned, 8 * (entries + rows), True)
         with nogil:

@@ -27,6 +27,12 @@ def panel(mobility, workers=8000):
     return gallery.panel(workers, mobility=mobility)
 
 
+@pytest.fixture
+def dear_steps(monkeypatch):
+    """Networks are factored as early as if every step read all the rows."""
+    monkeypatch.setattr(Absorbing, "step_share", 1.0)
+
+
 def assert_same_fit(A, b, result, **options):
     assert result.converged and ELIMINATED in str(result.plan)
     exact = so.lstsq(A, b, method="cholesky", **options)
@@ -153,7 +159,7 @@ def test_a_network_whose_factor_would_fill_is_factored_approximately():
     assert_same_fit(A, b, result, weights=weights)
 
 
-def test_an_approximate_factor_leaves_x_moderate():
+def test_an_approximate_factor_leaves_x_moderate(dear_steps):
     random = rng()
     is_move = random.random(180_000) < 0.3
     is_move[::3] = True
@@ -186,7 +192,7 @@ def test_each_effect_that_slows_the_steps_is_factored(mobility, dropped, options
 @pytest.mark.parametrize("noise", [1e-8, 1e-4, 1.0])
 @pytest.mark.parametrize("levels", [(1000,), (200, 200, 60)])
 @pytest.mark.parametrize("seed", range(4))
-def test_factored_networks_leave_x_moderate_in_every_solve(seed, levels, noise):
+def test_factored_networks_leave_x_moderate_in_every_solve(seed, levels, noise, dear_steps):
     random = rng(seed)
     effects = [dummies(np.arange(18_000) // 3)]
     for count in levels:

@@ -161,10 +161,11 @@ def krylov_step_work(e: Estimates) -> float:
     return min(step_work(e), step_work(formed._replace(is_stencil=False)))
 
 
-def absorbed_step_work(e: Estimates, factor_entries: float = 0.0) -> float:
-    """With an effect eliminated; the rows no longer hold it, nor the covariates."""
+def absorbed_step_work(e: Estimates, factor_entries: float, share: float) -> float:
+    """With an effect eliminated; the rows no longer hold it, nor the covariates. A product may
+    take only a `share` of the work of reading them."""
     entries = max(e.nonzeros - (1 + e.covariates) * e.rows, e.rows)
-    product = PRODUCT_PER_NONZERO * SWEEP * (entries + e.rows)
+    product = PRODUCT_PER_NONZERO * SWEEP * share * (entries + e.rows)
     return STEP_OVERHEAD + threaded(product, e) + SOLVE_PER_ENTRY * factor_entries
 
 

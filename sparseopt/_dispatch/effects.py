@@ -9,6 +9,7 @@ from .._ext.effects import Effects
 from .._matrix import LARGEST_INT32, Compressed
 from .._problems.base import vector_memory
 from .._problems.least_squares import LeastSquaresProblem
+from .._routes import spells
 from .._routes.absorption import Absorption, has_even_rows
 from .._routes.dense_block import DenseBlock
 from .._routes.regression import Absorbing, Elimination, Regression
@@ -61,12 +62,13 @@ def regression_route(problem: LeastSquaresProblem) -> Regression | None:
         if not _is_worth_absorbing(problem, sampled, dense):
             return None
     effects = Effects(matrix, problem.threads)
-    largest = effects.largest(1)[0]
+    largest, second = effects.largest(2)
     table = 12 * min(rows * problem.longest_row, matrix.nnz + 2 * rows)  # with its padding
     if _is_worth_absorbing(problem, largest, dense) and fits(memory + table):
         block = DenseBlock(problem, dense, largest, range(cols), threads) if dense else None
         detail = f"an effect of {len(largest):,} levels is"
-        eliminate = functools.partial(Absorption, problem, largest, block)
+        second = second if fits(memory + table + spells.BYTES_PER_ROW * rows) else range(0)
+        eliminate = functools.partial(Absorption, problem, largest, block, second)
         return Absorbing(Elimination(problem, effects, len(largest), detail, eliminate), block)
     if not dense:
         return None

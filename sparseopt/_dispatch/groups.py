@@ -58,8 +58,11 @@ def first_look(for_other_routes: float) -> int:
     return int(min(for_other_routes, _LATEST_LOOK))
 
 
-def is_worth_looking(taken: int, needed: float, step_work: float, known: Estimates) -> bool:
-    return policy.staying_work(taken, needed, step_work, known) > _REPAID_BY * step_work
+def is_worth_looking(
+    taken: int, needed: float, step_work: float, share: float, known: Estimates
+) -> bool:
+    """A step takes this `share` of the work of one that reads every row, as looking does."""
+    return share * policy.staying_work(taken, needed, step_work, known) > _REPAID_BY * step_work
 
 
 def route_for(

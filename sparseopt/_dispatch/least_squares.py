@@ -229,7 +229,7 @@ class LeastSquaresDispatcher(Dispatcher):
 
     def _step_work(self, known: Estimates) -> float:
         if isinstance(self.route, Absorbing):
-            return costs.absorbed_step_work(known, self.route.factor_entries)
+            return costs.absorbed_step_work(known, self.route.factor_entries, self.route.step_share)
         return super()._step_work(known)
 
     def _watch(self) -> Watch | None:
@@ -261,7 +261,9 @@ class LeastSquaresDispatcher(Dispatcher):
     ) -> Route | None:
         known = survey.estimates
         step_work = self._step_work(known)
-        if self._may_group(route) and groups.is_worth_looking(taken, needed, step_work, known):
+        share = route.step_share if isinstance(route, Absorbing) else 1.0
+        is_slow = groups.is_worth_looking(taken, needed, step_work, share, known)
+        if self._may_group(route) and is_slow:
             self._seeks_groups = False
             with contextlib.suppress(MemoryError):
                 may_factor = Kind.SPARSE in self.planner.remaining(self._escalations)

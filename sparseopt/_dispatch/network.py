@@ -23,7 +23,7 @@ def factors_for(
     route: Absorbing, known: Estimates, memory: Memory, taken: int, needed: float
 ) -> list[NetworkFactor]:
     """Those that promise less work than the `needed` steps."""
-    step_work = costs.absorbed_step_work(known, route.factor_entries)
+    step_work = costs.absorbed_step_work(known, route.factor_entries, route.step_share)
     each_step = step_work * known.solves
     saving = policy.staying_work(taken, needed, step_work, known) - _COMPLETE_STEPS * each_step
     in_use = vector_memory(known.rows, known.cols, known.nonzeros) + _BYTES_PER_ROW * known.rows

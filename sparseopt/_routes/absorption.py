@@ -12,6 +12,7 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._types import Array, Vector
 from .dense_block import DenseBlock
 from .schur import SchurComplement
+from .spells import spells_that_pay
 
 # An eigenvalue of the dense block below this has lost too many digits to the forming of it.
 _MEASURED_BELOW = 1e-5
@@ -29,7 +30,7 @@ def has_even_rows(problem: LeastSquaresProblem, dense_columns: int) -> bool:
 
 
 class Absorption(SchurComplement):
-    """Its dense rows and columns alone are formed.
+    """Its dense rows and columns are formed, and the rest where `Spells` of a `second` effect pay.
 
     In the places of the dense columns, its unknowns are multiples of their block's eigenvectors.
     """
@@ -37,7 +38,11 @@ class Absorption(SchurComplement):
     levels: slice
 
     def __init__(
-        self, problem: LeastSquaresProblem, effect: range, block: DenseBlock | None
+        self,
+        problem: LeastSquaresProblem,
+        effect: range,
+        block: DenseBlock | None,
+        second: range = range(0),
     ) -> None:
         assert problem.matrix is not None
         self._block, threads = block, problem.threads
@@ -50,17 +55,28 @@ class Absorption(SchurComplement):
         pads = has_even_rows(problem, len(dense))
         self._rows = LevelRows(problem.matrix.in_float64(), effect, dense, threads, pads)
         self.matrix = self._sparse = Absorbed(self._rows, self._level_weights, threads)
+        self._spells = spells = spells_that_pay(
+            self._rows, self._level_weights, self.places(second), places, threads
+        )
         squares = self._others(problem.squared_scale)
         squares[places] = 1.0
-        self._set_diagonal(squares, self._sparse.explained())
+        damping = 0 * squares if problem.damping is None else self._others(problem.damping) ** 2
+        damping[places] = 0.0  # their rows hold it
+        if spells is None:
+            self._set_diagonal(squares, squares - self._sparse.explained())
+        else:
+            self._set_diagonal(squares, spells.unexplained + damping)
         self.is_free[places] = False
         rows = np.empty((0, len(squares)))
         if block is not None:
             self.diagonal[places] = np.where(block.is_resolved, block.values, 1.0)
             rows, self.cycle_floor = self._dense_rows(problem, block), _CYCLE_FLOOR_WITH_BLOCK
-        if block is not None or problem.damp:
-            damping = 0 * squares if problem.damping is None else self._others(problem.damping) ** 2
-            damping[places] = 0.0  # their rows hold it
+        if spells is not None:
+            places = np.concatenate([places, spells.others])
+            rows = np.concatenate([rows, spells.rows]) if len(rows) else spells.rows
+            self.matrix = PlusArrow(spells.crossing, damping + spells.entries, places, rows, -1.0)
+            self.step_share = spells.share
+        elif block is not None or problem.damp:
             self.matrix = PlusArrow(self._sparse, damping, places, rows)
 
     def _others(self, array: Array) -> Array:
@@ -80,6 +96,8 @@ class Absorption(SchurComplement):
         return rows
 
     def movers(self, places: range) -> Compressed:
+        if self._spells is not None and places == self._spells.places:
+            return self._spells.movers()
         offsets, columns, values = links.movers(self._rows, self._level_weights, places)
         return Compressed((len(offsets) - 1, len(places)), offsets, columns, values)
 

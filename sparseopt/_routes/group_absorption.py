@@ -38,7 +38,8 @@ class GroupAbsorption(SchurComplement):
         if problem.damp:
             no_rows = np.empty((0, len(self.kept)))
             self.matrix = PlusArrow(self._sparse, damping[self.kept], members[:0], no_rows)
-        self._set_diagonal(squares[self.kept], group_links.explained(self._rows, None, threads))
+        squares = squares[self.kept]
+        self._set_diagonal(squares, squares - group_links.explained(self._rows, None, threads))
 
     def explained_products(self, groups: Groups) -> Vector:
         return group_links.explained(self._rows, groups, self._threads)

@@ -111,6 +111,10 @@ class Absorbing(Regression):
         return least if self._groups is None else min(least, self._groups.least_singular_value)
 
     @property
+    def step_share(self) -> float:
+        return self._elimination.schur.step_share
+
+    @property
     def networks(self) -> list[Network]:
         """Of the other effects, for as long as they may still be factored."""
         return self._elimination.networks_beside(self.dense)

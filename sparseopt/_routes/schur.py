@@ -34,13 +34,14 @@ class SchurComplement(abc.ABC):
     direction: Vector  # of the latest iteration, which keeps it up to date
     # It is a difference, so its null vectors are inexact by this share of the first gradient.
     cycle_floor = 1e-12
+    step_share = 1.0  # of the work of a product that reads every row
     least_singular_value = math.inf  # of E, among those that may hide a large error in x
 
     def __init__(self, levels: slice | Array, kept: Array, threads: int) -> None:
         self.levels, self.kept, self._threads = levels, kept, threads
 
-    def _set_diagonal(self, squares: Vector, explained: Vector) -> None:
-        self.is_free, self.unexplained = squares > 0, squares - explained
+    def _set_diagonal(self, squares: Vector, unexplained: Vector) -> None:
+        self.is_free, self.unexplained = squares > 0, unexplained
         is_certain = self.unexplained > CERTAIN * squares
         self.diagonal = np.where(is_certain, self.unexplained, squares + (squares == 0))
         self.weights = Diagonal(reciprocals(squares), self._threads)

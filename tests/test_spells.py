@@ -1,0 +1,116 @@
+"""A Schur complement formed from spells, against the dense one and against direct solutions."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from truth import compressed, dense, dummies, optimality, rng
+
+import sparseopt as so
+from sparseopt._input import arguments
+from sparseopt._problems.least_squares import LeastSquaresProblem
+from sparseopt._routes import spells
+from sparseopt._routes.absorption import Absorption
+from sparseopt._routes.dense_block import DenseBlock
+from sparseopt._routes.network import Network
+
+
+def careers(workers, firms, random, years=10, moving=0.15):
+    """The worker, firm, year and age of each row of an unbalanced panel."""
+    lengths = random.integers(1, years + 1, workers)
+    worker = np.repeat(np.arange(workers), lengths)
+    tenure = np.arange(len(worker)) - (np.cumsum(lengths) - lengths)[worker]
+    year = tenure + random.integers(years - lengths + 1)[worker]
+    job = np.cumsum((tenure == 0) | (random.random(len(worker)) < moving)) - 1
+    firm = random.integers(firms, size=job[-1] + 1)[job]
+    return worker, firm, year, year + random.integers(12, size=workers)[worker]
+
+
+def design(*effects):
+    return sparse.hstack([dummies(each) for each in effects], "csr")
+
+
+@pytest.fixture
+def formed(monkeypatch):
+    """Each `Spells` that is made."""
+    made, make = [], spells.Spells
+    monkeypatch.setattr(spells, "Spells", lambda *args: made.append(make(*args)) or made[-1])
+    return made
+
+
+@given(
+    st.permutations(range(5)),
+    st.sets(st.sampled_from([2, 3, 4])),
+    st.sampled_from(["ones", "weighted", "any"]),
+    st.integers(0, 2),
+    st.sampled_from([0.0, 0.5]),
+    st.integers(1, 3),
+    st.integers(0, 999),
+)
+def test_it_is_exact(order, absent, values, covariates, damp, threads, seed):
+    random = rng(seed)
+    blocks = [dummies(each)[:, 1:] for each in careers(300, 25, random)]  # not every row has each
+    rows = blocks[0].shape[0]
+    blocks.append(sparse.csr_array(1.0 * (random.random((rows, 30)) < 0.05)))
+    order = [k for k in order if k not in absent]
+    A = sparse.hstack(
+        [sparse.csr_array(random.random((rows, covariates)))] + [blocks[k] for k in order]
+    )
+    A = A.tocsr()[random.permutation(rows) if seed % 2 else slice(None)]
+    if values == "weighted":
+        A = A.multiply(random.random((rows, 1)) + 0.5).tocsr()
+    elif values == "any":
+        A.data = random.standard_normal(A.nnz)
+    starts = covariates + np.cumsum([0] + [blocks[k].shape[1] for k in order])
+    effect, second = (range(*starts[order.index(k) :][:2]) for k in (0, 1))
+    problem = LeastSquaresProblem(compressed(A), damp, arguments.resources(threads, None))
+    columns = range(A.shape[1])
+    block = DenseBlock(problem, [*range(covariates)], effect, columns, 1) if covariates else None
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(spells, "_FEWEST_ROWS", 0)
+        patch.setattr(spells, "_NUMBERS_PER_ROW", 100)
+        patch.setattr(spells, "_WORTH_IT_BELOW", np.inf)
+        absorption = Absorption(problem, effect, block, second)
+    assert absorption.step_share != 1
+
+    gram, rest = dense(A.T @ A) + damp**2 * np.eye(A.shape[1]), np.delete(columns, effect)
+    basis = np.eye(A.shape[1])[:, rest]
+    if covariates:
+        basis[:covariates, :covariates] = block.vectors.T
+    basis[effect] = -gram[effect] @ basis / gram.diagonal()[effect, None]
+    schur, x = basis.T @ gram @ basis, random.standard_normal(len(rest))
+    close = dict(rtol=0, atol=1e-13 * rows)
+    np.testing.assert_allclose(absorption.matrix.multiply(x), schur @ x, **close)
+    np.testing.assert_allclose(absorption.diagonal, schur.diagonal(), **close)
+    places = absorption.places(second)
+    network = Network(absorption, places, problem.resources).matrix.full.to_scipy()
+    np.testing.assert_allclose(dense(network), schur[np.ix_(places, places)], **close)
+
+
+@pytest.mark.parametrize("weights", ["none", "one for all", "spread"])
+@pytest.mark.parametrize("effects", [2, 3, 4])
+@pytest.mark.parametrize("moving", [0.0, 0.01, 0.15])
+def test_null_vectors_leave_x_moderate(moving, effects, weights, formed):
+    """Age less year is constant for a worker, and few moves leave many connected sets."""
+    random = rng(effects)
+    A = design(*careers(12_000, 900, random, moving=moving)[:effects])
+    b = A @ random.standard_normal(A.shape[1]) + random.standard_normal(A.shape[0])
+    roots = {"none": 1.0, "one for all": 0.3, "spread": random.lognormal(0, 1, len(b))}[weights]
+    A, b = A.multiply(np.broadcast_to(roots, len(b))[:, None]).tocsr(), roots * b
+    result = so.lstsq(A, b)
+    assert len(formed) == 1 and result.converged and result.method == "cgls"
+    assert optimality(A, b, result.x) <= 1e-10 and np.abs(result.x).max() < 100
+    exact = so.lstsq(A, b, method="cholesky").x
+    assert np.linalg.norm(A @ (result.x - exact)) < 1e-8 * np.linalg.norm(b)
+
+
+def test_it_is_not_formed_where_it_would_not_pay_or_fit(formed):
+    random = rng()
+    worker, firm, year, _ = careers(12_000, 900, random)
+    b = random.standard_normal(len(worker))
+    ratings = design(worker // 4, random.integers(900, size=len(b)), year)
+    many_others = design(worker, firm, random.integers(300, size=len(b)))
+    for A, limit in (ratings, None), (many_others, None), (design(worker, firm, year), 1e7):
+        result = so.lstsq(A, b, memory_limit=limit)
+        assert result.converged and "is eliminated" in str(result.plan) and not formed
