@@ -6,9 +6,9 @@ It is never formed. One level at a time, B x is computed, rid of its mean, and s
 from libc.stdint cimport int32_t
 from libc.string cimport memcpy, memset
 
-from .arrays cimport address, doubles, keep
+from .arrays cimport address, doubles, fetch, keep, prefetch
 from .kernel_calls cimport Sums
-from .level_rows cimport LevelRows, Table, first_column
+from .level_rows cimport ROWS_BEHIND, LevelRows, Table, first_column
 from .operators cimport Operator
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 from .scatter cimport finish_loads
@@ -29,6 +29,8 @@ cdef enum Task:
 
 cdef enum:
     WIDEST_UNROLLED = 4
+    READ_AHEAD = 256  # entries
+    FETCHING_FROM = 60000  # columns, whose x and z overflow the second-level cache
 
 cdef struct Job:
     Table table
@@ -44,13 +46,16 @@ cdef struct Job:
 
 cdef inline double gather(
     const int32_t* j, const value_t* v, Py_ssize_t width, const int32_t* widths, Py_ssize_t rows,
-    const double* x, double* t,
+    const double* x, double* t, const double* far_z,
 ) noexcept nogil:
-    """t = B x for one level. Returns E't."""
+    """t = B x for one level. Returns E't. x and `far_z`, if given, are fetched for later rows."""
     cdef Py_ssize_t i, k
     cdef double total, along = 0.0
     for i in range(rows):
         total, width = times(v, 0, x[j[0]]), widths[i] if widths else width
+        for k in range(width if far_z else 0):
+            prefetch(x + j[ROWS_BEHIND * width + k])
+            prefetch(far_z + j[ROWS_BEHIND * width + k])
         for k in range(1, width):
             total += times(v, k, x[j[k]])
         t[i], along = total, along + times(v, width, total)
@@ -85,6 +90,7 @@ cdef inline void run_levels(
     cdef double* z = job.z + part * (job.table.cols + MARGIN)
     cdef double* t = job.scratch + part * job.scratch_size
     cdef const double* x = job.x
+    cdef const double* far_z = z if job.table.cols >= FETCHING_FROM else NULL
     cdef const int32_t* j
     cdef const value_t* v
     cdef const int32_t* widths
@@ -95,11 +101,14 @@ cdef inline void run_levels(
         rows = job.table.starts[level + 1] - first
         start, widths = first_column(&job.table, level), all_widths + first if all_widths else NULL
         j, v = job.table.columns + start, values + start + first
+        prefetch(j + READ_AHEAD)
+        if value_t is double:
+            fetch(v + READ_AHEAD, 8 * min(rows * (width + 1), <Py_ssize_t> READ_AHEAD))
         if job.task == PRODUCT:
-            along = gather(j, v, width, widths, rows, x, t)
+            along = gather(j, v, width, widths, rows, x, t, far_z)
             scatter(j, v, width, widths, rows, t, -weight * along, z)
         elif job.task == FIT:
-            job.e[level] = -weight * gather(j, v, width, widths, rows, x, t)
+            job.e[level] = -weight * gather(j, v, width, widths, rows, x, t, NULL)
         elif job.task == COUPLE:
             scatter(j, v, width, widths, rows, NULL, job.e[level], z)
         else:

@@ -11,8 +11,8 @@ from .kernel_calls cimport (
 from .unrolling cimport PIECE
 
 cdef enum:
-    AHEAD = 256
-    FETCHING_FROM = 300000
+    AHEAD = 256  # elements
+    FETCHING_FROM = 300000  # bytes of a thread's range; a few shorter ones stay in its cache
 
 
 cdef inline Sums combine(
