@@ -51,6 +51,7 @@ cdef class Scan:
     # Only otherwise:
     cdef readonly double pairs       # products in one triangle of A'A
     cdef readonly bint has_tiny      # some square is near underflow
+    cdef readonly bint may_have_empty_rows  # if some row has no entries, or some entry is near 0
     cdef readonly double largest_square
 
     def __init__(self, matrix, bint square, int threads):
@@ -71,6 +72,7 @@ cdef class Scan:
             self.out_of_range |= job.findings[part].out_of_range
             self.unsorted |= job.findings[part].unsorted
             self.has_tiny |= job.findings[part].has_tiny
+            self.may_have_empty_rows |= job.findings[part].may_have_empty_rows
             self.longest_row = max(self.longest_row, job.findings[part].longest_row)
             width = job.findings[part].half_bandwidth if square else job.findings[part].bandwidth
             self.bandwidth = max(self.bandwidth, width)

@@ -5,7 +5,7 @@ from libc.stdint cimport int64_t, uint64_t
 from .parallel cimport MAX_PARTS
 
 cdef struct Findings:
-    bint out_of_range, unsorted, has_tiny
+    bint out_of_range, unsorted, has_tiny, may_have_empty_rows
     int64_t longest_row, bandwidth, half_bandwidth
     int64_t reach  # of the latest strip of rows, to the left of the diagonal
     double pairs, magnitude, reaches, largest_square

@@ -2,7 +2,7 @@
 
 from cpython.pycapsule cimport PyCapsule_New
 from cython cimport floating
-from libc.math cimport fabs
+from libc.math cimport NAN, fabs
 from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
@@ -50,13 +50,15 @@ cdef void note_extremes(Findings* found, const floating* v, int64_t lo, int64_t 
     """The first loop is the cheaper, and seldom finds anything new."""
     cdef double square, is_new = 0.0, largest = found.largest_square
     cdef double tiny = 0.0 if found.has_tiny else TINY_SQUARE
+    cdef double known = 0.0 if found.may_have_empty_rows else NAN  # zeros are then no news
     cdef int64_t k
     for k in range(lo, hi):
         square = <double> v[k] * v[k]
-        is_new = 1.0 if (square > largest) | ((square < tiny) & (v[k] != 0)) else is_new
+        is_new = 1.0 if (square > largest) | ((square < tiny) & (v[k] != known)) else is_new
     for k in range(lo, hi if is_new else lo):
         square = <double> v[k] * v[k]
         found.has_tiny |= square < tiny and v[k] != 0
+        found.may_have_empty_rows |= square < tiny
         largest = max(largest, square)
     found.largest_square = largest
 
@@ -102,6 +104,8 @@ cdef int64_t measure_rows(
             falls, previous = falls + (j[start] <= previous), j[start + length - 1]
             longest, widest = max(longest, length), max(widest, previous - j[start])
             pairs += min(length, 1 << 26) * (min(length, 1 << 26) + 1)
+        else:
+            found.may_have_empty_rows = True
     found.longest_row, found.bandwidth = longest, widest
     found.pairs += 0.5 * pairs
     return falls

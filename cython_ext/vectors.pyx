@@ -207,12 +207,17 @@ def extremes(cnp.ndarray x not None):
     """The least and the largest entry of a float64 vector; NaN if it holds one."""
     cdef const double* values = <const double*> checked(x, Space(cnp.PyArray_SIZE(x), 1, False))
     cdef double least = INFINITY, largest = -INFINITY
-    cdef Py_ssize_t i
-    for i in range(cnp.PyArray_SIZE(x)):
-        if not least <= values[i] <= largest:
+    cdef double is_new
+    cdef Py_ssize_t i, hi, lo = 0, size = cnp.PyArray_SIZE(x)
+    while lo < size:  # the first loop vectorises, and seldom finds anything new
+        hi, is_new = min(lo + 256, size), 0.0
+        for i in range(lo, hi):
+            is_new = is_new if (least <= values[i]) & (values[i] <= largest) else 1.0
+        for i in range(lo, hi if is_new else lo):
             if values[i] != values[i]:
                 return values[i], values[i]
             least, largest = min(least, values[i]), max(largest, values[i])
+        lo = hi
     return least, largest
 
 

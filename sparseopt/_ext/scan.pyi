@@ -12,6 +12,7 @@ class Scan:
     envelope_flops: float
     pairs: float
     has_tiny: bool
+    may_have_empty_rows: bool
     largest_square: float
     def __init__(self, matrix: Compressed, square: bool, threads: int) -> None: ...
 

@@ -89,7 +89,9 @@ class LeastSquaresProblem(ScaledColumns):
         return new
 
     def without_fill(self, b: Vector) -> tuple[Vector, float]:
-        return without_fill(self, b)
+        if self._scan is None or self._scan.may_have_empty_rows or self.is_spread:
+            return without_fill(self, b)
+        return b, 0.0
 
     @lazy
     def heavy_rows(self) -> HeavyRows | None:
