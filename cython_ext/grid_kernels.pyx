@@ -9,8 +9,9 @@ from .grid_calls cimport (
 )
 from .lanes cimport (
     LANES, Lanes, lanes_at, load, load_evens, minus_multiple, multiple, plus_multiple,
-    plus_product, product, store, total, zeros,
+    plus_product, product, store, zeros,
 )
+from .lanes cimport total as sum_of_lanes
 
 cdef enum:
     ABREAST = 4  # registers of sums
@@ -76,7 +77,7 @@ cdef inline double relax_nodes(
             lo += LANES
     for k in range(lo, hi):
         dot += relax_node(&s, k)
-    return dot + total(dots, zeros())
+    return dot + sum_of_lanes(dots, zeros())
 
 
 cdef double relax(const Relaxation* call, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:

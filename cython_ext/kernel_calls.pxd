@@ -24,7 +24,7 @@ cdef struct VectorCall:
     void* target
     void* direction
     void* second_direction
-    const VectorCall* before  # NULL, or an update that each piece undergoes first
+    const VectorCall* before  # NULL, or one on the same vectors but `source`, to go first
 
 ctypedef Sums (*VectorKernel)(const VectorCall* call, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil
 

@@ -94,7 +94,7 @@ cdef int64_t measure_rows(
         varies |= (offsets[i + 1] - offsets[i]) ^ length
     if not varies and 0 < length < 1 << 26:
         j, longest, pairs = j + offsets[lo], max(longest, length), (hi - lo) * length * (length + 1)
-        for i in range(lo, hi):
+        for _ in range(lo, hi):
             falls, previous = falls + (j[0] <= previous), j[length - 1]
             widest, j = max(widest, previous - j[0]), j + length
         lo = hi

@@ -90,12 +90,13 @@ cdef inline void end_level(
     cdef Record* record
     cdef Spell spell
     cdef double* row
+    cdef double* sums
     cdef double entry, squares, left
     cdef Py_ssize_t i, k, registers = job.others // LANES
     for i in range(registers):
-        row = at.coupling + LANES * i
+        row, sums = at.coupling + LANES * i, own.squares + LANES * i
         if all_ones:
-            store(own.squares + LANES * i, plus_multiple(load(own.squares + LANES * i), load(row), 1))
+            store(sums, plus_multiple(load(sums), load(row), 1))
         store(row, multiple(load(row), root))
     for k in range(at.spells):
         spell = own.spells[k]

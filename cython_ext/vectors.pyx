@@ -161,7 +161,9 @@ cdef double advance_three_terms(
 
 cdef double dot(Space space, const void* x, const void* w, const void* y) noexcept nogil:
     """x'Wy."""
-    return run(space, VectorCall(DOT, space.single, 0, 0, 0, 0, x, w, <void*> y, NULL, NULL, NULL)).dot
+    return run(
+        space, VectorCall(DOT, space.single, 0, 0, 0, 0, x, w, <void*> y, NULL, NULL, NULL)
+    ).dot
 
 
 def inner(cnp.ndarray x not None, y not None, weights=None, int threads=1):

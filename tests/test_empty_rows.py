@@ -36,6 +36,17 @@ def test_fill_values_leave_x_as_it_is(form, fill, share, rows):
     assert result.residual_norm == pytest.approx(abs(fill) * norm((b - A @ result.x) / fill))
 
 
+@pytest.mark.parametrize("row", [0, 4321, 7999])
+@pytest.mark.parametrize("stored_zeros", [False, True])
+def test_a_single_fill_value_is_found(row, stored_zeros):
+    A, b, _ = masked(8000, 0.0, share=0.0)
+    A.data[3 * row : 3 * row + 3], b[row] = 0.0, 0.0
+    if not stored_zeros:
+        A.eliminate_zeros()
+    expected, b[row] = np.linalg.lstsq(dense(A), b)[0], 1e30
+    assert_close(so.lstsq(A, b).x, expected)
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -462,6 +462,9 @@ def test_stencils_that_break_off(offsets, breaks, seed):
     operator = CsrOperator(compressed(A), 3)
     operator.expect_many_products()
     assert_products(operator, A, np.float64)
+    operator = CsrOperator(compressed(A, dtype=np.float32), 3)
+    operator.expect_many_products()
+    assert_products(operator, A, np.float32)
 
 
 def staircase(size, longest_run, width, values, seed):

@@ -159,6 +159,16 @@ def test_a_callback_cannot_change_the_run():
     assert np.array_equal(so.lstsq(A, B, method="lsmr", callback=vandal).x, plain.x)
 
 
+@pytest.mark.parametrize("steps", [1, 2, 7, 8])
+@pytest.mark.parametrize("preconditioner", [None, "jacobi", np.eye(80) + 0.01])
+@pytest.mark.parametrize("method", ["lsmr", "lsqr"])
+def test_a_move_of_x_that_waits_for_the_next_changes_no_bit(method, preconditioner, steps):
+    """A callback has x brought up to date after every step."""
+    options = dict(method=method, preconditioner=preconditioner)
+    watched = after(steps, so.lstsq, A, B, callback=lambda x: None, **options)
+    assert np.array_equal(after(steps, so.lstsq, A, B, **options).x, watched.x)
+
+
 def test_maxiter_zero_judges_the_start():
     with may_not_converge():
         result = so.lstsq(A, B, x0=np.ones(80), maxiter=0)
