@@ -18,4 +18,5 @@ cdef inline int64_t first_column(const Table* table, Py_ssize_t group) noexcept 
 cdef class LevelRows:
     cdef Table table
     cdef readonly Py_ssize_t rows, cols, entries, largest_group
+    cdef readonly double spread  # of the rows' weights if they are weighted dummies, else infinite
     cdef list owned

@@ -3,6 +3,8 @@
 Rows that differ too much for that keep their own.
 """
 
+from libc.math cimport INFINITY, fabs
+
 from .arrays cimport address, column_t, doubles, keep, longs, prefetch
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 from .tally cimport counts_of, counts_to_positions
@@ -13,6 +15,10 @@ cdef enum:
     LEFT_OUT = -1  # in `numbers`, where the levels count down from the next
     LOOSE_ROWS = 1024  # Those without a level are grouped by their place, in runs this long.
     LOOK_AHEAD = 12  # rows
+
+cdef struct Values:
+    bint all_ones, rows_vary  # the latter if some row has two values besides zero
+    double least, largest  # in magnitude, among the rows of several entries
 
 cdef struct Job:
     const int64_t* offsets
@@ -25,9 +31,20 @@ cdef struct Job:
     int64_t* positions
     int64_t* column_positions  # NULL if the rows are padded
     Table* table
-    bint[MAX_PARTS] all_ones
+    Values[MAX_PARTS] seen
     Py_ssize_t[MAX_PARTS] widths
     Py_ssize_t[MAX_PARTS + 1] bounds
+
+
+cdef void note_row(Values* seen, const Job* job, const column_t* j, int64_t i) noexcept nogil:
+    cdef double value = 0.0
+    cdef int64_t k, count = 0
+    for k in range(job.offsets[i], job.offsets[i + 1]):
+        if job.numbers[j[k]] != LEFT_OUT and job.values[k] != 0:
+            seen.rows_vary |= count > 0 and job.values[k] != value
+            value, count = job.values[k], count + 1
+    if count > 1:
+        seen.least, seen.largest = min(seen.least, fabs(value)), max(seen.largest, fabs(value))
 
 
 cdef void count_rows(Job* job, int part, const column_t* j) noexcept nogil:
@@ -36,7 +53,8 @@ cdef void count_rows(Job* job, int part, const column_t* j) noexcept nogil:
     cdef const int32_t* numbers = job.numbers
     cdef const double* values = job.values
     cdef Py_ssize_t i, k, group, number, length, width = 0
-    cdef bint all_ones = True
+    cdef Values seen = Values(True, False, INFINITY, 0.0)
+    cdef bint has_ties = False
     for i in range(job.bounds[part], job.bounds[part + 1]):
         group, length = job.levels + <size_t> i // LOOSE_ROWS, 0
         for k in range(offsets[i], offsets[i + 1]):
@@ -44,13 +62,19 @@ cdef void count_rows(Job* job, int part, const column_t* j) noexcept nogil:
             if number < LEFT_OUT:
                 group = LEFT_OUT - 1 - number
             length += number > LEFT_OUT
-            if all_ones and number != LEFT_OUT and values[k] != 1:
-                all_ones = False
+            if seen.all_ones and number != LEFT_OUT and values[k] != 1:
+                seen.all_ones = False
+        if seen.all_ones:
+            has_ties |= length > (group >= job.levels)
+        elif not seen.rows_vary:
+            note_row(&seen, job, j, i)
         job.group_of[i], width = group, max(width, length)
         counts[group] += 1
         if job.column_positions != NULL:
             counts_of(job.column_positions, job.table.groups, part)[group] += max(length, 1)
-    job.all_ones[part], job.widths[part] = all_ones, width
+    if has_ties:
+        seen.least, seen.largest = min(seen.least, 1.0), max(seen.largest, 1.0)
+    job.seen[part], job.widths[part] = seen, width
 
 
 cdef inline void place_rows(
@@ -140,7 +164,8 @@ cdef class LevelRows:
         cdef Table* table = &self.table
         cdef Py_ssize_t k, rows = matrix.shape[0], cols = matrix.shape[1]
         cdef int parts = max(1, min(parts_for(matrix.nnz, threads), matrix.nnz // cols))
-        cdef bint all_ones = True
+        cdef bint all_ones = True, rows_vary = False
+        cdef double least = INFINITY, largest = 0.0
         job.offsets, job.values, job.table = longs(matrix.offsets), doubles(matrix.values), table
         job.columns, job.long_columns = address(matrix.columns), matrix.columns.itemsize == 8
         job.rows, job.levels = rows, len(effect)
@@ -172,7 +197,10 @@ cdef class LevelRows:
             self.largest_group = max(self.largest_group, table.starts[k + 1] - table.starts[k])
         table.width = 1
         for k in range(parts):
-            table.width, all_ones = max(table.width, job.widths[k]), all_ones and job.all_ones[k]
+            table.width = max(table.width, job.widths[k])
+            all_ones, rows_vary = all_ones & job.seen[k].all_ones, rows_vary | job.seen[k].rows_vary
+            least, largest = min(least, job.seen[k].least), max(largest, job.seen[k].largest)
+        self.spread = INFINITY if rows_vary else max(largest / least, 1.0)
         cdef int64_t entries = first_column(table, table.groups)
         self.rows, self.cols, self.entries = rows, table.cols, entries
         table.columns = <int32_t*> keep(self.owned, 4 * (entries + ROWS_BEHIND * table.width))

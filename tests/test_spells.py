@@ -71,6 +71,7 @@ def test_it_is_exact(order, absent, values, covariates, damp, threads, seed):
         patch.setattr(spells, "_FEWEST_ROWS", 0)
         patch.setattr(spells, "_NUMBERS_PER_ROW", 100)
         patch.setattr(spells, "_WORTH_IT_BELOW", np.inf)
+        patch.setattr(spells, "_WIDEST_SPREAD", np.inf)
         absorption = Absorption(problem, effect, block, second)
     assert absorption.step_share != 1
 
@@ -96,7 +97,7 @@ def test_null_vectors_leave_x_moderate(moving, effects, weights, formed):
     random = rng(effects)
     A = design(*careers(12_000, 900, random, moving=moving)[:effects])
     b = A @ random.standard_normal(A.shape[1]) + random.standard_normal(A.shape[0])
-    roots = {"none": 1.0, "one for all": 0.3, "spread": random.lognormal(0, 1, len(b))}[weights]
+    roots = {"none": 1.0, "one for all": 0.3, "spread": random.lognormal(0, 0.8, len(b))}[weights]
     A, b = A.multiply(np.broadcast_to(roots, len(b))[:, None]).tocsr(), roots * b
     result = so.lstsq(A, b)
     assert len(formed) == 1 and result.converged and result.method == "cgls"
@@ -114,3 +115,48 @@ def test_it_is_not_formed_where_it_would_not_pay_or_fit(formed):
     for A, limit in (ratings, None), (many_others, None), (design(worker, firm, year), 1e7):
         result = so.lstsq(A, b, memory_limit=limit)
         assert result.converged and "is eliminated" in str(result.plan) and not formed
+
+
+@pytest.mark.parametrize("decades", [5, 6])
+@pytest.mark.parametrize("by_worker", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_of_tiny_weight_that_tie_firms_together_are_fitted(seed, by_worker, decades):
+    random = rng(seed)
+    worker, firm, year, _ = careers(6000, 1300, random, moving=0.03)
+    A = design(worker, firm, year)
+    b = A @ random.standard_normal(A.shape[1]) + 0.3 * random.standard_normal(len(worker))
+    weights = 10 ** (decades * random.uniform(-1, 1, len(b)))[worker if by_worker else slice(None)]
+    result, exact = (so.lstsq(A, b, weights=weights, method=each) for each in ("auto", "qr"))
+    assert "is eliminated" in str(result.plan) and result.converged
+    assert np.abs(A @ (result.x - exact.x)).max() < 1e-2 or "ill-conditioned" in result.message
+
+
+def test_outliers_of_tiny_weight_bring_no_second_opinion():
+    random = rng()
+    A = design(np.arange(60_000) // 10, random.integers(900, size=60_000))
+    b, weights = random.standard_normal(60_000), np.where(random.random(60_000) < 0.05, 1e-14, 1)
+    result = so.lstsq(A, b, weights=weights)
+    assert result.converged and result.method == "cgls" and "ill" not in result.message
+
+
+def test_trends_in_dates_are_not_left_to_cheap_steps(formed):
+    random = rng()
+    worker, _, year, _ = careers(9000, 900, random)
+    b = random.standard_normal(len(year))
+
+    def with_trends(first_date):
+        trends = dummies(worker).multiply(first_date + year[:, None])
+        return sparse.hstack([dummies(worker), trends, dummies(year)], "csr")
+
+    fits = [A @ so.lstsq(A, b).x for A in (with_trends(202_001.0), with_trends(-4.5))]
+    np.testing.assert_allclose(*fits, atol=1e-7)
+    assert not formed
+
+
+@pytest.mark.parametrize("damp", [1e-7, 1e-6, 1e-5])
+def test_a_slight_ridge_on_many_connected_sets_soon_leads_to_a_factor(damp):
+    random = rng()
+    A = design(*careers(8000, 400, random, moving=0.005)[:3])
+    b = A @ random.standard_normal(A.shape[1]) + 1e-10 * random.standard_normal(A.shape[0])
+    result = so.lstsq(A, b, damp=damp)
+    assert result.converged and result.iterations < 200

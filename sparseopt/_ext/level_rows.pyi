@@ -6,6 +6,7 @@ class LevelRows:
     cols: int
     entries: int
     largest_group: int
+    spread: float
     def __init__(
         self, matrix: Compressed, effect: range, dense: Array, threads: int, pads: bool
     ) -> None: ...

@@ -1,5 +1,7 @@
 """The largest effect eliminated exactly, as the within transformation of a panel does."""
 
+import math
+
 import numpy as np
 
 from .._ext import links
@@ -10,7 +12,9 @@ from .._ext.operators import Normal
 from .._matrix import Compressed
 from .._problems.least_squares import LeastSquaresProblem
 from .._types import Array, Vector
+from . import faint_ties
 from .dense_block import DenseBlock
+from .iterative import Iterative
 from .schur import SchurComplement
 from .spells import spells_that_pay
 
@@ -18,6 +22,8 @@ from .spells import spells_that_pay
 _MEASURED_BELOW = 1e-5
 
 _CYCLE_FLOOR_WITH_BLOCK = 1e-11  # formed rows are less exact
+
+_MARGIN = 2.0  # several faint ties in a row make a smaller singular value than any one
 
 _MOST_EFFECTS = 8
 _MOST_PADDING = 2  # of a row, on average
@@ -58,6 +64,9 @@ class Absorption(SchurComplement):
         self._spells = spells = spells_that_pay(
             self._rows, self._level_weights, self.places(second), places, threads
         )
+        if second and faint_ties.FAINT_FROM < self._rows.spread < math.inf:
+            least = faint_ties.least_singular_value(problem, effect, second) / _MARGIN
+            self.least_singular_value = least if least < Iterative.blind_below else math.inf
         squares = self._others(problem.squared_scale)
         squares[places] = 1.0
         damping = 0 * squares if problem.damping is None else self._others(problem.damping) ** 2
@@ -75,7 +84,8 @@ class Absorption(SchurComplement):
             places = np.concatenate([places, spells.others])
             rows = np.concatenate([rows, spells.rows]) if len(rows) else spells.rows
             self.matrix = PlusArrow(spells.crossing, damping + spells.entries, places, rows, -1.0)
-            self.step_share = spells.share
+            # A slight ridge gives each connected set a tiny singular value, which no steps outlast.
+            self.step_share = spells.share if problem.has_firm_damp or not problem.damp else 1.0
         elif block is not None or problem.damp:
             self.matrix = PlusArrow(self._sparse, damping, places, rows)
 

@@ -18,11 +18,15 @@ BYTES_PER_ROW = 70  # of A, at the most, while it is formed
 
 _FEWEST_ROWS = 15_000
 _MOST_OTHERS = 96  # columns
+# Of the rows of weighted dummies. Beyond it, or with slopes, slow steps may come from tiny singular
+# values. Cheap steps would outlast them, and meet the tolerance with x far from a factor's.
+_WIDEST_SPREAD = 3e3
 _NUMBERS_PER_ROW = 3  # in all the threads' sums for the second effect
 
 # The work of a step, in entries of the table.
 _PER_SPELL = 1.5
 _PER_DENSE_ENTRY = 0.3
+_PER_STEP = 15_000  # for the calls
 _WORTH_IT_BELOW = 0.7  # of the table's
 # Levels with this many spells each tie the second effect so well that few steps will repay it.
 _WELL_KNIT_FROM = 6
@@ -54,7 +58,7 @@ class Spells:
         self.rows = np.zeros((len(others), cols))
         self.rows[:, second] = coupled.T
         self.rows[:, others] = within - np.diag(within.diagonal() / 2)
-        self.share = _share(table, self._movers.nnz, places, others)
+        self.share = _share(table, self._movers.nnz + _PER_STEP / _PER_SPELL, places, others)
 
     def movers(self) -> Compressed:
         """C, where `crossing` is C'C on `places`."""
@@ -78,6 +82,8 @@ def spells_that_pay(
     """`places` are the second effect's, and `dense` those that the table leaves out."""
     further = table.cols - len(places) - len(dense)
     if table.rows < _FEWEST_ROWS or not places or further > _MOST_OTHERS:
+        return None
+    if table.spread > _WIDEST_SPREAD:
         return None
     others = np.setdiff1d(np.r_[: places.start, places.stop : table.cols], dense)
     if len(others) > _MOST_OTHERS or not _most_parts(table, places, others):
