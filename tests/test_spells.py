@@ -117,18 +117,17 @@ def test_it_is_not_formed_where_it_would_not_pay_or_fit(formed):
         assert result.converged and "is eliminated" in str(result.plan) and not formed
 
 
-@pytest.mark.parametrize("decades", [5, 6])
 @pytest.mark.parametrize("by_worker", [False, True])
-@pytest.mark.parametrize("seed", range(3))
-def test_rows_of_tiny_weight_that_tie_firms_together_are_fitted(seed, by_worker, decades):
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_of_tiny_weight_that_tie_firms_together_are_fitted(seed, by_worker):
     random = rng(seed)
-    worker, firm, year, _ = careers(6000, 1300, random, moving=0.03)
+    worker, firm, year, _ = careers(4000, 1300, random, years=15, moving=0.02)
     A = design(worker, firm, year)
     b = A @ random.standard_normal(A.shape[1]) + 0.3 * random.standard_normal(len(worker))
-    weights = 10 ** (decades * random.uniform(-1, 1, len(b)))[worker if by_worker else slice(None)]
+    weights = 10 ** (5 * random.uniform(-1, 1, len(b)))[worker if by_worker else slice(None)]
     result, exact = (so.lstsq(A, b, weights=weights, method=each) for each in ("auto", "qr"))
     assert "is eliminated" in str(result.plan) and result.converged
-    assert np.abs(A @ (result.x - exact.x)).max() < 1e-2 or "ill-conditioned" in result.message
+    assert np.abs(A @ (result.x - exact.x)).max() < 1e-2
 
 
 def test_outliers_of_tiny_weight_bring_no_second_opinion():
