@@ -8,7 +8,7 @@ from libc.string cimport memcpy, memset
 
 from .arrays cimport address, doubles, fetch, keep, prefetch
 from .kernel_calls cimport Sums
-from .level_rows cimport ROWS_BEHIND, LevelRows, Table, first_column
+from .level_rows cimport ROWS_BEHIND, LevelRows, Table, first_column, value_t
 from .operators cimport Operator
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
 from .scatter cimport finish_loads
@@ -16,10 +16,6 @@ from .values cimport One, times
 from .vectors cimport checked, dot, new_vector, sum_buffers
 
 import numpy as np
-
-ctypedef fused value_t:
-    One
-    double
 
 cdef enum Task:
     PRODUCT    # z = B'(B x + E e), with e = -D^-1 E'B x

@@ -1,7 +1,13 @@
 from libc.stdint cimport int32_t, int64_t
 
+from .values cimport One
+
+ctypedef fused value_t:  # of a table
+    One
+    double
+
 cdef enum:
-    ROWS_BEHIND = 24  # the last, whose columns may be read for hints
+    ROWS_BEHIND = 24  # rows of room behind the columns, which may be read for hints
 
 cdef struct Table:
     Py_ssize_t groups, cols, width

@@ -9,14 +9,10 @@ from scipy.linalg.cython_blas cimport dsyrk
 from . cimport unrolling  # no-cython-lint
 from .arrays cimport fetch
 from .lanes cimport LANES, load, minus_multiple, multiple, plus_multiple, store
-from .level_rows cimport ROWS_BEHIND, first_column
+from .level_rows cimport ROWS_BEHIND, first_column, value_t
 from .parallel cimport Task
 from .spell_calls cimport CHUNK, Job, Part, Record, Spell
 from .values cimport One, times
-
-ctypedef fused value_t:
-    One
-    double
 
 cdef double ROUNDING = 1e-15  # of a spell's sum of squares
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
-from truth import compressed, dense, dummies, optimality, random_sparse, rng
+from truth import compressed, dense, dummies, optimality, random_sparse, rng, schur_complement
 
 import sparseopt as so
 from sparseopt import gallery
@@ -77,13 +77,8 @@ def test_the_schur_complement_is_exact(rows, others, covariates, values, damp, i
     block = DenseBlock(problem, [*range(covariates)], effect, columns, 2) if covariates else None
     absorption = Absorption(problem, effect, block)
 
-    gram, rest = dense(A.T @ A) + damp**2 * np.eye(A.shape[1]), np.delete(columns, effect)
-    basis = np.eye(A.shape[1])[:, rest]
-    if covariates:
-        basis[:covariates, :covariates] = block.vectors.T
-    basis[effect] = -gram[effect] @ basis / gram.diagonal()[effect, None]
-    schur = basis.T @ gram @ basis
-    x, gradient = random.standard_normal(len(rest)), random.standard_normal(A.shape[1])
+    schur, basis = schur_complement(A, damp, effect, block)
+    x, gradient = random.standard_normal(len(schur)), random.standard_normal(A.shape[1])
     close = dict(rtol=0, atol=1e-12 * rows)
     np.testing.assert_allclose(absorption.matrix.multiply(x), schur @ x, **close)
     np.testing.assert_allclose(absorption.diagonal, schur.diagonal(), **close)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from truth import compressed, dense, dummies, optimality, rng
+from truth import compressed, dense, dummies, optimality, rng, schur_complement
 
 import sparseopt as so
 from sparseopt._input import arguments
@@ -75,12 +75,8 @@ def test_it_is_exact(order, absent, values, covariates, damp, threads, seed):
         absorption = Absorption(problem, effect, block, second)
     assert absorption.step_share != 1
 
-    gram, rest = dense(A.T @ A) + damp**2 * np.eye(A.shape[1]), np.delete(columns, effect)
-    basis = np.eye(A.shape[1])[:, rest]
-    if covariates:
-        basis[:covariates, :covariates] = block.vectors.T
-    basis[effect] = -gram[effect] @ basis / gram.diagonal()[effect, None]
-    schur, x = basis.T @ gram @ basis, random.standard_normal(len(rest))
+    schur = schur_complement(A, damp, effect, block)[0]
+    x = random.standard_normal(len(schur))
     close = dict(rtol=0, atol=1e-13 * rows)
     np.testing.assert_allclose(absorption.matrix.multiply(x), schur @ x, **close)
     np.testing.assert_allclose(absorption.diagonal, schur.diagonal(), **close)

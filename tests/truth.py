@@ -122,6 +122,16 @@ def dummies(levels):
     return sparse.csr_array((np.ones(len(levels)), (np.arange(len(levels)), levels)))
 
 
+def schur_complement(A, damp, effect, block):
+    """Without `effect`, and its basis. The eigenvectors of a `block` replace the first columns."""
+    gram = dense(A.T @ A) + damp**2 * np.eye(A.shape[1])
+    basis = np.delete(np.eye(A.shape[1]), effect, axis=1)
+    if block is not None:
+        basis[: len(block.dense), : len(block.dense)] = block.vectors.T
+    basis[effect] = -gram[effect] @ basis / gram.diagonal()[effect, None]
+    return basis.T @ gram @ basis, basis
+
+
 def random_sparse(rows, cols, density=0.1, seed=0):
     random = rng(seed)
     A = sparse.random_array((rows, cols), density=density, rng=random, data_sampler=random.normal)

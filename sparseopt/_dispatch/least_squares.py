@@ -262,8 +262,8 @@ class LeastSquaresDispatcher(Dispatcher):
         known = survey.estimates
         step_work = self._step_work(known)
         share = route.step_share if isinstance(route, Absorbing) else 1.0
-        is_slow = groups.is_worth_looking(taken, needed, step_work, share, known)
-        if self._may_group(route) and is_slow:
+        may_group = self._may_group(route)
+        if may_group and groups.is_worth_looking(taken, needed, step_work, share, known):
             self._seeks_groups = False
             with contextlib.suppress(MemoryError):
                 may_factor = Kind.SPARSE in self.planner.remaining(self._escalations)
