@@ -10,7 +10,8 @@ from .arrays cimport address, doubles, fetch, keep, prefetch
 from .kernel_calls cimport Sums
 from .level_rows cimport ROWS_BEHIND, LevelRows, Table, first_column, value_t
 from .operators cimport Operator
-from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
+from .parallel cimport MARGIN, MAX_PARTS, parts_for, split_rows
+from .relay cimport Leg, is_first, run_relay, stretch
 from .scatter cimport finish_loads
 from .values cimport One, times
 from .vectors cimport checked, dot, new_vector, sum_buffers
@@ -81,18 +82,19 @@ cdef inline void scatter(
 
 
 cdef inline void run_levels(
-    const Job* job, int part, const value_t* values, Py_ssize_t width, const int32_t* all_widths
+    const Job* job, Leg leg, const value_t* values, Py_ssize_t width, const int32_t* all_widths
 ) noexcept nogil:
-    cdef double* z = job.z + part * (job.table.cols + MARGIN)
-    cdef double* t = job.scratch + part * job.scratch_size
+    cdef double* z = job.z + leg.part * (job.table.cols + MARGIN)
+    cdef double* t = job.scratch + leg.part * job.scratch_size
     cdef const double* x = job.x
     cdef const double* far_z = z if job.table.cols >= FETCHING_FROM else NULL
     cdef const int32_t* j
     cdef const value_t* v
     cdef const int32_t* widths
-    cdef Py_ssize_t level, first, start, rows, k
+    cdef Py_ssize_t level, first, start, rows, k, lo, hi
     cdef double along, coupling, weight
-    for level in range(job.bounds[part], job.bounds[part + 1]):
+    lo, hi = stretch(leg, job.bounds[leg.part], job.bounds[leg.part + 1], 1)
+    for level in range(lo, hi):
         first, weight = job.table.starts[level], job.weights[level]
         rows = job.table.starts[level + 1] - first
         start, widths = first_column(&job.table, level), all_widths + first if all_widths else NULL
@@ -115,31 +117,32 @@ cdef inline void run_levels(
                     t[j[k]], z[j[k]] = 0.0, z[j[k]] + weight * coupling * coupling
 
 
-cdef inline void choose_width(const Job* job, int part, const value_t* values) noexcept nogil:
+cdef inline void choose_width(const Job* job, Leg leg, const value_t* values) noexcept nogil:
     if job.table.widths != NULL:
-        run_levels(job, part, values, 0, job.table.widths)
+        run_levels(job, leg, values, 0, job.table.widths)
     elif job.table.width == 1:
-        run_levels(job, part, values, 1, NULL)
+        run_levels(job, leg, values, 1, NULL)
     elif job.table.width == 2:
-        run_levels(job, part, values, 2, NULL)
+        run_levels(job, leg, values, 2, NULL)
     elif job.table.width == 3:
-        run_levels(job, part, values, 3, NULL)
+        run_levels(job, leg, values, 3, NULL)
     elif job.table.width == 4:
-        run_levels(job, part, values, 4, NULL)
+        run_levels(job, leg, values, 4, NULL)
     else:
-        run_levels(job, part, values, job.table.width, NULL)
+        run_levels(job, leg, values, job.table.width, NULL)
 
 
-cdef void run_part(void* context, int part) noexcept nogil:
+cdef void run_leg(void* context, Leg leg) noexcept nogil:
     cdef const Job* job = <const Job*> context
     cdef Py_ssize_t size = (job.table.cols + 1) * sizeof(double)
-    memset(job.z + part * (job.table.cols + MARGIN), 0, size)
-    if job.task == EXPLAINED:
-        memset(job.scratch + part * job.scratch_size, 0, size)
+    if is_first(leg):
+        memset(job.z + leg.part * (job.table.cols + MARGIN), 0, size)
+    if is_first(leg) and job.task == EXPLAINED:
+        memset(job.scratch + leg.part * job.scratch_size, 0, size)
     if job.table.values == NULL:
-        choose_width(job, part, <const One*> job.table.columns)
+        choose_width(job, leg, <const One*> job.table.columns)
     else:
-        choose_width(job, part, <const double*> job.table.values)
+        choose_width(job, leg, <const double*> job.table.values)
 
 
 cdef class Absorbed(Operator):
@@ -147,6 +150,7 @@ cdef class Absorbed(Operator):
 
     cdef Job job
     cdef int parts
+    cdef Py_ssize_t work
     cdef object levels
     cdef list owned
 
@@ -157,6 +161,7 @@ cdef class Absorbed(Operator):
         cdef Py_ssize_t size = first_column(&job.table, groups) + job.table.starts[groups]
         super().__init__(cols, cols, threads, False)
         self.parts = max(1, min(parts_for(size, threads), size // (cols + 1)))
+        self.work = size
         padded, e = np.zeros(groups), np.zeros(groups)
         padded[:len(weights)], self.levels = weights, e[:len(weights)]
         self.owned, job.weights, job.e = [rows, padded], doubles(padded), doubles(e)
@@ -170,7 +175,7 @@ cdef class Absorbed(Operator):
         if x != NULL:
             memcpy(self.job.x, x, self.cols * sizeof(double))
         self.job.task = task
-        run_parts(run_part, &self.job, self.parts)
+        run_relay(run_leg, &self.job, self.parts, self.work)
         if z != NULL:
             sum_buffers(self.domain(False), z, self.job.z, self.cols + MARGIN, self.parts)
 

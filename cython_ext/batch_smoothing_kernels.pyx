@@ -5,7 +5,7 @@ from cpython.pycapsule cimport PyCapsule_New
 from . cimport unrolling  # no-cython-lint
 from .batch_calls cimport WIDEST_BATCH
 from .lanes cimport LANES, Lanes, load, minus, multiple, plus_multiple, plus_product, store, zeros
-from .smoothing_calls cimport DOWN_AGAIN, UP, Link, Row, Rows, Smoothing, SmoothingKernel
+from .smoothing_calls cimport DOWN_AGAIN, UP, Cursor, Link, Row, Rows, Smoothing, SmoothingKernel
 
 
 cdef inline void gather(Lanes* total, double weight, const double* x, int width) noexcept nogil:
@@ -74,13 +74,13 @@ cdef inline void row_up(
         scatter(s.later + (i - 1) * size, head.adjacent, total, width)
 
 
-cdef inline void sweep(Smoothing s, Rows rows, double* dots, int width) noexcept nogil:
-    cdef const Link* links = rows.end if s.which == UP else rows.links
+cdef inline void sweep(Smoothing s, Rows rows, Cursor* at, double* dots, int width) noexcept nogil:
+    cdef const Link* links = at.links
     cdef Lanes[WIDEST_BATCH] sums
     cdef Py_ssize_t i, place, step, t
     cdef Row head
     for t in range(width // LANES):
-        sums[t] = zeros()
+        sums[t] = load(dots + t * LANES)
     for step in range(rows.hi - rows.lo):
         place = rows.hi - 1 - step if s.which == UP else rows.lo + step
         i, head = place if rows.listed == NULL else rows.listed[place], rows.heads[place]
@@ -92,15 +92,16 @@ cdef inline void sweep(Smoothing s, Rows rows, double* dots, int width) noexcept
             links += head.length
     for t in range(width // LANES):
         store(dots + t * LANES, sums[t])
+    at.links = links
 
 
-cdef void run(const Smoothing* call, const Rows* rows, double* dots) noexcept nogil:
+cdef void run(const Smoothing* call, const Rows* rows, Cursor* at, double* dots) noexcept nogil:
     if call.width == 4:
-        sweep(call[0], rows[0], dots, 4)
+        sweep(call[0], rows[0], at, dots, 4)
     elif call.width == 8:
-        sweep(call[0], rows[0], dots, 8)
+        sweep(call[0], rows[0], at, dots, 8)
     else:
-        sweep(call[0], rows[0], dots, WIDEST_BATCH)
+        sweep(call[0], rows[0], at, dots, WIDEST_BATCH)
 
 
 cdef SmoothingKernel kernel = run

@@ -19,6 +19,7 @@ from .kernel_calls cimport (
 from .operators cimport Operator
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, split_rows
 from .products cimport Job, Part, multiply
+from .relay cimport LEGS
 from .tiles cimport Tiling, tiled
 
 from .locality import best_layout, data_and_regulariser, pairs_stay_near, suits_pairs
@@ -41,6 +42,7 @@ cdef class CsrOperator(Operator):
     cdef Block* blocks
     cdef int part_count
     cdef Py_ssize_t[MAX_PARTS + 1] bounds
+    cdef Py_ssize_t* cuts
     cdef Part[MAX_PARTS] parts
     cdef readonly Py_ssize_t buffer_size
     cdef readonly str layout  # None until many products are expected
@@ -61,6 +63,8 @@ cdef class CsrOperator(Operator):
         super().__init__(matrix.shape[0], matrix.shape[1], threads, matrix.values.itemsize == 4)
         self.owned, self.is_sorted = [], is_sorted
         self.blocks = <Block*> keep(self.owned, (self.rows // BLOCK_ROWS + 1) * sizeof(Block))
+        self.part_count = parts_for(matrix.nnz + 4 * self.rows, threads)
+        self.cuts = <Py_ssize_t*> keep(self.owned, 8 * (LEGS * self.part_count + 1))
         self.adopt(matrix)
         if buffered:
             self.take_buffers()
@@ -78,12 +82,12 @@ cdef class CsrOperator(Operator):
     cdef int adopt(self, matrix) except -1:
         cdef Block whole
         self.matrix, self.offsets = matrix, longs(matrix.offsets)
-        self.part_count = parts_for(self.offsets[self.rows] + 4 * self.rows, self.threads)
         whole.columns, whole.values = address(matrix.columns), address(matrix.values)
         whole.column_type = INT64 if matrix.columns.itemsize == 8 else INT32
         whole.value_type = FLOAT32 if self.takes_single else FLOAT64
         with nogil:
             split_rows(self.offsets, self.rows, self.part_count, self.bounds)
+            split_rows(self.offsets, self.rows, LEGS * self.part_count, self.cuts)
             survey_blocks(self.blocks, self.offsets, self.rows, whole, self.is_sorted, self.threads)
             self.lay_out_buffers()
         return 0
@@ -105,7 +109,7 @@ cdef class CsrOperator(Operator):
                 first = min(first, self.blocks[number].first_column)
                 end = max(end, self.blocks[number].last_column + 1)
             first = min(first, end)
-            self.parts[part] = Part(first, end, spans, Sums(0.0, 0.0))
+            self.parts[part] = Part(first, end, spans, 0, Sums(0.0, 0.0))
             spans += end - first + MARGIN
         self.buffer_size = spans - self.parts[1].buffer_start if self.part_count > 1 else 0
 
@@ -196,6 +200,7 @@ cdef class CsrOperator(Operator):
                     block.far_places = far_places(block, offsets, looks_ahead)
                 work[number] = block_work(block, offsets)
             split_blocks(work, self.offsets, self.rows, self.part_count, self.bounds)
+            split_blocks(work, self.offsets, self.rows, LEGS * self.part_count, self.cuts)
             self.lay_out_buffers()
         if self.buffers == NULL:
             return 0
@@ -210,9 +215,9 @@ cdef class CsrOperator(Operator):
 
     cdef Sums run(self, CsrCall call, void* z) noexcept nogil:
         cdef Job job = Job(
-            self.offsets, self.blocks, &self.bounds[0], &self.parts[0], self.part_count, call,
-            self.domain(call.single), z, self.buffers, self.order, self.run_length, self.reordered,
-            NULL, NULL, NULL,
+            self.offsets, self.blocks, &self.bounds[0], self.cuts, &self.parts[0], self.part_count,
+            call, self.domain(call.single), z, self.buffers, self.order, self.run_length,
+            self.reordered, NULL, NULL, NULL,
         )
         if self.pairs is not None and call.product == SWEEP and not call.single:
             job.pairs = <double*> cnp.PyArray_DATA(self.pairs)

@@ -10,7 +10,8 @@ from .kernel_calls cimport (
     MOST_DIAGONALS, ROWS, UINT16, Grouped,
 )
 from .pages cimport HUGE_PAGES_FROM, give_back
-from .parallel cimport MAX_PARTS, parts_for, run_parts, split_rows
+from .parallel cimport MAX_PARTS, parts_for, split_rows
+from .relay cimport Leg, is_first, run_relay, stretch
 from .row_groups cimport try_groups
 from .shifted_rows cimport try_shifted
 from .values cimport first_break, fits_single, stored_t
@@ -203,22 +204,23 @@ cdef inline char* share(const Job* job, int part) noexcept nogil:
     return job.arena + arena_bytes(job.offsets, min(first_block(job, part) * BLOCK_ROWS, job.rows))
 
 
-cdef void run_part(void* context, int part) noexcept nogil:
+cdef void run_leg(void* context, Leg leg) noexcept nogil:
     cdef Job* job = <Job*> context
-    cdef Py_ssize_t number
-    cdef char* arena = share(job, part)
-    for number in range(first_block(job, part), first_block(job, part + 1)):
+    cdef Py_ssize_t number, lo, hi
+    cdef char* arena = share(job, leg.part) if is_first(leg) else job.filled[leg.part]
+    lo, hi = stretch(leg, first_block(job, leg.part), first_block(job, leg.part + 1), 1)
+    for number in range(lo, hi):
         if job.whole.column_type == INT64:
             treat(job, number, <const int64_t*> job.whole.columns, &arena)
         else:
             treat(job, number, <const int32_t*> job.whole.columns, &arena)
-    job.filled[part] = arena
+    job.filled[leg.part] = arena
 
 
 cdef void treat_blocks(Job* job, int threads) noexcept nogil:
     cdef int part, parts = parts_for(job.offsets[job.rows] + job.rows, threads)
     split_rows(job.offsets, job.rows, parts, job.bounds)
-    run_parts(run_part, job, parts)
+    run_relay(run_leg, job, parts, job.offsets[job.rows])
     if job.arena != NULL and arena_bytes(job.offsets, job.rows) >= HUGE_PAGES_FROM:
         for part in range(parts):
             give_back(job.filled[part], share(job, part + 1))

@@ -6,8 +6,9 @@ from libc.string cimport memset
 from .arrays cimport doubles, ints, keep
 from .kernel_calls cimport Sums
 from .operators cimport Operator
-from .parallel cimport even_bound, run_domains, run_parts
-from .smoothing_calls cimport DOWN, DOWN_AGAIN, UP, Pass, Rows, Smoothing, SmoothingKernel
+from .parallel cimport even_bound, run_parts
+from .relay cimport Leg, is_first, reversed_leg, run_relay, stretch
+from .smoothing_calls cimport DOWN, DOWN_AGAIN, UP, Cursor, Pass, Rows, Smoothing, SmoothingKernel
 from .smoothing_level cimport Level
 
 from collections import namedtuple
@@ -30,9 +31,10 @@ Stage = namedtuple("Stage", "level owners weight restart")
 cdef struct Job:  # of one level; that of the next follows it
     Smoothing call
     const Rows* rows
-    Py_ssize_t size
+    Py_ssize_t size, work
     int parts
-    double* dots  # of each part and the border; the finest level writes them last
+    Cursor* cursors  # of each part and the border
+    double* dots     # likewise; the finest level writes them last
 
 
 cdef void clear_residual(void* context, int part) noexcept nogil:
@@ -42,24 +44,37 @@ cdef void clear_residual(void* context, int part) noexcept nogil:
     memset(job.call.coarse + lo * job.call.width, 0, 8 * (hi - lo) * job.call.width)
 
 
-cdef void smooth(void* context, int part) noexcept nogil:
+cdef void smooth(void* context, Leg leg) noexcept nogil:
     cdef const Job* job = <const Job*> context
     cdef SmoothingKernel kernel = for_one if job.call.width == 1 else for_batch
-    kernel(&job.call, job.rows + part, job.dots + part * job.call.width)
+    cdef Rows rows = job.rows[leg.part]
+    cdef Cursor* at = job.cursors + leg.part
+    cdef double* dots = job.dots + leg.part * job.call.width
+    cdef bint is_up = job.call.which == UP
+    if is_first(leg):
+        at[0] = Cursor(NULL, 0.0, 0.0, 0, 0.0)
+        at.links = rows.end if is_up else rows.links
+        if rows.listed == NULL and rows.lo < rows.hi:
+            at.owner = job.call.owners[rows.lo]
+        memset(dots, 0, 8 * job.call.width)
+    rows.lo, rows.hi = stretch(reversed_leg(leg) if is_up else leg, rows.lo, rows.hi, 1)
+    kernel(&job.call, &rows, at, dots)
 
 
 cdef void visit(Job* job, const Job* last, Pass down) noexcept nogil:
     cdef Job* below = job + 1
+    cdef Leg border = Leg(job.parts, 0, 1)
     job.call.which, job.call.coarse = down, <double*> below.call.r
     run_parts(clear_residual, job, job.parts)
-    run_domains(smooth, job, job.parts)
+    run_relay(smooth, job, job.parts, job.work)
+    smooth(job, border)
     if job != last:
         visit(below, last, DOWN)
         if below.call.restart:
             visit(below, last, DOWN_AGAIN)
     job.call.which, job.call.coarse = UP, below.call.x
-    smooth(job, job.parts)
-    run_parts(smooth, job, job.parts)
+    smooth(job, border)
+    run_relay(smooth, job, job.parts, job.work)
 
 
 cdef class Cycle(Operator):
@@ -87,7 +102,8 @@ cdef class Cycle(Operator):
                 <double*> keep(self.owned, 8 * level.size * width), NULL,
             )
             job.rows, job.size, job.parts = &level.rows[0], level.size, level.parts
-            job.dots = doubles(self.dots)
+            job.work, job.dots = width * level.work, doubles(self.dots)
+            job.cursors = <Cursor*> keep(self.owned, (level.parts + 1) * sizeof(Cursor))
             self.nonzeros += visits * level.work
             self.faint += level.faint
         for k in range(1, self.depth + 1):

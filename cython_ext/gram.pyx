@@ -12,6 +12,7 @@ from .arrays cimport (
     Compressed, address, doubles, ints, longs, new_doubles, new_ints, new_longs, prefetch, view
 )
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
+from .relay cimport Leg, is_first, run_relay, stretch
 from .scatter cimport subtract_at
 from .tally cimport counts_of, counts_to_positions
 
@@ -38,6 +39,7 @@ cdef struct Job:
     int64_t* column_starts
     int64_t* entries
     int64_t[MAX_PARTS] room  # an upper bound on each part's output, then where that starts
+    int64_t[MAX_PARTS] used  # where it continues
     double* sums             # for each part and column
     int32_t* seen            # likewise
     int64_t* offsets         # at first, each row's length in the place of its end
@@ -184,17 +186,21 @@ cdef int64_t form_row(
     return length
 
 
-cdef void form_part(void* context, int part) noexcept nogil:
+cdef void form_leg(void* context, Leg leg) noexcept nogil:
     cdef Job* job = <Job*> context
-    cdef Py_ssize_t n = job.A.cols, j = part * STRIPE
-    cdef int64_t used = job.room[part]
-    while j < n:
+    cdef int part = leg.part
+    cdef Py_ssize_t j, end, n = job.A.cols
+    cdef int64_t used = job.room[part] if is_first(leg) else job.used[part]
+    j, end = stretch(leg, 0, n, STRIPE * job.parts)
+    j += part * STRIPE
+    while j < end:
         job.offsets[j + 1] = form_row(
             job, j, job.sums + part * (n + MARGIN), job.seen + part * (n + MARGIN),
             job.loose_columns + used, job.loose_values + used,
         )
         used += job.offsets[j + 1]
         j = next_column(j, job.parts)
+    job.used[part] = used
 
 
 cdef void pack_part(void* context, int part) noexcept nogil:
@@ -281,7 +287,7 @@ cdef class GramBuilder:
         job.offsets = longs(offsets)
         job.loose_columns, job.loose_values = ints(loose[0]), doubles(loose[1])
         with nogil:
-            run_parts(form_part, job, job.parts)
+            run_relay(form_leg, job, job.parts, 2 * job.A.offsets[job.A.rows])
             for j in range(n):
                 job.offsets[j + 1] += job.offsets[j]
         columns, values = new_ints(job.offsets[n]), new_doubles(job.offsets[n])

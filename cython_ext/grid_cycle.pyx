@@ -9,6 +9,7 @@ from .grid_stencil cimport MOST_PLANES, Stencil
 from .kernel_calls cimport Sums
 from .operators cimport Operator
 from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts
+from .relay cimport Leg, even_stretch, is_first, run_relay
 
 cdef enum:
     MOST_STEPS = 8
@@ -27,16 +28,18 @@ cdef struct Job:  # of one level
     double[MAX_PARTS] dots
 
 
-cdef void relax_part(void* context, int part) noexcept nogil:
+cdef void relax(void* context, Leg leg) noexcept nogil:
     cdef Job* job = <Job*> context
-    cdef Py_ssize_t lo = even_bound(job.size, job.parts, part)
-    job.dots[part] = kernels.relax(&job.call, lo, even_bound(job.size, job.parts, part + 1))
+    cdef Py_ssize_t lo, hi
+    lo, hi = even_stretch(leg, job.size, job.parts)
+    cdef double dot = kernels.relax(&job.call, lo, hi)
+    job.dots[leg.part] = dot if is_first(leg) else job.dots[leg.part] + dot
 
 
 cdef inline void update(Job* job, Update which, const double* r, double* y) noexcept nogil:
     """What it writes, unless that is a residual, is the next iterate."""
     job.call.update, job.call.r, job.call.y = which, r, y
-    run_parts(relax_part, job, job.parts)
+    run_relay(relax, job, job.parts, job.size)
     if which != RESIDUAL:
         job.call.x = y
 

@@ -26,7 +26,10 @@ cdef struct VectorCall:
     void* second_direction
     const VectorCall* before  # NULL, or one on the same vectors but `source`, to go first
 
-ctypedef Sums (*VectorKernel)(const VectorCall* call, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil
+# Over lo:hi, which is within a thread's `share` of elements.
+ctypedef Sums (*VectorKernel)(
+    const VectorCall* call, Py_ssize_t lo, Py_ssize_t hi, Py_ssize_t share
+) noexcept nogil
 
 
 cdef struct BasisCall:  # w -= V coefficients, if given; then dots += [V'w, w'w], if given

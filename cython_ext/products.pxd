@@ -8,12 +8,14 @@ from .vectors cimport Space
 cdef struct Part:
     Py_ssize_t first_column, end_column  # the columns that its rows touch
     Py_ssize_t buffer_start
+    Py_ssize_t cleared  # how far z is, where parts own columns
     Sums sums
 
 cdef struct Job:
     const int64_t* offsets
     const Block* blocks
     const Py_ssize_t* bounds
+    const Py_ssize_t* cuts  # into LEGS times as many pieces of equal work
     Part* parts
     int part_count
     CsrCall call

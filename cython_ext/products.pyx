@@ -13,6 +13,7 @@ from .kernel_calls cimport (
     Span,
 )
 from .parallel cimport MARGIN, even_bound, run_parts
+from .relay cimport LEGS, Leg, is_first, is_last, run_relay, stretch
 from .row_groups cimport multiply_grouped
 from .tiles cimport multiply_shelves
 from .vectors cimport clear, element
@@ -57,15 +58,17 @@ cdef void multiply_blocks(const Job* job, Span* span, Py_ssize_t end) noexcept n
         span.lo = span.hi
 
 
-cdef void multiply_sorted(const Job* job, int part, Span* span, floating* y) noexcept nogil:
+cdef void multiply_sorted(const Job* job, Leg leg, Span* span, floating* y) noexcept nogil:
     """Reorders y a whole run at a time, before the matrix can push it out of the cache."""
-    cdef floating* own = <floating*> (job.reordered + part * job.run)
+    cdef floating* own = <floating*> (job.reordered + leg.part * job.run)
     cdef const int32_t* order
     cdef CsrCall call = job.call
-    cdef Py_ssize_t i, count
-    while span.lo < job.bounds[part + 1]:
-        order, count = job.order + span.lo, min(job.run, job.bounds[part + 1] - span.lo)
-        call.y, span.call = own - span.lo, &call
+    cdef Py_ssize_t i, count, lo, hi, start = job.bounds[leg.part]
+    lo, hi = stretch(leg, 0, job.bounds[leg.part + 1] - start, job.run)
+    span.lo, span.call = start + lo, &call
+    while span.lo < start + hi:
+        order, count = job.order + span.lo, min(job.run, start + hi - span.lo)
+        call.y = own - span.lo
         if call.product == SCATTER or call.b != 0:
             fetch(y + span.lo, count * sizeof(floating))
             for i in range(count):
@@ -78,56 +81,92 @@ cdef void multiply_sorted(const Job* job, int part, Span* span, floating* y) noe
     span.call = &job.call
 
 
-cdef void sweep_in_pairs(const Job* job, int part, Span* span) noexcept nogil:
+cdef inline Py_ssize_t first_row(const Job* job, Leg leg, int number) noexcept nogil:
+    """Of the part's leg `number`. Only the parts' own bounds may cut a block."""
+    cdef Py_ssize_t lo = job.bounds[leg.part], hi = job.bounds[leg.part + 1]
+    if number == 0 or number == leg.count:
+        return hi if number else lo
+    return min(max(job.cuts[LEGS * leg.part + number] // BLOCK_ROWS * BLOCK_ROWS, lo), hi)
+
+
+cdef inline void multiply_in_order(const Job* job, Leg leg, Span* span) noexcept nogil:
+    span.lo = first_row(job, leg, leg.number)
+    multiply_blocks(job, span, first_row(job, leg, leg.number + 1))
+
+
+cdef void sweep_in_pairs(const Job* job, Leg leg, Span* span) noexcept nogil:
     """With z[j] beside x[j], an entry misses the cache once instead of twice."""
-    cdef double* pairs = job.pairs + part * 2 * (job.space.size + MARGIN)
-    cdef Py_ssize_t j, first = job.parts[part].first_column, end = job.parts[part].end_column
-    for j in range(first, end):
-        pairs[2 * j], pairs[2 * j + 1] = (<const double*> job.call.x)[j], 0.0
+    cdef double* pairs = job.pairs + leg.part * 2 * (job.space.size + MARGIN)
+    cdef Py_ssize_t j, first = job.parts[leg.part].first_column
+    cdef Py_ssize_t end = job.parts[leg.part].end_column
+    if is_first(leg):
+        for j in range(first, end):
+            pairs[2 * j], pairs[2 * j + 1] = (<const double*> job.call.x)[j], 0.0
     span.pairs = pairs
-    multiply_blocks(job, span, job.bounds[part + 1])
-    for j in range(first, end):
-        (<double*> span.z)[j] += pairs[2 * j + 1]
+    multiply_in_order(job, leg, span)
+    if is_last(leg):
+        for j in range(first, end):
+            (<double*> span.z)[j] += pairs[2 * j + 1]
 
 
-cdef void multiply_part(void* context, int part) noexcept nogil:
+cdef inline Span resumed(Job* job, Leg leg, void* z) noexcept nogil:
+    cdef Sums so_far = Sums(0, 0) if is_first(leg) else job.parts[leg.part].sums
+    return Span(&job.call, NULL, job.offsets, z, 0, 0, so_far, NULL)
+
+
+cdef void multiply_rows(void* context, Leg leg) noexcept nogil:
     cdef Job* job = <Job*> context
-    cdef Part* own = &job.parts[part]
-    cdef Span span = Span(&job.call, NULL, job.offsets, NULL, job.bounds[part], 0, Sums(0, 0), NULL)
+    cdef Part* own = &job.parts[leg.part]
+    cdef Span span = resumed(job, leg, NULL)
     if job.call.product != GATHER:
-        span.z = column_zero(job, part)
-        clear(job.space, span.z, own.first_column, own.end_column)
+        span.z = column_zero(job, leg.part)
+        if is_first(leg):
+            clear(job.space, span.z, own.first_column, own.end_column)
     if job.shelves != NULL:
-        multiply_shelves(job.shelves, part, &span)
+        multiply_shelves(job.shelves, leg, &span)
     elif job.pairs != NULL:
-        sweep_in_pairs(job, part, &span)
+        sweep_in_pairs(job, leg, &span)
     elif job.order == NULL or job.call.y == NULL:
-        multiply_blocks(job, &span, job.bounds[part + 1])
+        multiply_in_order(job, leg, &span)
     elif job.space.single:
-        multiply_sorted(job, part, &span, <float*> job.call.y)
+        multiply_sorted(job, leg, &span, <float*> job.call.y)
     else:
-        multiply_sorted(job, part, &span, <double*> job.call.y)
+        multiply_sorted(job, leg, &span, <double*> job.call.y)
     own.sums = span.sums
 
 
-cdef Sums multiply_share(const Job* job, int part) noexcept nogil:
-    """Clears z just ahead of its use. Part `part_count` is the blocks that were left over."""
-    cdef const Shares* shares = job.shares
-    cdef Span span = Span(&job.call, NULL, job.offsets, job.z, 0, 0, Sums(0, 0), NULL)
+cdef Py_ssize_t multiply_listed(
+    const Job* job, Span* span, Py_ssize_t lo, Py_ssize_t hi, Py_ssize_t cleared
+) noexcept nogil:
+    """These blocks of the shares. Clears z just ahead of its use, and returns how far."""
     cdef const Block* block
-    cdef Py_ssize_t k, cleared = shares.edges[part]
-    for k in range(shares.starts[part], shares.starts[part + 1]):
-        block, span.lo = &job.blocks[shares.blocks[k]], shares.blocks[k] * BLOCK_ROWS
+    cdef Py_ssize_t k
+    for k in range(lo, hi):
+        block, span.lo = &job.blocks[job.shares.blocks[k]], job.shares.blocks[k] * BLOCK_ROWS
         clear(job.space, job.z, cleared, block.last_column + 1)
         cleared = max(cleared, block.last_column + 1)
-        multiply_blocks(job, &span, span.lo + block.rows)
-    clear(job.space, job.z, cleared, shares.edges[min(part + 1, job.part_count)])
-    return span.sums
+        multiply_blocks(job, span, span.lo + block.rows)
+    return cleared
 
 
-cdef void multiply_own_columns(void* context, int part) noexcept nogil:
+cdef void multiply_own_columns(void* context, Leg leg) noexcept nogil:
     cdef Job* job = <Job*> context
-    job.parts[part].sums = multiply_share(job, part)
+    cdef const Shares* shares = job.shares
+    cdef Part* own = &job.parts[leg.part]
+    cdef Span span = resumed(job, leg, job.z)
+    cdef Py_ssize_t lo, hi, cleared = shares.edges[leg.part] if is_first(leg) else own.cleared
+    lo, hi = stretch(leg, shares.starts[leg.part], shares.starts[leg.part + 1], 1)
+    own.cleared = multiply_listed(job, &span, lo, hi, cleared)
+    own.sums = span.sums
+    if is_last(leg):
+        clear(job.space, job.z, own.cleared, shares.edges[leg.part + 1])
+
+
+cdef Sums multiply_left_over(const Job* job) noexcept nogil:
+    cdef const int64_t* starts = job.shares.starts + job.part_count
+    cdef Span span = Span(&job.call, NULL, job.offsets, job.z, 0, 0, Sums(0, 0), NULL)
+    multiply_listed(job, &span, starts[0], starts[1], job.space.size)
+    return span.sums
 
 
 cdef void add(floating* z, const floating* extra, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
@@ -154,15 +193,17 @@ cdef void sum_buffers_part(void* context, int share) noexcept nogil:
 
 cdef Sums multiply(Job* job) noexcept nogil:
     cdef Sums total = Sums(0.0, 0.0)
+    cdef Py_ssize_t rows = job.bounds[job.part_count]
+    cdef int64_t work = job.offsets[rows] + rows
     cdef int part
     if job.call.product == GATHER:
-        run_parts(multiply_part, job, job.part_count)
+        run_relay(multiply_rows, job, job.part_count, work)
     elif job.shares == NULL:
-        run_parts(multiply_part, job, job.part_count)
+        run_relay(multiply_rows, job, job.part_count, work)
         run_parts(sum_buffers_part, job, job.space.parts)
     else:
-        run_parts(multiply_own_columns, job, job.part_count)
-        total = multiply_share(job, job.part_count)
+        run_relay(multiply_own_columns, job, job.part_count, work)
+        total = multiply_left_over(job)
     for part in range(job.part_count):
         total.squares += job.parts[part].sums.squares
         total.dot += job.parts[part].sums.dot

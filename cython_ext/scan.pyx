@@ -6,7 +6,8 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from .arrays cimport address, doubles, ints, longs, new_doubles, new_longs
 from .kernel_calls cimport STRIP
-from .parallel cimport MARGIN, Task, parts_for, run_parts, split_rows
+from .parallel cimport MARGIN, parts_for, split_rows
+from .relay cimport LegTask, run_relay
 from .scan_calls cimport Job
 
 import numpy as np
@@ -15,7 +16,7 @@ from .cpu import kernel_capsule
 
 cnp.import_array()
 
-cdef Task scan_part = <Task> PyCapsule_GetPointer(kernel_capsule("scan_kernels"), NULL)
+cdef LegTask scan_leg = <LegTask> PyCapsule_GetPointer(kernel_capsule("scan_kernels"), NULL)
 
 
 cdef int describe(Job* job, matrix, bint square, int threads) except -1:
@@ -31,7 +32,7 @@ cdef int describe(Job* job, matrix, bint square, int threads) except -1:
 cdef void run(Job* job, Py_ssize_t rows, int parts) noexcept:
     with nogil:
         split_rows(job.offsets, rows, parts, job.bounds)
-        run_parts(scan_part, job, parts)
+        run_relay(scan_leg, job, parts, job.offsets[rows])
 
 
 cdef class Scan:

@@ -9,7 +9,8 @@ from libc.string cimport memcpy, memset
 from .arrays cimport column_t, prefetch
 from .hashing cimport GOLDEN_STEP, mixed
 from .kernel_calls cimport STRIP
-from .parallel cimport MARGIN, Task
+from .parallel cimport MARGIN
+from .relay cimport Leg, LegTask, is_first, is_last, stretch
 from .scan_calls cimport Findings, Job
 from .scatter cimport finish_loads
 
@@ -141,15 +142,17 @@ cdef void scan_square_rows(
     found.asymmetry += asymmetry
 
 
-cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) noexcept nogil:
-    cdef Findings found
+cdef void scan_rows(Job* job, Leg leg, const column_t* j, const floating* v) noexcept nogil:
+    cdef Findings found = job.findings[leg.part]
     cdef const int64_t* offsets = job.offsets
-    cdef Py_ssize_t lo = job.bounds[part], hi
-    cdef double* sums = job.out + part * (job.cols + MARGIN)  # unless the matrix is square
+    cdef Py_ssize_t lo, hi, end
+    cdef double* sums = job.out + leg.part * (job.cols + MARGIN)  # unless the matrix is square
     cdef int64_t descents
-    memset(&found, 0, sizeof(found))
-    while lo < job.bounds[part + 1]:
-        hi, descents = min(lo + 256, job.bounds[part + 1]), 0
+    if is_first(leg):
+        memset(&found, 0, sizeof(found))
+    lo, end = stretch(leg, job.bounds[leg.part], job.bounds[leg.part + 1], 256)
+    while lo < end and not found.out_of_range:
+        hi, descents = min(lo + 256, end), 0
         if not columns_are_valid(j, offsets[lo], offsets[hi], job.cols, &descents):
             found.out_of_range = True
             break
@@ -160,21 +163,22 @@ cdef void scan_rows(Job* job, int part, const column_t* j, const floating* v) no
             add_squares(sums, j, v, offsets[lo], offsets[hi])
             note_extremes(&found, v, offsets[lo], offsets[hi])
         lo = hi
-    found.reaches += <double> found.reach * found.reach
-    job.findings[part] = found
+    if is_last(leg):
+        found.reaches += <double> found.reach * found.reach
+    job.findings[leg.part] = found
 
 
-cdef void scan_part(void* context, int part) noexcept nogil:
+cdef void scan_leg(void* context, Leg leg) noexcept nogil:
     cdef Job* job = <Job*> context
     if job.long_columns and job.single_values:
-        scan_rows(job, part, <const int64_t*> job.columns, <const float*> job.values)
+        scan_rows(job, leg, <const int64_t*> job.columns, <const float*> job.values)
     elif job.long_columns:
-        scan_rows(job, part, <const int64_t*> job.columns, <const double*> job.values)
+        scan_rows(job, leg, <const int64_t*> job.columns, <const double*> job.values)
     elif job.single_values:
-        scan_rows(job, part, <const int32_t*> job.columns, <const float*> job.values)
+        scan_rows(job, leg, <const int32_t*> job.columns, <const float*> job.values)
     else:
-        scan_rows(job, part, <const int32_t*> job.columns, <const double*> job.values)
+        scan_rows(job, leg, <const int32_t*> job.columns, <const double*> job.values)
 
 
-cdef Task kernel = scan_part
+cdef LegTask kernel = scan_leg
 entry = PyCapsule_New(<void*> kernel, NULL, NULL)

@@ -36,7 +36,15 @@ cdef struct Smoothing:
     double* later   # the sums over the links to each vertex from those after it
     double* coarse  # the residual on the way down, and the correction on the way up
 
-# On the way up, `dots` gets each vector's r'x over these rows.
+# Where a sweep is. The link between adjacent rows bypasses memory, so that a row waits for one
+# multiplication only.
+cdef struct Cursor:
+    const Link* links
+    double x, weight  # of the row just done, and on the way up of its link to this one
+    Py_ssize_t owner  # on the way down, of that row
+    double dot
+
+# Goes on from `at`. On the way up, `dots` gains each vector's r'x over these rows.
 ctypedef void (*SmoothingKernel)(
-    const Smoothing* call, const Rows* rows, double* dots
+    const Smoothing* call, const Rows* rows, Cursor* at, double* dots
 ) noexcept nogil

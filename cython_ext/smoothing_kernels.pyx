@@ -8,7 +8,8 @@ from cpython.pycapsule cimport PyCapsule_New
 
 from .scatter cimport finish_loads
 from .smoothing_calls cimport (
-    DOWN, DOWN_AGAIN, LONGEST_LITERAL, UP, Link, Pass, Row, Rows, Smoothing, SmoothingKernel,
+    DOWN, DOWN_AGAIN, LONGEST_LITERAL, UP, Cursor, Link, Pass, Row, Rows, Smoothing,
+    SmoothingKernel,
 )
 
 cdef extern from *:
@@ -21,13 +22,6 @@ cdef extern from *:
     """
     # Keeps the compiler from fusing this product, instead of the next one, with their sum.
     void opaque "so_opaque"(double t) nogil
-
-# The link between adjacent rows bypasses memory, so that a row waits for one multiplication only.
-cdef struct Cursor:
-    const Link* links
-    double x, weight  # of the row just done, and on the way up of its link to this one
-    Py_ssize_t owner  # on the way down, of that row
-    double dot
 
 
 cdef inline void row_down(
@@ -110,9 +104,7 @@ cdef inline void any_row(
         row(s, which, at, i, head.adjacent, head.length, False)
 
 
-cdef inline double sweep(Smoothing s, Pass which, Rows rows) noexcept nogil:
-    cdef const Link* first = rows.end if which == UP else rows.links
-    cdef Cursor at = Cursor(first, 0.0, 0.0, 0, 0.0)
+cdef inline Cursor sweep(Smoothing s, Pass which, Rows rows, Cursor at) noexcept nogil:
     cdef Py_ssize_t step, place
     if rows.listed != NULL:
         for step in range(rows.hi):
@@ -121,20 +113,20 @@ cdef inline double sweep(Smoothing s, Pass which, Rows rows) noexcept nogil:
     elif which == UP:
         for place in range(rows.hi - 1, rows.lo - 1, -1):
             any_row(&s, which, &at, place, rows.heads[place])
-    elif rows.lo < rows.hi:
-        at.owner = s.owners[rows.lo]
+    else:
         for place in range(rows.lo, rows.hi):
             any_row(&s, which, &at, place, rows.heads[place])
-    return at.dot
+    return at
 
 
-cdef void run(const Smoothing* call, const Rows* rows, double* dots) noexcept nogil:
+cdef void run(const Smoothing* call, const Rows* rows, Cursor* at, double* dots) noexcept nogil:
     if call.which == DOWN:
-        sweep(call[0], DOWN, rows[0])
+        at[0] = sweep(call[0], DOWN, rows[0], at[0])
     elif call.which == DOWN_AGAIN:
-        sweep(call[0], DOWN_AGAIN, rows[0])
+        at[0] = sweep(call[0], DOWN_AGAIN, rows[0], at[0])
     else:
-        dots[0] = sweep(call[0], UP, rows[0])
+        at[0] = sweep(call[0], UP, rows[0], at[0])
+        dots[0] = at.dot
 
 
 cdef SmoothingKernel kernel = run

@@ -1,6 +1,7 @@
 from libc.stdint cimport int64_t
 
 from .kernel_calls cimport Span, Tiles
+from .relay cimport Leg
 
 cdef struct Shelves:
     const int64_t* offsets
@@ -16,5 +17,5 @@ cdef class Tiling:
     cdef Shelves shelves
     cdef tuple owned
 
-cdef void multiply_shelves(const Shelves* job, int part, Span* span) noexcept nogil
+cdef void multiply_shelves(const Shelves* job, Leg leg, Span* span) noexcept nogil
 cdef Tiling tiled(matrix, const Py_ssize_t* bounds, int parts)

@@ -11,7 +11,7 @@ from libc.string cimport memcpy
 
 from .arrays cimport address, column_t, longs, prefetch
 from .kernel_calls cimport ALL_ONES, FLOAT32, FLOAT64, TILE_COLUMNS, Place, TileKernel
-from .parallel cimport run_parts
+from .relay cimport run_relay, stretch
 
 import numpy as np
 
@@ -90,11 +90,13 @@ cdef void fill_shelf(
         part_rows(places, values if has_values else NULL, position[tile - 1], position[tile])
 
 
-cdef void fill_part(void* context, int part) noexcept nogil:
+cdef void fill_shelves(void* context, Leg leg) noexcept nogil:
     cdef const Shelves* job = <const Shelves*> context
     cdef const void* j = job.columns
-    cdef Py_ssize_t shelf
-    for shelf in range(job.count):
+    cdef Py_ssize_t shelf, lo, hi
+    cdef int part = leg.part
+    lo, hi = stretch(leg, 0, job.count, 1)
+    for shelf in range(lo, hi):
         if job.long_columns and job.tiles.value_type == FLOAT32:
             fill_shelf(job, part, shelf, <const int64_t*> j, <const float*> job.values)
         elif job.long_columns:
@@ -105,13 +107,14 @@ cdef void fill_part(void* context, int part) noexcept nogil:
             fill_shelf(job, part, shelf, <const int32_t*> j, <const double*> job.values)
 
 
-cdef void multiply_shelves(const Shelves* job, int part, Span* span) noexcept nogil:
+cdef void multiply_shelves(const Shelves* job, Leg leg, Span* span) noexcept nogil:
     cdef Tiles tiles = job.tiles
-    cdef Py_ssize_t shelf
-    tiles.image = <double*> tiles.image + part * job.height
-    for shelf in range(job.count):
-        tiles.starts = starts_of(job, part, shelf)
-        span.lo, span.hi = first_row(job, part, shelf), first_row(job, part, shelf + 1)
+    cdef Py_ssize_t shelf, lo, hi
+    tiles.image = <double*> tiles.image + leg.part * job.height
+    lo, hi = stretch(leg, 0, job.count, 1)
+    for shelf in range(lo, hi):
+        tiles.starts = starts_of(job, leg.part, shelf)
+        span.lo, span.hi = first_row(job, leg.part, shelf), first_row(job, leg.part, shelf + 1)
         kernel(span, &tiles)
 
 
@@ -145,5 +148,5 @@ cdef Tiling tiled(matrix, const Py_ssize_t* bounds, int parts):
     job.tiles.values, job.tiles.image = address(values), address(images)
     tiling.owned = starts, places, values, images
     with nogil:
-        run_parts(fill_part, job, parts)
+        run_relay(fill_shelves, job, parts, job.offsets[rows])
     return tiling

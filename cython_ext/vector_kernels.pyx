@@ -12,7 +12,7 @@ from .unrolling cimport PIECE
 
 cdef enum:
     AHEAD = 256  # elements
-    FETCHING_FROM = 300000  # bytes of a thread's range; a few shorter ones stay in its cache
+    FETCHING_FROM = 300000  # bytes of a thread's share; a few shorter ones stay in its cache
 
 
 cdef inline Sums combine(
@@ -149,10 +149,10 @@ cdef inline void fetch_ahead(const floating* vector, Py_ssize_t lo) noexcept nog
 
 
 cdef inline Sums in_pieces(
-    VectorCall call, floating* target, Py_ssize_t lo, Py_ssize_t hi
+    VectorCall call, floating* target, Py_ssize_t lo, Py_ssize_t hi, Py_ssize_t share
 ) noexcept nogil:
     cdef Sums piece, total = Sums(0.0, 0.0)
-    cdef bint fetches = (hi - lo) * sizeof(floating) >= FETCHING_FROM
+    cdef bint fetches = share * sizeof(floating) >= FETCHING_FROM
     cdef VectorCall* now
     cdef VectorCall before = call.before[0] if call.before else call
     cdef int turn
@@ -176,10 +176,12 @@ cdef inline Sums in_pieces(
     return total
 
 
-cdef Sums run(const VectorCall* call, Py_ssize_t lo, Py_ssize_t hi) noexcept nogil:
+cdef Sums run(
+    const VectorCall* call, Py_ssize_t lo, Py_ssize_t hi, Py_ssize_t share
+) noexcept nogil:
     if call.single:
-        return in_pieces(call[0], <float*> call.target, lo, hi)
-    return in_pieces(call[0], <double*> call.target, lo, hi)
+        return in_pieces(call[0], <float*> call.target, lo, hi, share)
+    return in_pieces(call[0], <double*> call.target, lo, hi, share)
 
 
 cdef VectorKernel kernel = run

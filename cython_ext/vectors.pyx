@@ -14,6 +14,7 @@ from .kernel_calls cimport (
     VectorKernel,
 )
 from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts
+from .relay cimport Leg, even_stretch, is_first, run_relay
 
 from .cpu import kernel_capsule
 
@@ -39,14 +40,15 @@ cdef struct Addition:
     double* total
 
 
-cdef void run_part(void* context, int part) noexcept nogil:
+cdef void run_leg(void* context, Leg leg) noexcept nogil:
     cdef Job* job = <Job*> context
-    cdef Space space = job.space
-    job.sums[part] = kernel(
-        job.call,
-        even_bound(space.size, space.parts, part),
-        even_bound(space.size, space.parts, part + 1),
-    )
+    cdef Py_ssize_t lo, hi
+    lo, hi = even_stretch(leg, job.space.size, job.space.parts)
+    cdef Sums sums = kernel(job.call, lo, hi, job.space.size // job.space.parts)
+    if not is_first(leg):
+        sums.squares += job.sums[leg.part].squares
+        sums.dot += job.sums[leg.part].dot
+    job.sums[leg.part] = sums
 
 
 cdef Sums run(Space space, VectorCall call) noexcept nogil:
@@ -54,9 +56,9 @@ cdef Sums run(Space space, VectorCall call) noexcept nogil:
     cdef Sums total = Sums(0.0, 0.0)
     cdef int part
     if space.parts == 1:
-        return kernel(&call, 0, space.size)
+        return kernel(&call, 0, space.size, space.size)
     job.call, job.space = &call, space
-    run_parts(run_part, &job, space.parts)
+    run_relay(run_leg, &job, space.parts, space.size // 2)
     for part in range(space.parts):
         total.squares += job.sums[part].squares
         total.dot += job.sums[part].dot

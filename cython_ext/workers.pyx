@@ -49,7 +49,7 @@ cdef struct Worker:
 cdef Worker[MAX_PARTS] workers
 
 
-cdef inline double linger(double since) noexcept nogil:
+cdef double linger(double since) noexcept nogil:
     """One turn of a wait. Returns its length so far."""
     cdef double waited = now() - since
     if waited > GIVING_WAY_AFTER:
