@@ -6,7 +6,8 @@ Rows that differ too much for that keep their own.
 from libc.math cimport INFINITY, fabs
 
 from .arrays cimport address, column_t, doubles, keep, longs, prefetch
-from .parallel cimport MARGIN, MAX_PARTS, parts_for, run_parts, split_rows
+from .parallel cimport MARGIN, MAX_PARTS, parts_for, split_rows
+from .relay cimport Leg, is_first, run_relay, stretch
 from .tally cimport counts_of, counts_to_positions
 
 import numpy as np
@@ -47,15 +48,17 @@ cdef void note_row(Values* seen, const Job* job, const column_t* j, int64_t i) n
         seen.least, seen.largest = min(seen.least, fabs(value)), max(seen.largest, fabs(value))
 
 
-cdef void count_rows(Job* job, int part, const column_t* j) noexcept nogil:
+cdef void count_rows(
+    Job* job, int part, Py_ssize_t lo, Py_ssize_t hi, const column_t* j
+) noexcept nogil:
     cdef int64_t* counts = counts_of(job.positions, job.table.groups, part)
     cdef const int64_t* offsets = job.offsets
     cdef const int32_t* numbers = job.numbers
     cdef const double* values = job.values
-    cdef Py_ssize_t i, k, group, number, length, width = 0
-    cdef Values seen = Values(True, False, INFINITY, 0.0)
+    cdef Py_ssize_t i, k, group, number, length, width = job.widths[part]
+    cdef Values seen = job.seen[part]
     cdef bint has_ties = False
-    for i in range(job.bounds[part], job.bounds[part + 1]):
+    for i in range(lo, hi):
         group, length = job.levels + <size_t> i // LOOSE_ROWS, 0
         for k in range(offsets[i], offsets[i + 1]):
             number = numbers[j[k]]
@@ -78,7 +81,7 @@ cdef void count_rows(Job* job, int part, const column_t* j) noexcept nogil:
 
 
 cdef inline void place_rows(
-    const Job* job, int part, const column_t* j, double* all_values
+    const Job* job, int part, Py_ssize_t lo, Py_ssize_t hi, const column_t* j, double* all_values
 ) noexcept nogil:
     cdef Table table = job.table[0]
     cdef int64_t* positions = counts_of(job.positions, table.groups, part)
@@ -87,9 +90,9 @@ cdef inline void place_rows(
     cdef const int32_t* group_of = job.group_of
     cdef int32_t* columns
     cdef double* values = NULL
-    cdef Py_ssize_t i, k, place, number, used, width = table.width, end = job.bounds[part + 1]
-    for i in range(job.bounds[part], end):
-        if i + 2 * LOOK_AHEAD < end and group_of[i + 1] != group_of[i]:
+    cdef Py_ssize_t i, k, place, number, used, width = table.width
+    for i in range(lo, hi):
+        if i + 2 * LOOK_AHEAD < hi and group_of[i + 1] != group_of[i]:
             prefetch(positions + group_of[i + 2 * LOOK_AHEAD])
             prefetch(table.columns + width * positions[group_of[i + LOOK_AHEAD]])
             if all_values != NULL:
@@ -109,13 +112,15 @@ cdef inline void place_rows(
             columns[k] = table.cols
 
 
-cdef void place_uneven_rows(const Job* job, int part, const column_t* j) noexcept nogil:
+cdef void place_uneven_rows(
+    const Job* job, int part, Py_ssize_t lo, Py_ssize_t hi, const column_t* j
+) noexcept nogil:
     cdef Table table = job.table[0]
     cdef int64_t* positions = counts_of(job.positions, table.groups, part)
     cdef int64_t* column_positions = counts_of(job.column_positions, table.groups, part)
     cdef Py_ssize_t i, k, group, place, number, start, end
     cdef double level_value
-    for i in range(job.bounds[part], job.bounds[part + 1]):
+    for i in range(lo, hi):
         group, level_value = job.group_of[i], 0.0
         place, start = positions[group], column_positions[group]
         end, table.columns[start] = start, table.cols
@@ -134,23 +139,28 @@ cdef void place_uneven_rows(const Job* job, int part, const column_t* j) noexcep
         table.widths[place], positions[group], column_positions[group] = end - start, place + 1, end
 
 
-cdef inline void treat_rows(Job* job, int part, const column_t* j) noexcept nogil:
+cdef inline void treat_rows(Job* job, Leg leg, const column_t* j) noexcept nogil:
+    cdef int part = leg.part
+    cdef Py_ssize_t lo, hi
+    lo, hi = stretch(leg, job.bounds[part], job.bounds[part + 1], 1)
     if job.table.columns == NULL:
-        count_rows(job, part, j)
+        if is_first(leg):
+            job.seen[part], job.widths[part] = Values(True, False, INFINITY, 0.0), 0
+        count_rows(job, part, lo, hi, j)
     elif job.table.widths != NULL:
-        place_uneven_rows(job, part, j)
+        place_uneven_rows(job, part, lo, hi, j)
     elif job.table.values == NULL:
-        place_rows(job, part, j, NULL)
+        place_rows(job, part, lo, hi, j, NULL)
     else:
-        place_rows(job, part, j, job.table.values)
+        place_rows(job, part, lo, hi, j, job.table.values)
 
 
-cdef void run_part(void* context, int part) noexcept nogil:
+cdef void run_leg(void* context, Leg leg) noexcept nogil:
     cdef Job* job = <Job*> context
     if job.long_columns:
-        treat_rows(job, part, <const int64_t*> job.columns)
+        treat_rows(job, leg, <const int64_t*> job.columns)
     else:
-        treat_rows(job, part, <const int32_t*> job.columns)
+        treat_rows(job, leg, <const int32_t*> job.columns)
 
 
 cdef class LevelRows:
@@ -187,7 +197,7 @@ cdef class LevelRows:
             table.widths = <int32_t*> keep(self.owned, 4 * rows)
         with nogil:
             split_rows(job.offsets, rows, parts, job.bounds)
-            run_parts(run_part, &job, parts)
+            run_relay(run_leg, &job, parts, job.offsets[rows])
             counts_to_positions(job.positions, table.groups, parts, table.starts, NULL)
             if not pads:
                 counts_to_positions(
@@ -207,4 +217,4 @@ cdef class LevelRows:
         if not all_ones:
             table.values = <double*> keep(self.owned, 8 * (entries + rows), True)
         with nogil:
-            run_parts(run_part, &job, parts)
+            run_relay(run_leg, &job, parts, job.offsets[rows])

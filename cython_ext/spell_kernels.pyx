@@ -10,7 +10,7 @@ from . cimport unrolling  # no-cython-lint
 from .arrays cimport fetch
 from .lanes cimport LANES, load, minus_multiple, multiple, plus_multiple, store
 from .level_rows cimport ROWS_BEHIND, first_column, value_t
-from .parallel cimport Task
+from .relay cimport Leg, LegTask, is_first, stretch
 from .spell_calls cimport CHUNK, Job, Part, Record, Spell
 from .values cimport One, times
 
@@ -145,16 +145,18 @@ cdef inline void choose_width(
         add_chunk(job, own, lo, hi, values, 1, NULL)
 
 
-cdef void run_part(void* context, int part) noexcept nogil:
+cdef void run_leg(void* context, Leg leg) noexcept nogil:
     cdef Job* shared = <Job*> context
     cdef Job job = shared[0]
-    cdef Part own = job.parts[part]
-    cdef Py_ssize_t k, lo = job.bounds[part]
+    cdef Part own = job.parts[leg.part]
+    cdef Py_ssize_t k, lo, end
     cdef int count, others = job.others
     cdef double less = -1, one = 1
-    memset(own.records, 0, job.size * job.record_bytes)
-    while lo < job.bounds[part + 1]:
-        count = min(job.bounds[part + 1] - lo, <Py_ssize_t> CHUNK)
+    if is_first(leg):
+        memset(own.records, 0, job.size * job.record_bytes)
+    lo, end = stretch(leg, job.bounds[leg.part], job.bounds[leg.part + 1], CHUNK)
+    while lo < end:
+        count = min(end - lo, <Py_ssize_t> CHUNK)
         memset(own.couplings, 0, count * others * sizeof(double))
         if job.table.values == NULL:
             choose_width(&job, &own, lo, lo + count, <const One*> job.table.columns)
@@ -171,8 +173,8 @@ cdef void run_part(void* context, int part) noexcept nogil:
         for k in range(others * others):
             own.total[k], own.chunk_sum[k] = own.total[k] + own.chunk_sum[k], 0.0
         lo += count
-    shared.parts[part] = own
+    shared.parts[leg.part] = own
 
 
-cdef Task kernel = run_part
+cdef LegTask kernel = run_leg
 entry = PyCapsule_New(<void*> kernel, NULL, NULL)

@@ -10,14 +10,15 @@ from libc.string cimport memset
 
 from .arrays cimport doubles, ints, keep, longs, new_doubles, new_ints, new_longs
 from .level_rows cimport LevelRows, Table, first_column
-from .parallel cimport MARGIN, MAX_PARTS, Task, run_parts, split_rows
+from .parallel cimport MARGIN, MAX_PARTS, split_rows
+from .relay cimport LegTask, run_relay
 from .spell_calls cimport CHUNK, WIDEST_LANES, Job, Part, Record, Spell
 
 import numpy as np
 
 from .cpu import kernel_capsule
 
-cdef Task run_part = <Task> PyCapsule_GetPointer(kernel_capsule("spell_kernels"), NULL)
+cdef LegTask run_leg = <LegTask> PyCapsule_GetPointer(kernel_capsule("spell_kernels"), NULL)
 
 cdef enum:
     SAMPLED = 400  # levels
@@ -75,7 +76,7 @@ def formed(LevelRows rows not None, weights, effect, others, int parts):
         own.ends, own.columns, own.values = longs(ends), ints(columns), doubles(values)
         own.movers = own.entries = 0
     with nogil:
-        run_parts(run_part, &job, parts)
+        run_relay(run_leg, &job, parts, 4 * job.table.starts[job.table.groups])
     pieces, height = [(np.zeros(1, np.int64), new_ints(0), new_doubles(0))], 0
     for part, (ends, columns, values) in enumerate(found):
         own = &job.parts[part]
