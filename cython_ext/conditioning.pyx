@@ -15,6 +15,8 @@ from .operators cimport Operator
 from .vectors cimport Space, checked, combine, dot, new_vector
 
 cdef int MOST_STEPS = 12
+cdef double SLOWEST = 0.3  # contraction
+cdef double ROUNDING_SHARE = 0.02  # of the null level
 
 
 cdef inline double draw(uint64_t j) noexcept:
@@ -40,7 +42,9 @@ cdef class Conditioning:
         for j in range(A.cols):  # z has about unit length along each direction
             z[j] = draw(j) / sqrt(weights[j]) if weights[j] > 0 else 0.0
             none_empty &= weights[j] > 0
-        cdef double size = 1.0, fit = INFINITY, ratio
+        cdef double start = sqrt(dot(space, z, weights, z))
+        cdef double size = 1.0, fit = INFINITY, moved = 0.0, ratio
+        cdef const void* move
         cdef Sums sums
         cdef int step
         A.use_precision(False)
@@ -48,14 +52,21 @@ cdef class Conditioning:
             with nogil:
                 A.sweep(False, slope, fitted, 1.0, z, 0.0, &sums)
             fit, ratio = sqrt(sums.squares), sqrt(sums.squares) / fit
-            if fit <= null_level * size:
+            # What a noisy inverse adds along null directions brings only rounding errors.
+            if fit <= null_level * min(size, max(start, ROUNDING_SHARE * size)):
                 self.resolved = True
+                if step == 2:
+                    # The first ratio of fits hides a small singular value, and the second is down
+                    # to rounding. The second correction is the error that the first one left.
+                    self.contraction = max(self.contraction, min(moved, SLOWEST))
                 return
             self.contraction = max(self.contraction, ratio)
-            if not self.contraction < 0.3:
+            if not self.contraction < SLOWEST:
                 return
             correction = inverse(gradient)
-            combine(space, z, -1.0, checked(correction, space), 1.0, NULL)
+            move = checked(correction, space)
+            moved = sqrt(dot(space, move, weights, move))
+            combine(space, z, -1.0, move, 1.0, NULL)
             size = sqrt(dot(space, z, weights, z))
             if size <= 1e-5:
                 self.resolved, self.full_rank = True, none_empty
