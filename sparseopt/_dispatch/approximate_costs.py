@@ -2,6 +2,7 @@
 
 import math
 
+from .._preconditioners.laplacians import Fields
 from . import costs
 from .costs import Estimates, Kind, Model
 
@@ -103,26 +104,25 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     return work, memory + 70 * entries + 200 * e.size
 
 
-def _multigrid_steps(e: Estimates) -> float:
+def _multigrid_steps(e: Estimates, fields: Fields) -> float:
     """Coupled fields can turn or bend at little cost, unless they fill a compact solid."""
-    if e.fields is None:
-        return math.inf
-    width = (e.mesh_width or e.level_width) / math.sqrt(e.fields.number)
-    is_compact = e.laplacian_like is None or costs.is_solid(
-        width, e
-    )  # the better case, until known
-    bending = 0.0 if is_compact else _BENDING_STEPS * min(e.fields.coupling / _FIRM_COUPLING, 1.0)
-    rough = _STEPS_PER_ROUGHNESS * max(e.fields.heaviest - _EVEN_EDGE, 0.0)
-    return MULTIGRID_STEPS + rough + _STEPS_PER_COUPLING * e.fields.coupling + bending
+    width = (e.mesh_width or e.level_width) / math.sqrt(fields.number)
+    # The better case, until it is known.
+    is_compact = e.laplacian_like is None or costs.is_solid(width, e)
+    bending = 0.0 if is_compact else _BENDING_STEPS * min(fields.coupling / _FIRM_COUPLING, 1.0)
+    rough = _STEPS_PER_ROUGHNESS * max(fields.heaviest - _EVEN_EDGE, 0.0)
+    return MULTIGRID_STEPS + rough + _STEPS_PER_COUPLING * fields.coupling + bending
 
 
 def _multigrid(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
+    if e.fields is None:
+        return math.inf, math.inf
     (work, memory), entries = costs.preparation(e), costs.likely_entries(e)
     work += 3 * costs.ROUTE_OVERHEAD + costs.threaded(
         costs.AGGREGATE_PER_ENTRY * _entries_within_fields(e), e
     )
     solves = 1 + _LATER_SOLVES * (e.solves - 1)
-    work += solves * (_multigrid_steps(e) + e.dense_rows) * multigrid_step_work(e)
+    work += solves * (_multigrid_steps(e, e.fields) + e.dense_rows) * multigrid_step_work(e)
     return work, memory + 70 * entries + 120 * e.size
 
 
@@ -135,9 +135,9 @@ def grid_step_work(e: Estimates) -> float:
 
 
 def _grid(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
-    work, memory = costs.preparation(e)
     if e.grid is None:
         return math.inf, math.inf
+    work, memory = costs.preparation(e)
     work += _GRID_OVERHEAD + costs.threaded(costs.HALVE_PER_LINK * _grid_links(e), e)
     work += (e.solves * e.grid.steps + (e.solves + 1) * e.dense_rows) * grid_step_work(e)
     return work, memory + _BYTES_PER_LINK * _grid_links(e) + 80 * e.size

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._ext.row_weights import row_weights
 from .._types import Array, Vector
 
 if TYPE_CHECKING:
@@ -30,10 +31,13 @@ def _is_empty(problem: "LeastSquaresProblem", row: int, b: Vector) -> bool:
 
 
 def _empty_rows(problem: "LeastSquaresProblem") -> Array:
-    probes = np.random.default_rng(0).uniform(1, 2, (_PROBES, problem.shape[1]))
-    probes *= np.sqrt(problem.weights.entries)
-    is_empty: Array = ~np.any([problem.undamped.multiply(v) != 0 for v in probes], axis=0)
-    return is_empty
+    if problem.matrix is not None:
+        sizes: Array = row_weights(problem.matrix)
+    else:
+        probes = np.random.default_rng(0).uniform(1, 2, (_PROBES, problem.shape[1]))
+        probes *= np.sqrt(problem.weights.entries)
+        sizes = np.abs([problem.undamped.multiply(v) for v in probes]).max(axis=0)
+    return np.flatnonzero(sizes == 0)
 
 
 def _safe_norm(problem: "LeastSquaresProblem", v: Vector) -> float:
@@ -54,6 +58,7 @@ def without_fill(problem: "LeastSquaresProblem", b: Vector) -> tuple[Vector, flo
     peaks = problem.over_rows(peaks, largest=True)
     if peaks[1] <= peaks[0]:
         return b, 0.0
-    rest = np.where(_empty_rows(problem), 0.0, b)
-    aside, kept = _safe_norm(problem, b - rest), _safe_norm(problem, rest)
+    rest, rows = b.copy(), _empty_rows(problem)
+    rest[rows] = 0.0
+    aside, kept = _safe_norm(problem, b[rows]), _safe_norm(problem, rest)
     return (rest, aside) if aside > math.sqrt(problem.shape[1]) * kept > 0 else (b, 0.0)
