@@ -59,6 +59,28 @@ def test_a_small_system_is_factored_at_once(A, backend, no_planner):
     assert result.x.flags.owndata
 
 
+def with_dense_rows(A, count, weight=1.0):
+    A = sparse.vstack([A, weight * rng().random((count, A.shape[1]))], "csr")
+    return A, rng(1).standard_normal(A.shape[0])
+
+
+@pytest.mark.parametrize("damp", [0.0, 0.3])
+@pytest.mark.parametrize(("count", "weight"), [(1, 1.0), (5, 10.0)])
+def test_a_few_dense_rows_stay_in_a_small_factor(count, weight, damp, no_planner):
+    A, b = with_dense_rows(random_sparse(400, 120, 0.03), count, weight)
+    result = so.lstsq(A, b, damp=damp)
+    assert result.method == "cholesky" and result.plan.estimates["dense_rows"] == 0
+    assert relative_error(result.x, ridge(A.toarray(), b, damp)) < 1e-10
+
+
+@pytest.mark.parametrize("side", [18, 30])
+def test_a_dense_row_that_would_fill_a_band_is_set_apart(side):
+    A, b = with_dense_rows(grid_laplacian(side) + sparse.eye_array(side**2), 1)
+    result = so.lstsq(A, b)
+    assert result.plan.estimates["dense_rows"] == 1
+    assert relative_error(result.x, ridge(A.toarray(), b, 0.0)) < 1e-9
+
+
 @pytest.mark.parametrize("damp", [0.0, 0.3])
 @pytest.mark.parametrize(("shape", "method"), [((30, 8), "qr"), ((400, 120), "cholesky")])
 def test_small_least_squares_with_weights_and_damping(shape, method, damp, no_planner):

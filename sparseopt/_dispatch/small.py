@@ -13,6 +13,7 @@ from .. import _messages
 from .._direct import dense_qr
 from .._direct.backend import Analysis, Factor
 from .._ext.envelope import NormalEnvelope
+from .._ext.row_weights import squares_in
 from .._ext.vectors import reciprocals
 from .._problems.base import SAFE_RANGE, Check, Problem, vector_memory
 from .._problems.least_squares import LeastSquaresProblem
@@ -30,6 +31,8 @@ MOST_ENTRIES = 25_000  # nonzeros, rows and columns
 MOST_MEMORY = 16e6  # that such a problem can need
 _MOST_STEPS = 4
 _MOST_PAIRS = 8  # of A'A for each nonzero; longer rows are summed faster by `Gram`
+_DENSE_ROWS_KEPT_UP_TO = 500  # unknowns; even a full factor is then quick
+_WORK_OF_SETTING_APART = 5e5
 _THIN, _THICK = costs.FACTOR["up-looking"], costs.FACTOR["built-in"]
 
 
@@ -99,14 +102,31 @@ def _factored(problem: Problem) -> tuple[Refined, float] | None:
     shape = problem.height, problem.shape[1]
     if direct_costs.dense_qr_work(*shape) < policy.NEGLIGIBLE_WORK:
         return dense_qr_route(problem, False), dense_qr.memory(*shape)
+    usual = problem.gram
+    if not problem.is_wide:
+        _keep_cheap_dense_rows(problem)
     if envelope := _normal_envelope(problem):
         factor, memory = Factor(envelope, 1), _memory(problem, envelope.entries)
     elif (memory := _prepare_cholesky(problem)) is None:
+        problem.gram = usual  # which may still be cheap to factor
         return None
     else:
         factor = problem.cholesky
     route = NormalCholesky(problem, factor, False)
     return None if route.blind_below else (route, memory)
+
+
+def _keep_cheap_dense_rows(problem: LeastSquaresProblem) -> None:
+    """Setting them apart has a fixed cost, which only a large gain in the factor repays."""
+    apart, matrix = problem.gram, problem.matrix
+    assert apart is not None and matrix is not None
+    if not apart.dense_row_count or apart.size > _DENSE_ROWS_KEPT_UP_TO:
+        return
+    whole, tied = problem.whole_gram(), np.count_nonzero(squares_in(matrix, apart.dense_places))
+    entries = max(tied**2 / 2, whole.size * (whole.bandwidth - apart.bandwidth))
+    work = costs.FORM_PER_PAIR * (whole.pairs - apart.pairs) + costs.FORM_PER_ENTRY * entries
+    if work < _WORK_OF_SETTING_APART:
+        problem.gram = whole
 
 
 def _memory(problem: Problem, factor_entries: float) -> float:

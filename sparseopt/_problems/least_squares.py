@@ -125,6 +125,11 @@ class LeastSquaresProblem(ScaledColumns):
             return None
         return Gram(self.matrix, self._scan, self.damping, self.resources)
 
+    def whole_gram(self) -> Gram:
+        """With the dense rows left in."""
+        assert self.matrix is not None and self._scan is not None
+        return Gram(self.matrix, self._scan, self.damping, self.resources, keeps_dense_rows=True)
+
     @lazy
     def dual(self) -> "tuple[LeastSquaresProblem, Vector | None]":
         return transposes.dual(self)

@@ -143,14 +143,21 @@ class Gram(Source):
     _places: Array | None = None
 
     def __init__(
-        self, matrix: Compressed, scan: Scan, damp: Vector | None, resources: Resources
+        self,
+        matrix: Compressed,
+        scan: Scan,
+        damp: Vector | None,
+        resources: Resources,
+        *,
+        keeps_dense_rows: bool = False,
     ) -> None:
         self._matrix, self._damp, self._resources = matrix, damp, resources
         self._column_squares = scan.diagonal
         self.size = n = matrix.shape[1]
         self.nonzeros, self.pairs, self.bandwidth = matrix.nnz, scan.pairs, scan.bandwidth
         self._longest_row = scan.longest_row
-        self._split_off_dense_rows()
+        if not keeps_dense_rows:
+            self._split_off_dense_rows()
         self.entries = min(self.pairs + n, n * (n + 1) / 2, n * (self.bandwidth + 1.0))
         blas_pairs = matrix.shape[0] * n * (n + 200.0) / 2 / _BLAS_ADVANTAGE
         self._by_blas = not self.dense_row_count and blas_pairs < self.pairs
