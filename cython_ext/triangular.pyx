@@ -4,7 +4,8 @@ from cpython.pycapsule cimport PyCapsule_GetPointer
 
 from .kernel_calls cimport Sums
 from .operators cimport Operator
-from .parallel cimport MAX_PARTS, run_domains, run_parts
+from .parallel cimport MAX_PARTS
+from .relay cimport Leg, reversed_leg, run_relay, stretch
 from .triangular_calls cimport Segment, TriangularKernel, segment_of
 from .vectors cimport scale
 
@@ -15,16 +16,21 @@ cdef TriangularKernel kernel = <TriangularKernel> PyCapsule_GetPointer(
 )
 
 cdef struct Job:
-    Segment* segments
+    Segment[MAX_PARTS + 1] segments
     double* z
 
 
-cdef void forward_part(void* context, int part) noexcept nogil:
-    kernel(&(<Job*> context).segments[part], (<Job*> context).z, True)
+cdef void forward(void* context, Leg leg) noexcept nogil:
+    cdef Job* job = <Job*> context
+    cdef Segment* L = &job.segments[leg.part]
+    kernel(L, job.z, stretch(leg, 0, L.columns, 1)[1])
 
 
-cdef void backward_part(void* context, int part) noexcept nogil:
-    kernel(&(<Job*> context).segments[part], (<Job*> context).z, False)
+cdef void backward(void* context, Leg leg) noexcept nogil:
+    """From where the forward pass has ended."""
+    cdef Job* job = <Job*> context
+    cdef Segment* L = &job.segments[leg.part]
+    kernel(L, job.z, stretch(reversed_leg(leg), 0, L.columns, 1)[0])
 
 
 cdef class TriangularSolver(Operator):
@@ -48,13 +54,18 @@ cdef class TriangularSolver(Operator):
     cdef int apply(
         self, bint _single, void* y, double a, const void* x, double _b, Sums* sums
     ) except -1 nogil:
-        cdef Job job = Job(&self.data[0], <double*> y)
+        cdef Job job
+        cdef Leg border = Leg(self.domains, 0, 1)
         cdef int part
+        job.z = <double*> y
+        for part in range(self.domains + 1):
+            job.segments[part] = self.data[part]
         scale(self.domain(False), y, a, NULL, x, 0.0)
-        run_domains(forward_part, &job, self.domains)
-        backward_part(&job, self.domains)
-        run_parts(backward_part, &job, self.domains)
+        run_relay(forward, &job, self.domains, self.nonzeros)
+        forward(&job, border)
+        backward(&job, border)
+        run_relay(backward, &job, self.domains, self.nonzeros)
         sums.dot = 0.0
         for part in range(self.domains + 1):
-            sums.dot += self.data[part].energy / a
+            sums.dot += job.segments[part].energy / a
         return 0

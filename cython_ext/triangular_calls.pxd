@@ -12,15 +12,16 @@ cdef struct Segment:  # consecutive columns of L, in the matrix's own numbering
     int32_t* rows
     void* values
     bint single_values
+    Py_ssize_t column, entry  # where the substitution is
     double energy  # its share of r'(L D L')^-1 r, after the forward pass
 
-# z = D^-1 L^-1 z, or else z = L'^-1 z.
-ctypedef void (*TriangularKernel)(Segment* L, double* z, bint is_forward) noexcept nogil
+# Goes on to the column `until`: forwards with z = D^-1 L^-1 z, or backwards with z = L'^-1 z.
+ctypedef void (*TriangularKernel)(Segment* L, double* z, Py_ssize_t until) noexcept nogil
 
 
 cdef inline Segment segment_of(tuple arrays) except *:
     pivots, lengths, inverse_d, rows, values = arrays
     return Segment(
         len(pivots), len(rows), ints(pivots), ints(lengths), doubles(inverse_d), ints(rows),
-        address(values), values.itemsize == 4, 0.0,
+        address(values), values.itemsize == 4, 0, 0, 0.0,
     )

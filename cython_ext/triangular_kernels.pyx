@@ -17,7 +17,7 @@ cdef enum:
     LONGEST_LITERAL = 8
 
 cdef struct Cursor:
-    Py_ssize_t column, entry
+    Py_ssize_t column, entry, last_column
     Py_ssize_t looks_until  # the entry, in either direction
     double energy
 
@@ -69,7 +69,7 @@ cdef inline void forward_run(
             subtract_at(z, L.rows + at.entry, count, value, values + at.entry)
         z[pivot] = scaled = value * L.inverse_d[at.column]
         at.column, at.entry, at.energy = at.column + 1, at.entry + count, at.energy + scaled * value
-        if not length or at.column == L.columns or L.lengths[at.column] != length:
+        if not length or at.column == at.last_column or L.lengths[at.column] != length:
             return
 
 
@@ -95,7 +95,7 @@ cdef inline void backward_run(
         for k in range(count - 1, -1, -1):
             value -= values[at.entry + k] * z[L.rows[at.entry + k]]
         z[L.pivots[at.column]] = value
-        if not length or at.column == 0 or L.lengths[at.column - 1] != length:
+        if not length or at.column == at.last_column or L.lengths[at.column - 1] != length:
             return
 
 
@@ -108,15 +108,14 @@ cdef inline void substitute_run(
         backward_run(L, at, values, z, length)
 
 
-cdef inline double substitute(
-    Segment L, const floating* values, double* z, bint is_forward
+cdef inline Cursor substitute(
+    Segment L, const floating* values, double* z, Py_ssize_t until, bint is_forward
 ) noexcept nogil:
     cdef Py_ssize_t looking = L.entries - 5 * LOOK_AHEAD if L.entries >= LOOKING_AHEAD_FROM else 0
-    cdef Cursor at = Cursor(0, 0, looking, 0.0)
+    cdef Py_ssize_t looks_until = looking if is_forward else L.entries - looking
+    cdef Cursor at = Cursor(L.column, L.entry, until, looks_until, L.energy)
     cdef int32_t length
-    if not is_forward:
-        at = Cursor(L.columns, L.entries, L.entries - looking, 0.0)
-    while at.column != (L.columns if is_forward else 0):
+    while at.column != until:
         length = L.lengths[at.column if is_forward else at.column - 1]
         if length == 1:
             substitute_run(&L, &at, values, z, 1, is_forward)
@@ -136,23 +135,25 @@ cdef inline double substitute(
             substitute_run(&L, &at, values, z, 8, is_forward)
         else:
             substitute_run(&L, &at, values, z, 0, is_forward)
-    return at.energy
+    return at
 
 
 cdef inline void choose_direction(
-    Segment* L, const floating* values, double* z, bint is_forward
+    Segment* L, const floating* values, double* z, Py_ssize_t until
 ) noexcept nogil:
-    if is_forward:
-        L.energy = substitute(L[0], values, z, True)
+    cdef Cursor at
+    if until > L.column:
+        at = substitute(L[0], values, z, until, True)
     else:
-        substitute(L[0], values, z, False)
+        at = substitute(L[0], values, z, until, False)
+    L.column, L.entry, L.energy = at.column, at.entry, at.energy
 
 
-cdef void run(Segment* L, double* z, bint is_forward) noexcept nogil:
+cdef void run(Segment* L, double* z, Py_ssize_t until) noexcept nogil:
     if L.single_values:
-        choose_direction(L, <const float*> L.values, z, is_forward)
+        choose_direction(L, <const float*> L.values, z, until)
     else:
-        choose_direction(L, <const double*> L.values, z, is_forward)
+        choose_direction(L, <const double*> L.values, z, until)
 
 
 cdef TriangularKernel kernel = run

@@ -9,6 +9,7 @@ import pytest
 from processes import run_python
 from scipy import sparse
 
+import sparseopt as so
 from sparseopt import gallery
 from sparseopt._ext import parallel
 from sparseopt._ext.gram import GramBuilder
@@ -92,6 +93,7 @@ def test_threads_that_keep_losing_their_cores_change_no_bit():
         problems = [
             (gallery.random_tall(200_000, 8000), {"method": "lsmr"}),
             (gallery.gradient_2d(400), {"preconditioner": "multigrid"}),
+            (gallery.gradient_2d(400), {"preconditioner": "ichol"}),
             (gallery.panel(50_000), {}),
         ]
 
@@ -146,3 +148,11 @@ def test_a_gram_matrix_formed_in_legs(cols, threads):
     found = sparse.csr_array((values, columns, offsets), shape=(cols, cols))
     expected = sparse.triu(A.T @ A)
     assert abs(found - expected).max() <= 1e-12 * expected.max()
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+def test_substitution_in_legs_inverts_a_factor_without_drops(threads):
+    A = sparse.block_diag([gallery.poisson_2d(5)] * 3000, "csr")
+    x = np.random.default_rng(0).standard_normal(A.shape[0])
+    M = so.ichol(A, variant="threshold", fill=25, drop_tol=0, threads=threads)
+    assert np.allclose(M @ (A @ x), x, atol=1e-6)
