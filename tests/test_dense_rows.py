@@ -8,6 +8,7 @@ from truth import dense, relative_error, ridge, rng
 
 import sparseopt as so
 from sparseopt import gallery
+from sparseopt._direct.sparse_qr import has_spqr
 
 
 def constrained(count, weight):
@@ -93,3 +94,13 @@ def test_an_incomplete_factor_beside_heavy_rows_is_accurate_or_says_so(seed, wei
     result, (Q, R) = so.lstsq(A, b, preconditioner="ichol"), np.linalg.qr(dense(A))
     is_flagged = weight > 1e4 and "ill-conditioned" in result.message
     assert is_flagged or relative_error(result.x, np.linalg.solve(R, b @ Q)) < 1e-6
+
+
+@pytest.mark.skipif(not has_spqr(), reason="needs SPQR")
+def test_long_columns_beside_a_dense_row_are_kept_from_the_augmented_system():
+    """Its factor would have about as many entries as the square of the rows."""
+    A, b = gallery.panel(350)
+    A, b = sparse.vstack([A, np.ones((1, A.shape[1]))], "csr"), np.append(b, 0)
+    result = so.lstsq(A, b, method="qr")
+    assert result.converged and result.plan.backend != "SuperLU"
+    assert relative_error(A @ result.x, A @ np.linalg.lstsq(dense(A), b)[0]) < 1e-10

@@ -123,6 +123,7 @@ class Estimates(NamedTuple):
     may_dissect: bool = False
     backend: str = "built-in"
     has_spqr: bool = True
+    column_pairs: float = 0.0  # as for `Source`, once sparse QR is weighed beside dense rows
     strong_diagonal: bool = True  # so that LU seldom pivots away from the order
     static_pivots: bool = False  # whether the built-in LU, which exchanges no rows, may serve
     solves: float = 1.0  # right-hand sides expected

@@ -10,6 +10,7 @@ from . import costs
 from .costs import Estimates, FactorCost, Kind, Model
 
 _UP_LOOKING_UP_TO = 200_000  # entries
+_FULL_R_UP_TO = 5000  # unknowns
 SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an ordering tells
 
 # Nested dissection leaves about this share of the flops, where flops dominate.
@@ -153,8 +154,11 @@ def _dense_qr(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
 
 
 def suits_spqr(e: Estimates) -> bool:
-    """A dense row fills R completely, which matters little if R is fairly full without it."""
-    return e.has_spqr and (not e.dense_rows or e.size**2 < 10 * e.factor_entries)
+    """A dense row fills R completely. That matters little if R is fairly full without it, or if
+    long columns would fill the augmented system's factor even more."""
+    is_the_lesser_fill = e.size <= _FULL_R_UP_TO and e.size**2 < e.column_pairs
+    is_full_anyway = e.size**2 < 10 * e.factor_entries
+    return e.has_spqr and (not e.dense_rows or is_full_anyway or is_the_lesser_fill)
 
 
 def _sparse_qr(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:

@@ -151,7 +151,8 @@ class Survey:
     def prepare_for(self, kinds: Iterable[Kind]) -> None:
         """Learn the facts that only some routes' costs depend on."""
         if Kind.SPARSE_QR in kinds:
-            self.estimates = self.estimates._replace(has_spqr=has_spqr())
+            pairs = self._source.column_pairs if self._source.dense_row_count else 0.0
+            self.estimates = self.estimates._replace(has_spqr=has_spqr(), column_pairs=pairs)
         if Kind.SPARSE_LU in kinds and isinstance(self._problem, SquareProblem):
             self.estimates = self.estimates._replace(
                 strong_diagonal=self._problem.has_strong_diagonal,

@@ -55,6 +55,7 @@ class Source(abc.ABC):
     reach = math.inf  # the root mean square length of a row of its envelope, where known
     entries: float  # in one triangle; an upper bound until formed
     pairs: float = 0.0  # products needed to form it
+    column_pairs = 0.0  # if it is A'A, the sum of the squared lengths of A's columns
     nonzeros: int = 0  # read to form it
     dense_rows: sparse.csr_array | None = None  # C, where the whole matrix is this one + C'C
     dense_row_count = 0
@@ -176,6 +177,10 @@ class Gram(Source):
         if 4 * len(places) <= self.size:
             self.dense_places, self.dense_row_count, self._longest_row = places, len(places), limit
             self.pairs, self.bandwidth = pairs, bandwidth
+
+    @lazy
+    def column_pairs(self) -> float:  # type: ignore[override]
+        return float(np.square(np.bincount(self._matrix.columns), dtype=np.float64).sum())
 
     @lazy
     def sparse_squares(self) -> Vector:
