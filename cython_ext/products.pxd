@@ -8,7 +8,7 @@ from .vectors cimport Space
 cdef struct Part:
     Py_ssize_t first_column, end_column  # the columns that its rows touch
     Py_ssize_t buffer_start
-    Py_ssize_t cleared  # how far z is, where parts own columns
+    Py_ssize_t cleared  # how far z has been cleared, where parts own columns
     Sums sums
 
 cdef struct Job:
