@@ -124,6 +124,37 @@ def test_a_part_without_a_solution_is_not_hidden():
     assert relative_error(result.certificate, np.r_[np.zeros(N), np.full(N, N**-0.5)]) < 1e-4
 
 
+def saddle_with_repeated_constraints(seed, repeats):
+    """In mixed units, with a right-hand side in its range, and the first repeated row."""
+    random, n, k = np.random.default_rng(seed), 12, 6
+    C = np.eye(k, n) + random.standard_normal((k, n)) * (random.random((k, n)) < 0.25)
+    C[0 : 2 * repeats : 2] = C[1 : 2 * repeats : 2]
+    A = np.block([[np.diag(10 ** random.uniform(-3, 3, n)), C.T], [C, np.zeros((k, k))]])
+    units = 10 ** random.uniform(-3, 3, n + k)
+    A *= np.outer(units, units)
+    return A, A @ random.standard_normal(n + k), n
+
+
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_the_small_rows_of_a_singular_system_are_met(repeats):
+    """The large rows' rounding proves no inconsistency, and that of a huge x is no excuse."""
+    for seed in range(200):
+        A, b, _ = saddle_with_repeated_constraints(seed, repeats)
+        result, sizes = so.solve(A, b), np.abs(A).max(axis=1)
+        assert result.converged and result.certificate is None
+        assert np.linalg.norm((b - A @ result.x) / sizes) <= 1e-7 * np.linalg.norm(b / sizes)
+
+
+@pytest.mark.filterwarnings("ignore::sparseopt.ConvergenceWarning")
+def test_large_rows_do_not_turn_the_sign_of_a_certificate():
+    for seed in range(300):
+        A, b, row = saddle_with_repeated_constraints(seed, 3)
+        b[row] += np.abs(A[row]).max()
+        result = so.solve(A, b)
+        assert result.status is so.Status.INCONSISTENT and result.certificate @ b > 0
+        assert np.linalg.norm(A.T @ result.certificate) <= 1e-8 * np.linalg.norm(A)
+
+
 def test_rows_of_an_operator_that_yield_only_rounding_hide_nothing():
     A = sparse.csr_array(sparse.block_diag([L, sparse.csr_array((N, N))]))
     noisy = LinearOperator(A.shape, lambda x: np.fft.ifft(np.fft.fft(A @ x)).real, dtype=float)

@@ -220,6 +220,10 @@ class Dispatcher(abc.ABC):
         self.planner.note("Solved for a correction: large equations had hidden the others.")
         return self._solve_hidden_rows(run)
 
+    def start_afresh(self, run: Run) -> bool:
+        """From zero, on a route that keeps x moderate. False if there is none to take."""
+        return False
+
     def _solve_hidden_rows(self, run: Run) -> Status:
         """An operator may only now have a diagonal to scale by."""
         is_plain = isinstance(self.route, Iterative) and self.route.M is None

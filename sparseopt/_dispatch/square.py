@@ -93,6 +93,14 @@ class SquareDispatcher(Dispatcher):
         except (MemoryError, MissingAdjoint):
             return None
 
+    def start_afresh(self, run: Run) -> bool:
+        if self.method != "auto" or self._has_tried_fit or not run.monitor.steps_left:
+            return False
+        if route := self._closest_fit("x grew so large that its rounding spoilt the small rows"):
+            self.route, run.caveat = route, ""
+            run.start_from(None)
+        return route is not None
+
     def _jacobi(self) -> Operator | None:
         is_signed = self._recurrence in ("gmres", "bicgstab")
         return self.problem.signed_jacobi() if is_signed else self.problem.jacobi

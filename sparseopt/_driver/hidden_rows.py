@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._ext.vectors import inner as dot
 from .._problems import probing
 from .._problems.base import held
 from .._problems.square import SquareProblem
@@ -30,6 +31,7 @@ _GAIN_BOUNDS = 1e-13, 0.1  # the tolerance of a round
 _MARGIN = 0.01  # for the plain rule, which a round does not measure
 _ROUNDING = 8.0  # times eps, of a row's terms
 _PROBES = 4
+_MOST_NULL_VECTORS = 3
 
 
 class HiddenRows:
@@ -39,6 +41,8 @@ class HiddenRows:
         assert isinstance(run.problem, SquareProblem)
         self._run, self._problem, self._solve = run, run.problem, solve
         self._rtol, self._atol = max(rtol, self._problem.eps), atol
+        self._far_off = min(max(_FAR_OFF * self._rtol, _FAR_OFF_BOUNDS[0]), _FAR_OFF_BOUNDS[1])
+        self.is_blown_up = False  # whether x is so large that its rounding leaves rows far off
 
     def uncover(self) -> Status:
         """Takes a converged run."""
@@ -48,7 +52,7 @@ class HiddenRows:
         allowed = size * min(_SLACK * self._rtol, math.sqrt(self._rtol))
         status, least, kept = Status.CONVERGED, math.inf, (run.best, run.at_rounding_level)
         for rounds in range(_MOST_ROUNDS + 1):
-            r, error = self._unmet(weights, allowed)
+            r, error = self._unmet(weights, allowed, self._far_off * size)
             if run.converged and not error:
                 return Status.CONVERGED
             if run.converged and error < least:
@@ -57,8 +61,8 @@ class HiddenRows:
                 break
             gain = self._rtol * size / error if error else _MARGIN * run.rtol / run.best.optimality
             status = run.monitor.interruption() or self._correct(r, np.clip(gain, *_GAIN_BOUNDS))
-        run.caveat, far_off = HIDDEN_EQUATIONS, np.clip(_FAR_OFF * self._rtol, *_FAR_OFF_BOUNDS)
-        is_answer = least <= far_off * size and status is not Status.UNBOUNDED
+        run.caveat = HIDDEN_EQUATIONS
+        is_answer = least <= self._far_off * size and status is not Status.UNBOUNDED
         if is_answer or least < error:
             run.best, run.at_rounding_level = kept
         if is_answer:
@@ -69,16 +73,25 @@ class HiddenRows:
     def _residual(self) -> Vector:
         return held(self._run.resume().residual)
 
-    def _unmet(self, weights: Vector, allowed: float) -> tuple[Vector, float]:
+    def _noise(self) -> Vector:
+        """What rounding alone may leave in each row."""
+        terms = probing.row_lengths(self._problem.operator, np.abs(self._run.best.x), _PROBES)
+        noise: Vector = _ROUNDING * self._problem.eps * (terms + np.abs(self._run.b))
+        return noise
+
+    def _unmet(self, weights: Vector, allowed: float, far_off: float) -> tuple[Vector, float]:
         """The residual without the rows that are met to rounding, and its scaled norm; 0 if that
         is good enough."""
         problem, r = self._problem, self._residual()
         if (whole := problem.norm(r, weights)) <= allowed and self._run.converged:
             return r, 0.0
-        terms = probing.row_lengths(problem.operator, np.abs(self._run.best.x), _PROBES)
-        noise = _ROUNDING * problem.eps * (terms + np.abs(self._run.b))
+        noise = self._noise()
+        is_rounding = whole <= problem.norm(noise, weights)
+        if is_rounding and whole > far_off and problem.norm(r) > self._atol:
+            self.is_blown_up = True  # which no correction mends
+            return np.zeros(len(r)), whole
         r = np.where(np.abs(r) > noise, r, 0.0)
-        is_met = whole <= problem.norm(noise, weights) or problem.norm(r) <= self._atol
+        is_met = is_rounding or problem.norm(r) <= self._atol
         error = problem.norm(r, weights)
         return r, 0.0 if is_met or error <= allowed else error
 
@@ -88,7 +101,7 @@ class HiddenRows:
         self._problem.scale_by_heavy_rows()
         monitor.present = lambda step: present(x + step)
         try:
-            status, inner = self._solve_for_step(r, rtol)
+            status, inner = self._solve_within_noise(r, rtol)
         finally:
             monitor.present = present
         run.certificate, run.breakdown = inner.certificate, inner.breakdown
@@ -99,6 +112,24 @@ class HiddenRows:
                     run.best, run.b_norm, trusted=False
                 )
         return status
+
+    def _solve_within_noise(self, r: Vector, rtol: float) -> tuple[Status, Run]:
+        """Rounding gives r a part along any null vector d of A', which proves nothing of b. That
+        part is handed back to the rows in proportion to their noise."""
+        status, inner = self._solve_for_step(r, rtol)
+        for attempts_left in range(_MOST_NULL_VECTORS, -1, -1):
+            if status is not Status.INCONSISTENT or (d := inner.certificate) is None:
+                break
+            noise = self._noise()
+            if (along := dot(d, r)) > dot(np.abs(d), noise):
+                break
+            if not attempts_left:
+                status, inner.certificate = Status.CONVERGED, None  # the rows are judged again
+                break
+            share = noise * np.sign(d)
+            r = r - along / dot(d, share) * share
+            status, inner = self._solve_for_step(r, rtol)
+        return status, inner
 
     def _solve_for_step(self, r: Vector, rtol: float) -> tuple[Status, Run]:
         inner = Run(self._problem, r, rtol, self._run.monitor)

@@ -12,6 +12,17 @@ def has_done_better(run: Run, least_residual: float) -> bool:
     return run.best.residual_norm + run.problem.eps * run.best.size < 0.5 * least_residual
 
 
+def mend_certificate(run: Run) -> None:
+    """A d with A'd = 0 has no part along A x. Beside large equations, the little that rounding
+    leaves of one can turn the sign of d'b."""
+    if (d := run.certificate) is None or inner(d, run.b) > 0:
+        return
+    image = run.problem.operator.multiply(run.best.x)
+    if squares := inner(image, image):
+        d = d - inner(d, image) / squares * image
+        run.certificate = d / run.problem.norm(d)
+
+
 def proves_inconsistent(run: Run, suspects: list[Array], *, by_cg: bool) -> bool:
     """Whether a suspect is a null vector along which b has a part above the tolerance."""
     if not isinstance(run.problem, SquareProblem):
