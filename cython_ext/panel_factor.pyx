@@ -15,6 +15,7 @@ from .panel_updates cimport Target, dense, subtract_updates
 from .panels cimport Layout, Panel, Panels, update_work
 from .parallel cimport MARGIN, MAX_PARTS, even_bound, parts_for, run_parts
 from .pivots cimport eliminate_pair
+from .subtrees cimport run_lots
 from .twins cimport are_twins
 
 cdef enum:
@@ -240,11 +241,13 @@ cdef bint factor_panel(Job* job, int part, Panel* panel, bint shared) noexcept n
     return True
 
 
-cdef void factor_subtrees(void* context, int part) noexcept nogil:
+cdef void factor_lot(void* context, int part, int32_t first, int32_t end) noexcept nogil:
     cdef Job* job = <Job*> context
+    cdef Panel* panel
     cdef int32_t s
-    for s in range(job.L.count):
-        if job.L.panels[s].owner == part and not factor_panel(job, part, &job.L.panels[s], False):
+    for s in range(first, end):
+        panel = &job.L.panels[s]
+        if panel.owner < job.L.parts and (job.failed or not factor_panel(job, part, panel, False)):
             job.failed = True
             return
 
@@ -295,7 +298,7 @@ cdef bint run(Job* job, list _kept) except -1:
     partials = new_doubles((job.L.parts - 1) * job.partial_size)
     job.maps, job.scratch, job.partials = ints(maps), doubles(scratch), doubles(partials)
     with nogil:
-        run_parts(factor_subtrees, job, job.L.parts)
+        run_lots(&job.L, factor_lot, job)
         for s in range(job.L.count):
             panel = &job.L.panels[s]
             if panel.owner == job.L.parts and not job.failed:

@@ -16,7 +16,7 @@ from scipy.linalg.cython_lapack cimport dpotri
 from .arrays cimport doubles, ints
 from .dense_calls cimport WIDEST_PANEL
 from .panels cimport Layout, Panel, Panels
-from .parallel cimport run_parts
+from .subtrees cimport run_lots
 
 import numpy as np
 
@@ -125,11 +125,11 @@ cdef void invert_panel(Job* job, int part, const Panel* panel) noexcept nogil:
             block[<int64_t> j * height + i] = block[<int64_t> i * height + j]
 
 
-cdef void invert_subtrees(void* context, int part) noexcept nogil:
+cdef void invert_lot(void* context, int part, int32_t first, int32_t end) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef int32_t s
-    for s in range(job.L.count - 1, -1, -1):
-        if job.L.panels[s].owner == part:
+    for s in range(end - 1, first - 1, -1):
+        if job.L.panels[s].owner < job.L.parts:
             invert_panel(job, part, &job.L.panels[s])
 
 
@@ -145,12 +145,13 @@ def invert(Panels panels not None, values, bint top):
         widest = max(widest, job.L.panels[s].width)
         for j in range(job.L.panels[s].first, job.L.panels[s + 1].first):
             owner[j] = s
-    job.room = <int64_t> job.L.tallest * min(widest, <int32_t> WIDEST_PANEL)
+    # All parts' scratch is aligned alike, as the order of the BLAS's sums may depend on that.
+    job.room = (<int64_t> job.L.tallest * min(widest, <int32_t> WIDEST_PANEL) + 7) // 8 * 8
     places, scratch = np.empty((parts, job.L.tallest), np.int32), np.empty((2 * parts, job.room))
     job.panel_of, job.places, job.scratch = owner, ints(places), doubles(scratch)
     if not top:
         with nogil:
-            run_parts(invert_subtrees, &job, parts)
+            run_lots(&job.L, invert_lot, &job)
         return
     for s in range(job.L.count - 1, -1, -1):
         if job.L.panels[s].owner == job.L.parts:

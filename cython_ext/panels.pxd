@@ -4,11 +4,15 @@ from libc.stdint cimport int32_t, int64_t
 cdef struct Panel:
     int64_t rows, values, updates  # where its row numbers, its block and its updates start
     int32_t first, width, height   # its own columns are its first rows
-    int32_t owner                  # the part that factors its subtree, or `parts` near the root
+    int32_t owner                  # the part that solves its subtree, or `parts` near the root
 
 # The rows start:start + count of an earlier panel lie among a panel's columns.
 cdef struct Update:
     int32_t source, start, count
+
+cdef struct Lot:  # whole subtrees, among the panels first:end
+    int32_t first, end
+    double work
 
 cdef struct Layout:
     Panel* panels  # one more than `count`, to end the last
@@ -16,8 +20,9 @@ cdef struct Layout:
     Update* updates
     int32_t* old
     int32_t* new
+    Lot* lots  # the largest first
     int32_t size, count, tallest
-    int parts
+    int parts, lot_count
 
 
 cdef class Panels:

@@ -2,11 +2,8 @@
 
 from .arrays cimport Compressed, fetch_later_rows, ints, keep, view
 from .dense_calls cimport OVERRUN, WIDEST_PANEL
-from .parallel cimport parts_for
+from .subtrees cimport LOTS_FOR_A_PART, NONE, Subtree, share_subtrees
 from .twins cimport end_of_twins
-
-cdef enum:
-    NONE = -1
 
 cdef struct Visit:  # all that listing the rows needs of a panel, on one cache line
     int32_t* next_row
@@ -88,14 +85,15 @@ cdef void list_rows(
 
 
 cdef void list_updates(
-    Layout L, const int32_t* panel_of, int32_t* filled, double* work
+    Layout L, const int32_t* panel_of, int32_t* filled, Subtree* trees
 ) noexcept nogil:
     cdef int32_t s, target, start, end
     cdef const int32_t* rows
     cdef Panel* panel
     for s in range(L.count):
         panel = &L.panels[s]
-        work[s] += 40 + <double> panel.width * panel.height * (2 + 0.05 * panel.width)
+        trees[s].factoring += 40 + <double> panel.width * panel.height * (2 + 0.05 * panel.width)
+        trees[s].solving = 15 + panel.height * (1 + 0.7 * panel.width)
         rows, start = L.rows + panel.rows, panel.width
         while start < panel.height:
             target, end = panel_of[rows[start]], start + 1
@@ -103,36 +101,8 @@ cdef void list_updates(
                 end += 1
             L.updates[L.panels[target].updates + filled[target]] = Update(s, start, end - start)
             filled[target] += 1
-            work[target] += update_work(panel, Update(s, start, end - start))
+            trees[target].factoring += update_work(panel, Update(s, start, end - start))
             start = end
-
-
-cdef int share_subtrees(Layout L, const Visit* visits, double* work, int threads) noexcept nogil:
-    """Deal the small subtrees out in runs of equal work. Returns the number of parts."""
-    cdef int32_t s, above
-    cdef double total = 0, low = 0, dealt = 0, largest
-    for s in range(L.count):
-        above = visits[s].above
-        if above == NONE:
-            total += work[s]
-        else:
-            work[above] += work[s]
-    cdef int parts = parts_for(<int64_t> (total / 5), threads)
-    largest = total / (6 * parts) if parts > 1 else total
-    for s in range(L.count):
-        above = visits[s].above
-        if work[s] <= largest and (above == NONE or work[above] > largest):
-            low += work[s]
-    for s in range(L.count - 1, -1, -1):
-        above = visits[s].above
-        if work[s] > largest:
-            L.panels[s].owner = parts
-        elif above != NONE and work[above] <= largest:
-            L.panels[s].owner = L.panels[above].owner
-        else:
-            L.panels[s].owner = min(parts - 1, <int> (parts * (dealt + work[s] / 2) / low))
-            dealt += work[s]
-    return parts
 
 
 cdef class Panels:
@@ -155,7 +125,7 @@ cdef class Panels:
         cdef int32_t* met = <int32_t*> keep(scratch, n * sizeof(int32_t))
         cdef Visit* visits = <Visit*> keep(scratch, L.count * sizeof(Visit))
         cdef int32_t* filled = <int32_t*> keep(scratch, L.count * sizeof(int32_t), True)
-        cdef double* work = <double*> keep(scratch, L.count * sizeof(double), True)
+        cdef Subtree* trees = <Subtree*> keep(scratch, L.count * sizeof(Subtree), True)
         L.panels[L.count] = Panel(0, 0, 0, n, 0, 0, 0)
         for s in range(L.count, -1, -1):
             last = L.panels[s].first + L.panels[s].width - 1
@@ -163,6 +133,7 @@ cdef class Panels:
                 panel_of[j], panel_of_old[L.old[j]], L.new[L.old[j]] = s, s, j
             if s < L.count:
                 visits[s].above = NONE if parent[last] == NONE else panel_of[parent[last]]
+                trees[s].above = visits[s].above
         for s in range(L.count + 1):
             L.panels[s].rows, L.panels[s].values, L.panels[s].updates = rows, self.stored, 0
             rows += L.panels[s].height
@@ -177,6 +148,7 @@ cdef class Panels:
         for s in range(L.count + 1):
             L.panels[s].updates, updates = updates, updates + L.panels[s].updates
         L.updates = <Update*> keep(self.owned, updates * sizeof(Update))
+        L.lots = <Lot*> keep(self.owned, (LOTS_FOR_A_PART * threads + 1) * sizeof(Lot))
         with nogil:
-            list_updates(L[0], panel_of, filled, work)
-            L.parts = share_subtrees(L[0], visits, work, threads)
+            list_updates(L[0], panel_of, filled, trees)
+            share_subtrees(L, trees, threads)

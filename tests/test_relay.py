@@ -96,9 +96,12 @@ def test_threads_that_keep_losing_their_cores_change_no_bit():
             (gallery.gradient_2d(400), {"preconditioner": "ichol"}),
             (gallery.panel(50_000), {}),
         ]
+        fit = gallery.spline_fit(30_000, 70)  # which is factored
 
         def digest():
             xs = [so.lstsq(*it, maxiter=25, threads=3, **options).x for it, options in problems]
+            xs.append(so.LeastSquares(fit[0], threads=3).covariance_diagonal())
+            xs.append(so.lstsq(*fit, threads=3).x)
             return hashlib.sha256(np.concatenate(xs)).hexdigest()
 
         print(digest())
