@@ -12,7 +12,7 @@ from ._bounded.hidden_rows import HiddenRowsWithin
 from ._columns import Columns
 from ._dispatch import policy, small
 from ._dispatch.dispatcher import Dispatcher, Preconditioner
-from ._driver.hidden_rows import HiddenRows
+from ._driver.hidden_rows import BLOWN_UP, HiddenRows
 from ._driver.postmortem import mend_certificate
 from ._driver.run import Run
 from ._input import arguments, matrices
@@ -233,7 +233,10 @@ class Solver(abc.ABC):
         if self.bounds is None:
             status = task.solve(dispatcher)
             if is_square and status is Status.CONVERGED:
-                status = _uncover_hidden_rows(dispatcher, task)
+                hidden = HiddenRows(run, dispatcher.solve_correction, task.rtol, task.atol)
+                status = hidden.uncover()
+                if run.caveat == BLOWN_UP:
+                    status = dispatcher.solve_afresh(run, hidden.uncover)
             if status is Status.INCONSISTENT:
                 mend_certificate(run)
         else:
@@ -245,15 +248,6 @@ class Solver(abc.ABC):
                 status = HiddenRowsWithin(run, dispatcher, scaled, task.rtol, task.atol).uncover()
         status, message = self._finish(dispatcher, run, status)
         return task.result(status, message, dispatcher.plan)
-
-
-def _uncover_hidden_rows(dispatcher: Dispatcher, task: Task) -> Status:
-    hidden = HiddenRows(task.run, dispatcher.solve_correction, task.rtol, task.atol)
-    status = hidden.uncover()
-    if status is Status.STALLED and hidden.is_blown_up and dispatcher.start_afresh(task.run):
-        status = dispatcher.solve(task.run)
-        return hidden.uncover() if status is Status.CONVERGED else status
-    return status
 
 
 def _feasible(x: Array, box: Bounds) -> Array:

@@ -145,6 +145,32 @@ def test_the_small_rows_of_a_singular_system_are_met(repeats):
         assert np.linalg.norm((b - A @ result.x) / sizes) <= 1e-7 * np.linalg.norm(b / sizes)
 
 
+def loaded_beam(size):
+    """Clamped by penalties. It sags by about size^4 times the load."""
+    bend = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(size - 2, size))
+    clamp = 1e20 * (np.arange(size) < 2)
+    return sparse.csr_array(bend.T @ bend + sparse.diags_array(clamp)), clamp + 1
+
+
+@pytest.mark.parametrize(("size", "is_warned_of"), [(30, False), (900, True)])
+@pytest.mark.parametrize("method", ["auto", "cholesky"])
+def test_rounding_that_spoils_the_small_rows_is_warned_of(size, is_warned_of, method):
+    A, b = loaded_beam(size)
+    result = so.solve(A, b, method=method)
+    assert result.converged and ("so large" in result.message) == is_warned_of
+    assert (np.abs(b - A @ result.x)[2:].max() > 1e-5) == is_warned_of
+
+
+def test_a_search_for_a_moderate_x_that_fails_changes_nothing():
+    A, b = loaded_beam(900)
+    A = sparse.diags_array(np.r_[np.ones(899), -1]) @ A
+    prepared = so.LinearSystem(A)
+    result = prepared.solve(b, maxiter=3)
+    assert "Kept the earlier x." in result.plan.steps and prepared.plan.method == "lu"
+    assert result.converged and "so large" in result.message
+    assert np.array_equal(result.x, so.solve(A, b, method="lu").x)
+
+
 @pytest.mark.filterwarnings("ignore::sparseopt.ConvergenceWarning")
 def test_large_rows_do_not_turn_the_sign_of_a_certificate():
     for seed in range(300):

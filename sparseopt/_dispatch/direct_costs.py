@@ -10,7 +10,7 @@ from . import costs
 from .costs import Estimates, FactorCost, Kind, Model
 
 _UP_LOOKING_UP_TO = 200_000  # entries
-_FULL_R_UP_TO = 5000  # unknowns
+_FULL_R_UP_TO = 3000  # unknowns
 SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an ordering tells
 
 # Nested dissection leaves about this share of the flops, where flops dominate.

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from .._driver.batch import BatchCG, StepCallback, width_for
 from .._driver.krylov import Watch
@@ -220,9 +220,9 @@ class Dispatcher(abc.ABC):
         self.planner.note("Solved for a correction: large equations had hidden the others.")
         return self._solve_hidden_rows(run)
 
-    def start_afresh(self, run: Run) -> bool:
-        """From zero, on a route that keeps x moderate. False if there is none to take."""
-        return False
+    def solve_afresh(self, run: Run, uncover: Callable[[], Status]) -> Status:
+        """Look for a moderate x in place of a converged but huge one; `uncover` tests its rows."""
+        return Status.CONVERGED
 
     def _solve_hidden_rows(self, run: Run) -> Status:
         """An operator may only now have a diagonal to scale by."""

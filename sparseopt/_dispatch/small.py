@@ -12,10 +12,11 @@ from numpy.linalg import LinAlgError
 from .. import _messages
 from .._direct import dense_qr
 from .._direct.backend import Analysis, Factor
+from .._driver.hidden_rows import FAR_OFF_BOUNDS
 from .._ext.envelope import NormalEnvelope
 from .._ext.row_weights import squares_in
-from .._ext.vectors import reciprocals
-from .._problems.base import SAFE_RANGE, Check, Problem, vector_memory
+from .._ext.vectors import extremes, reciprocals
+from .._problems.base import SAFE_RANGE, Check, Problem, held, vector_memory
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.sources import BYTES_PER_FORMED_ENTRY, Source
 from .._problems.square import SquareProblem
@@ -30,6 +31,7 @@ from . import costs, direct_costs, planner, policy
 MOST_ENTRIES = 25_000  # nonzeros, rows and columns
 MOST_MEMORY = 16e6  # that such a problem can need
 _MOST_STEPS = 4
+_HUGE_FROM = 1e8  # of x, in units of b over the largest diagonal entry
 _MOST_PAIRS = 8  # of A'A for each nonzero; longer rows are summed faster by `Gram`
 _DENSE_ROWS_KEPT_UP_TO = 500  # unknowns; even a full factor is then quick
 _WORK_OF_SETTING_APART = 5e5
@@ -54,6 +56,8 @@ def solve(problem: Problem, b: Vector, rtol: float, atol: float, exponent: int) 
     if (checks := _refined(problem, route, start, b, max(rtol, atol / b_norm))) is None:
         return None
     last = checks[-1]
+    if isinstance(problem, SquareProblem) and _may_be_blown_up(problem, last, b, b_norm):
+        return None
     message = _messages.reached(last.optimality)
     if isinstance(problem, LeastSquaresProblem):
         message += _messages.on_uniqueness(problem, route.full_rank)
@@ -87,6 +91,16 @@ def _refined(
         if step >= least_steps and check.optimality <= rtol:
             return checks
     return None
+
+
+def _may_be_blown_up(problem: SquareProblem, check: Check, b: Vector, b_norm: float) -> bool:
+    """Whether the rounding of x spoils small rows. The first test is the cheaper."""
+    if problem.norm(check.x) * extremes(problem.scale)[1] < _HUGE_FROM * b_norm:
+        return False
+    if (weights := problem.row_weights) is None:
+        return False
+    error, size = problem.norm(held(check.residual), weights), problem.norm(b, weights)
+    return error > FAR_OFF_BOUNDS[0] * size
 
 
 def _factored(problem: Problem) -> tuple[Refined, float] | None:

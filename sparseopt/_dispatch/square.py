@@ -1,7 +1,7 @@
 """What is particular to square systems: guessing that A is definite, and recovering if not."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -33,6 +33,7 @@ from .survey import Survey
 from .symmetrized import Symmetrized
 
 _AMPLE_STEPS = 20_000
+_AFRESH_UP_TO = 1000  # unknowns; least squares may well end in dense QR
 
 
 class SquareDispatcher(Dispatcher):
@@ -93,13 +94,25 @@ class SquareDispatcher(Dispatcher):
         except (MemoryError, MissingAdjoint):
             return None
 
-    def start_afresh(self, run: Run) -> bool:
-        if self.method != "auto" or self._has_tried_fit or not run.monitor.steps_left:
-            return False
-        if route := self._closest_fit("x grew so large that its rounding spoilt the small rows"):
-            self.route, run.caveat = route, ""
+    def solve_afresh(self, run: Run, uncover: Callable[[], Status]) -> Status:
+        """Where A is singular, a pivot of LU at the level of rounding blows x up."""
+        problem, route = self.problem, self.route
+        is_affordable = problem.shape[0] <= _AFRESH_UP_TO and not problem.single
+        is_free = self.method == "auto" and not (self._has_tried_fit or run.monitor.interruption())
+        if not (is_affordable and is_free and route.method == "lu"):
+            return Status.CONVERGED
+        first = run.best, run.at_rounding_level, run.caveat
+        if fit := self._closest_fit("x grew so large that its rounding spoilt the small rows"):
+            self.route, run.caveat = fit, ""
             run.start_from(None)
-        return route is not None
+            status = self.solve(run)
+            status = uncover() if status is Status.CONVERGED else status
+            if status is Status.INCONSISTENT or (status is Status.CONVERGED and not run.caveat):
+                return status
+        self.planner.note("Kept the earlier x.")
+        self.route, self._has_tried_fit, run.certificate = route, False, None
+        run.best, run.at_rounding_level, run.caveat = first
+        return Status.CONVERGED
 
     def _jacobi(self) -> Operator | None:
         is_signed = self._recurrence in ("gmres", "bicgstab")

@@ -22,10 +22,14 @@ HIDDEN_EQUATIONS = (
     "Large equations, such as penalties, make up most of the right-hand side, and x meets the"
     " others less well than its residual suggests. Scale the rows to like sizes."
 )
+BLOWN_UP = (
+    "x is so large that its rounding leaves the smaller equations poorly met: A is singular or"
+    " very ill-conditioned, and x may be far off."
+)
 
 _SLACK = 1e3  # times the tolerance, which rows of mildly different sizes use up
 _FAR_OFF = 1e5  # times the tolerance, but within these bounds, from which x is no answer
-_FAR_OFF_BOUNDS = 1e-5, 1e-2
+FAR_OFF_BOUNDS = 1e-5, 1e-2
 _MOST_ROUNDS = 8
 _GAIN_BOUNDS = 1e-13, 0.1  # the tolerance of a round
 _MARGIN = 0.01  # for the plain rule, which a round does not measure
@@ -41,8 +45,6 @@ class HiddenRows:
         assert isinstance(run.problem, SquareProblem)
         self._run, self._problem, self._solve = run, run.problem, solve
         self._rtol, self._atol = max(rtol, self._problem.eps), atol
-        self._far_off = min(max(_FAR_OFF * self._rtol, _FAR_OFF_BOUNDS[0]), _FAR_OFF_BOUNDS[1])
-        self.is_blown_up = False  # whether x is so large that its rounding leaves rows far off
 
     def uncover(self) -> Status:
         """Takes a converged run."""
@@ -50,10 +52,14 @@ class HiddenRows:
         if weights is None or not (size := problem.norm(run.b, weights)):
             return Status.CONVERGED
         allowed = size * min(_SLACK * self._rtol, math.sqrt(self._rtol))
+        far_off = size * min(max(_FAR_OFF * self._rtol, FAR_OFF_BOUNDS[0]), FAR_OFF_BOUNDS[1])
         status, least, kept = Status.CONVERGED, math.inf, (run.best, run.at_rounding_level)
         for rounds in range(_MOST_ROUNDS + 1):
-            r, error = self._unmet(weights, allowed, self._far_off * size)
+            r, error = self._unmet(weights, allowed)
             if run.converged and not error:
+                whole = self._residual()
+                if problem.norm(whole, weights) > far_off and problem.norm(whole) > self._atol:
+                    run.caveat = BLOWN_UP
                 return Status.CONVERGED
             if run.converged and error < least:
                 least, kept = error, (run.best, run.at_rounding_level)
@@ -62,7 +68,7 @@ class HiddenRows:
             gain = self._rtol * size / error if error else _MARGIN * run.rtol / run.best.optimality
             status = run.monitor.interruption() or self._correct(r, np.clip(gain, *_GAIN_BOUNDS))
         run.caveat = HIDDEN_EQUATIONS
-        is_answer = least <= self._far_off * size and status is not Status.UNBOUNDED
+        is_answer = least <= far_off and status is not Status.UNBOUNDED
         if is_answer or least < error:
             run.best, run.at_rounding_level = kept
         if is_answer:
@@ -79,19 +85,15 @@ class HiddenRows:
         noise: Vector = _ROUNDING * self._problem.eps * (terms + np.abs(self._run.b))
         return noise
 
-    def _unmet(self, weights: Vector, allowed: float, far_off: float) -> tuple[Vector, float]:
+    def _unmet(self, weights: Vector, allowed: float) -> tuple[Vector, float]:
         """The residual without the rows that are met to rounding, and its scaled norm; 0 if that
         is good enough."""
         problem, r = self._problem, self._residual()
         if (whole := problem.norm(r, weights)) <= allowed and self._run.converged:
             return r, 0.0
         noise = self._noise()
-        is_rounding = whole <= problem.norm(noise, weights)
-        if is_rounding and whole > far_off and problem.norm(r) > self._atol:
-            self.is_blown_up = True  # which no correction mends
-            return np.zeros(len(r)), whole
         r = np.where(np.abs(r) > noise, r, 0.0)
-        is_met = is_rounding or problem.norm(r) <= self._atol
+        is_met = whole <= problem.norm(noise, weights) or problem.norm(r) <= self._atol
         error = problem.norm(r, weights)
         return r, 0.0 if is_met or error <= allowed else error
 
