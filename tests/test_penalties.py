@@ -172,13 +172,26 @@ def test_a_search_for_a_moderate_x_that_fails_changes_nothing():
 
 
 @pytest.mark.filterwarnings("ignore::sparseopt.ConvergenceWarning")
-def test_large_rows_do_not_turn_the_sign_of_a_certificate():
+def test_the_rounding_of_large_rows_does_not_spoil_a_certificate():
     for seed in range(300):
         A, b, row = saddle_with_repeated_constraints(seed, 3)
         b[row] += np.abs(A[row]).max()
         result = so.solve(A, b)
         assert result.status is so.Status.INCONSISTENT and result.certificate @ b > 0
-        assert np.linalg.norm(A.T @ result.certificate) <= 1e-8 * np.linalg.norm(A)
+        assert np.linalg.norm(A.T @ result.certificate) <= 1e-9 * np.linalg.norm(A)
+
+
+@pytest.mark.filterwarnings("ignore::sparseopt.ConvergenceWarning")
+def test_large_rows_do_not_turn_the_sign_of_a_certificate():
+    """In some of these units the contradiction is within the tolerance."""
+    parts_along_b = []
+    for seed in range(500):
+        A, b, row = saddle_with_repeated_constraints(seed, 1)
+        b[row] += np.abs(A[row]).max()
+        units = 10 ** np.random.default_rng(seed).uniform(-6, 6, len(b))
+        if (d := so.solve(A * np.outer(units, units), units * b).certificate) is not None:
+            parts_along_b.append(d @ (units * b))
+    assert len(parts_along_b) > 250 and min(parts_along_b) > 0
 
 
 def test_rows_of_an_operator_that_yield_only_rounding_hide_nothing():

@@ -10,6 +10,7 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from .._result import Status
 from .._routes.base import Route
+from .._types import Vector
 from .least_squares import LeastSquaresDispatcher
 
 
@@ -27,13 +28,7 @@ class ClosestFit(Route):
 
     def attempt(self, run: Run, watch: Watch | None) -> Status | None:
         fit = self._dispatcher.problem
-        # A gradient this small, beside a residual that is not, leaves no doubt of a null vector.
-        inner = Run(fit, run.b, min(run.rtol, 1e-5 if fit.single else 1e-11), run.monitor)
-        run.monitor.standing = run.best
-        inner.start_from(None)
-        status = self._dispatcher.solve(inner) if inner.best.optimality else Status.CONVERGED
-        run.monitor.standing = None
-        self._adopt_labels(self._dispatcher.route)
+        status, inner = self._fit(run, run.b)
         check = run.move_to(np.ldexp(inner.best.x, -fit.exponents))
         if run.converged or status is not Status.CONVERGED:
             return status
@@ -44,4 +39,27 @@ class ClosestFit(Route):
         if has_done_better(run, check.residual_norm):
             return Status.STALLED
         run.best, run.certificate = check, held(check.residual) / check.residual_norm
+        if inner.at_rounding_level:
+            run.certificate = self._without_rounding(run, run.certificate)
         return Status.INCONSISTENT
+
+    def _fit(self, run: Run, b: Vector) -> tuple[Status, Run]:
+        fit = self._dispatcher.problem
+        # A gradient this small, beside a residual that is not, leaves no doubt of a null vector.
+        inner = Run(fit, b, min(run.rtol, 1e-5 if fit.single else 1e-11), run.monitor)
+        run.monitor.standing = run.best
+        inner.start_from(None)
+        status = self._dispatcher.solve(inner) if inner.best.optimality else Status.CONVERGED
+        run.monitor.standing = None
+        self._adopt_labels(self._dispatcher.route)
+        return status, inner
+
+    def _without_rounding(self, run: Run, d: Vector) -> Vector:
+        """A residual carries the rounding of A x, which may be far larger than it. Its own fit is
+        small, and so leaves a much better null vector."""
+        if run.monitor.interruption():
+            return d
+        status, inner = self._fit(run, d)
+        if status is not Status.CONVERGED or inner.best.residual_norm < 0.5:
+            return d
+        return held(inner.resume().residual) / inner.best.residual_norm
