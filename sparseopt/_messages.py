@@ -30,6 +30,10 @@ SENSITIVE_NULL_SPACE = (
     "Which x has the least norm is sensitive to rounding here, as some columns of A are nearly"
     " dependent; A x is not affected."
 )
+HELD_BY_ROUNDING = (
+    "A is so ill-conditioned that rounding x alone leaves about this residual, by any method."
+    " x has settled and may still be of use; a larger rtol accepts it."
+)
 NEGATIVE_CURVATURE = (
     "The quadratic has no minimum: Q is indefinite, and d'Q d < 0 for the direction d in"
     " `certificate`. solve(Q, -q) finds a stationary point."
@@ -90,6 +94,8 @@ def explain(status: Status, run: Run) -> str:
         return (
             f"Stalled at {short}: float32 cannot hold a better answer. Use float64, or raise rtol."
         )
+    if run.caveat is HELD_BY_ROUNDING:
+        return f"Stalled at {short}: {run.caveat}"
     if isinstance(run.problem, SquareProblem):
         return (
             f"Stalled at {short}: A is singular, or too ill-conditioned for this route. Try"

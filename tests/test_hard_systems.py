@@ -58,6 +58,24 @@ def test_a_nonsingular_system_is_not_called_inconsistent(A):
     assert result.status in (so.Status.CONVERGED, so.Status.STALLED)
 
 
+@pytest.mark.parametrize("sign", [1, -1], ids=["cholesky", "lu"])
+def test_a_stall_that_the_rounding_of_x_causes_ends_the_search(sign):
+    """The fourth difference of t (t + 1) (n + 1 - t) (n + 2 - t) is 24."""
+    n = 2500
+    signs, t = np.r_[sign, np.ones(n - 1)], np.arange(1.0, n + 1)
+    A = sparse.diags_array(signs) @ banded([1, -4, 6, -4, 1], n)
+    with pytest.warns(so.ConvergenceWarning, match="rounding x alone"):
+        result = so.solve(A, 0.1 * signs)
+    assert result.status is so.Status.STALLED and "least squares" not in str(result.plan)
+    assert relative_error(result.x, t * (t + 1) * (n + 1 - t) * (n + 2 - t) / 240) < 1e-3
+
+
+def test_the_rounding_of_a_huge_start_is_not_blamed_on_the_matrix():
+    A = grid_laplacian(20)
+    b = A @ rng().standard_normal(400)
+    assert residual(A, b, so.solve(A, b, x0=np.full(400, 1e13)).x) <= 1e-10
+
+
 @pytest.mark.parametrize("n", [2000, 3000, 4000])
 @pytest.mark.parametrize("method", ["auto", "qr"])
 def test_a_singular_value_near_the_cut_is_resolved(n, method):

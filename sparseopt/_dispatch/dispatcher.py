@@ -8,7 +8,7 @@ from .._driver.batch import BatchCG, StepCallback, width_for
 from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
-from .._messages import FAINT_REGIONS
+from .._messages import FAINT_REGIONS, HELD_BY_ROUNDING
 from .._preconditioners.laplacians import Fields
 from .._problems.base import Problem
 from .._problems.quadratic import GRADIENT_METHODS
@@ -236,7 +236,7 @@ class Dispatcher(abc.ABC):
         failed = self.route
         if status not in (Status.STALLED, Status.BREAKDOWN):
             return None
-        if run.overflowed or not run.monitor.steps_left:
+        if run.overflowed or run.caveat is HELD_BY_ROUNDING or not run.monitor.steps_left:
             return None
         if run.blames_its_start and status is Status.STALLED:
             return None

@@ -1,10 +1,13 @@
 """A factor of a square matrix: refined against A and, if that stalls, used as a preconditioner."""
 
+from dataclasses import replace
+
 from .._direct.cholesky import Cholesky
 from .._direct.lu import LU
 from .._driver.krylov import Krylov, Watch, patience
 from .._driver.refine import refine
 from .._driver.run import Run
+from .._messages import HELD_BY_ROUNDING
 from .._problems.base import Check, held
 from .._problems.curvature import NotPositiveDefinite
 from .._result import Status
@@ -35,10 +38,23 @@ class Factored(Refined):
         if status is not Status.STALLED:
             return status
         recurrence, steps = ("gmres", 30) if self.method == "lu" else ("cg", 200)
-        return (
-            Krylov(run, recurrence, as_operator(len(run.b), self.solve), patience(steps)).solve()
-            or status
-        )
+        M = as_operator(len(run.b), self.solve)
+        status = Krylov(run, recurrence, M, patience(steps)).solve() or status
+        if status is Status.STALLED and self._is_held_by_rounding(run):
+            run.caveat = HELD_BY_ROUNDING
+        return status
+
+    def _is_held_by_rounding(self, run: Run) -> bool:
+        """Whether the best x is the solution, and so large that rounding it leaves the residual.
+
+        A correction would move a part along a null vector that b caused, and a fresh solve would
+        lack one that the start did.
+        """
+        problem, best = run.problem, run.resume()
+        if run.converged or not problem.at_precision_limit(best, run.b_norm):
+            return False
+        others = best.x + self.correction(best), self.solve(run.b)
+        return all(problem.settled(replace(best, x=x), best) for x in others)
 
 
 def cholesky_route(cholesky: Cholesky, single: bool) -> Factored:
