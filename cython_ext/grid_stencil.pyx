@@ -92,7 +92,7 @@ cdef class Stencil:
         return NULL
 
     def read(self, matrix, diagonal):
-        """Take the upper triangle of a matrix whose `distances` are those of the offsets.
+        """Take those entries of a matrix's upper triangle whose `distances` the offsets have.
 
         False if some entry joins opposite sides of the box.
         """

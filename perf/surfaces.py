@@ -28,12 +28,16 @@ def along(shape: Shape, axis: int, matrix: Matrix) -> Matrix:
     return sp.csr_array(sp.kron(before, sp.kron(matrix, after, format="csr"), format="csr"))
 
 
-def differences(shape: Shape, order: int) -> list[Matrix]:
+def differences(shape: Shape, order: int, periodic_axes: Shape = ()) -> list[Matrix]:
     blocks = []
     for axis, extent in enumerate(shape):
         D = sp.csr_array(sp.eye_array(extent))
         for _ in range(order):
-            D = D[1:] - D[:-1]
+            D = (
+                D[np.arange(1, extent + 1) % extent] - D
+                if axis in periodic_axes
+                else D[1:] - D[:-1]
+            )
         blocks.append(along(shape, axis, D))
     return blocks
 
@@ -60,9 +64,9 @@ def observed(shape: Shape, data: Matrix, penalties: list[Matrix]) -> tuple[Matri
     return A, np.concatenate([values, np.zeros(A.shape[0] - len(values))])
 
 
-def gridding(shape: Shape, share: float) -> tuple[Matrix, Vector]:
+def gridding(shape: Shape, share: float, periodic_axes: Shape = ()) -> tuple[Matrix, Vector]:
     data = interpolation(shape, round(share * math.prod(shape)))
-    return observed(shape, data, [0.3 * block for block in differences(shape, 2)])
+    return observed(shape, data, [0.3 * block for block in differences(shape, 2, periodic_axes)])
 
 
 def inpainting(shape: Shape) -> tuple[Matrix, Vector]:
@@ -84,6 +88,7 @@ def cases(scale: float) -> list[Case]:
     return [
         Case("gridding_2d", "lsq", functools.partial(gridding, plane, 0.01), "PARDISO"),
         Case("gridding_3d", "lsq", functools.partial(gridding, solid, 0.005), "SciPy"),
+        Case("gridding_torus", "lsq", functools.partial(gridding, plane, 0.01, (0, 1)), "PARDISO"),
         Case("inpainting", "lsq", functools.partial(inpainting, plane), "ilupp"),
         Case("whittaker", "lsq", functools.partial(whittaker, plane), "ilupp"),
     ]

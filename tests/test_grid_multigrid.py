@@ -96,11 +96,9 @@ def test_the_box_is_found_where_several_extents_divide_the_size(shape):
 
 
 def test_what_is_no_stencil_is_not_taken_for_one():
-    ring = sparse.csr_array(np.roll(np.eye(20), 1, axis=1) - np.eye(20))
     D = differences((20, 20), 1)
     for A in (
-        sparse.vstack([along((20, 20), 1, ring), D]),
-        sparse.vstack([along((20, 20), 0, ring), D]),
+        sparse.vstack([sparse.eye_array(1, 400, k=3) - sparse.eye_array(1, 400, k=170), D]),
         D[:, rng().permutation(400)],
         differences((400,), 2),
         differences((20, 20), 4),

@@ -254,6 +254,10 @@ class Dispatcher(abc.ABC):
     def _is_at_limit(self, run: Run) -> bool:
         return self.problem.single and self.problem.at_precision_limit(run.best, run.b_norm)
 
+    @property
+    def _is_on_grid(self) -> bool:
+        return self.planner.last_kind is Kind.GRID and self.route.preconditioner == "multigrid"
+
     def _step_work(self, known: Estimates) -> float:
         if not isinstance(self.route, Iterative):
             return direct_costs.factor_step_work(known)
@@ -261,7 +265,7 @@ class Dispatcher(abc.ABC):
             return costs.gmres_step_work(known)
         if self.route.preconditioner == "ichol":
             return approximate_costs.incomplete_step_work(known)
-        if self.planner.last_kind is Kind.GRID and self.route.preconditioner == "multigrid":
+        if self._is_on_grid:
             return approximate_costs.grid_step_work(known)
         if self.route.preconditioner == "multigrid":
             return approximate_costs.multigrid_step_work(known)
@@ -302,4 +306,6 @@ class Dispatcher(abc.ABC):
 
         # Without a factor, the first steps remove only what is easy.
         may_slow = isinstance(route, Iterative) and route.preconditioner not in APPROXIMATE
-        return Watch(policy.first_look(rival_work, step_work, known.solves), should_leave, may_slow)
+        first_look = policy.first_look(rival_work, step_work, known.solves)
+        slow_start = known.grid.slow_start if self._is_on_grid and known.grid else 0
+        return Watch(max(first_look, slow_start), should_leave, may_slow)

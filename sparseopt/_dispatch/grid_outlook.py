@@ -9,6 +9,7 @@ from .._ext import grid_scans
 from .._ext.grid_stencil import Stencil
 from .._matrix import Compressed, RowSample
 from .._preconditioners.grids import boxes_of
+from .._preconditioners.seams import Unrolled
 from .._preconditioners.symbols import row_magnitude, sampled_links, smoothing
 from .._types import Array
 
@@ -26,12 +27,14 @@ _WELL_SMOOTHED, _HARDLY_SMOOTHED, _SMOOTHING_POWER = 1 / 6, 1e-5, 0.45
 _TIES_POWER = 0.3
 _GROWTH_WITH_ROUGHNESS = 3.0
 _STEPS_PER_THINNESS = 0.75
+_STEPS_PER_SEAM = 2.0
 
 
 class Grid(NamedTuple):
     planes: float  # that a cycle reads for each fine node, over all levels
     steps: float = _LEAST_STEPS
     is_read: bool = False  # or else `steps` is a hope
+    slow_start: int = 0  # steps, whose rate says nothing of the rest
 
 
 def _planes(offsets: Array) -> float:
@@ -41,7 +44,7 @@ def _planes(offsets: Array) -> float:
 
 
 def _hoped_for(gaps: Array, size: int) -> Grid | None:
-    boxes = boxes_of(np.unique(gaps[gaps > 0]), size)
+    boxes = boxes_of(gaps[gaps > 0], size)
     return Grid(_planes(boxes[0].offsets)) if boxes else None
 
 
@@ -102,6 +105,14 @@ def _may_hide_errors(stencil: Stencil, typical: Array, excess: float) -> bool:
     return grid_scans.regions(stencil, faint) > 1
 
 
+def _with_seams(grid: Grid, stencil: Unrolled) -> Grid:
+    """The cycle is weak for the few smoothest waves across each, which CG must find first."""
+    seams = int(np.count_nonzero(np.subtract(stencil.shape, stencil.periods)))
+    steps = grid.steps + _STEPS_PER_SEAM * seams
+    copies = stencil.size / math.prod(stencil.periods)
+    return grid._replace(planes=copies * grid.planes, steps=steps, slow_start=round(2 * steps))
+
+
 def of_stencil(stencil: Stencil) -> Grid | None:
     if (links := sampled_links(stencil, _SAMPLED_NODES)) is None:
         return None
@@ -120,4 +131,5 @@ def of_stencil(stencil: Stencil) -> Grid | None:
     if np.abs(stencil.offsets).max() > 1:  # the last few splines across a thin side are too alike
         extents = [extent for extent in stencil.shape if extent > 1]
         steps += _STEPS_PER_THINNESS * (max(extents) / min(extents) - 1)
-    return Grid(_planes(stencil.offsets[1:]), steps, is_read=True)
+    grid = Grid(_planes(stencil.offsets[1:]), steps, is_read=True)
+    return _with_seams(grid, stencil) if isinstance(stencil, Unrolled) else grid

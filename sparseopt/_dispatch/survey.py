@@ -88,7 +88,7 @@ class Survey:
         self.spent_work = 0.0  # on iterations
         self._slow_ordering = math.inf  # the work that one was allowed, if it was only slow
         self.stencil: Stencil | None = None  # while it may be needed at once
-        self._may_be_grid = may_be_grid(source.size, source.bandwidth)  # until that is tested
+        self._may_be_grid = may_be_grid(source.bandwidth)  # until that is tested
         self._is_named = False
         on_diagonals, may_cycle = problem.lies_on_diagonals, _may_use_multigrid(problem)
         self.estimates = Estimates(

@@ -8,6 +8,7 @@ import numpy as np
 from .._ext.grid_stencil import RADIUS_UP_TO, Stencil, distances
 from .._matrix import Symmetric
 from .._types import Array
+from .seams import unrolled
 
 LEAST_EXTENT = 8
 _MOST_DISTANCES = (2 * RADIUS_UP_TO + 1) ** 3 // 2
@@ -18,9 +19,9 @@ class Box(NamedTuple):
     offsets: Array  # a row for each distance
 
 
-def may_be_grid(size: int, bandwidth: int) -> bool:
-    """Whether a stencil reaches that far: at least a line, and at most a few layers."""
-    return LEAST_EXTENT - RADIUS_UP_TO <= bandwidth <= (RADIUS_UP_TO + 0.5) * size / LEAST_EXTENT
+def may_be_grid(bandwidth: int) -> bool:
+    """A stencil reaches at least to the next line."""
+    return bandwidth >= LEAST_EXTENT - RADIUS_UP_TO
 
 
 def _readings(gaps: Array, size: int, axes: int) -> Iterator[tuple[list[int], list[Array]]]:
@@ -39,8 +40,11 @@ def _readings(gaps: Array, size: int, axes: int) -> Iterator[tuple[list[int], li
 
 
 def boxes_of(gaps: Array, size: int) -> list[Box]:
-    """Those of two or three dimensions that fit these distances, the shortest steps first."""
-    boxes = []
+    """Those of two or three dimensions that fit these distances, the shortest steps first.
+
+    A link from the first nodes to the last is a short one the other way round.
+    """
+    boxes, gaps = [], np.unique(np.minimum(gaps, size - gaps))
     for extents, steps in _readings(gaps, size, 3) if len(gaps) <= _MOST_DISTANCES else ():
         if len(extents) > 1:
             ny, nx = extents[-2:]
@@ -49,8 +53,13 @@ def boxes_of(gaps: Array, size: int) -> list[Box]:
 
 
 def stencil_of(matrix: Symmetric, threads: int) -> Stencil | None:
-    for box in boxes_of(distances(matrix.stored, threads), matrix.size):
+    """On a box whose sides are apart if there is one, and else unrolled."""
+    gaps, best = distances(matrix.stored, threads), None
+    for box in boxes_of(gaps, matrix.size):
         stencil = Stencil(box.shape, np.vstack([(0, 0, 0), box.offsets]), threads)
-        if stencil.read(matrix.stored, matrix.diagonal):
+        if stencil.read(matrix.stored, matrix.diagonal) and 2 * gaps[-1] <= matrix.size:
             return stencil
-    return None
+        periodic = unrolled(stencil, matrix.stored)
+        if periodic and (best is None or abs(periodic.offsets).sum() < abs(best.offsets).sum()):
+            best = periodic
+    return best

@@ -14,6 +14,7 @@ from .._preconditioners.grid_multigrid import grid_cycle
 from .._preconditioners.laplacians import Fields
 from .._preconditioners.multigrid import multigrid_cycle
 from .._preconditioners.renumbered import Approximate, Renumbered
+from .._preconditioners.seams import Unrolled
 from .._problems.base import Problem
 from .._result import Status
 from .._types import Array
@@ -85,10 +86,14 @@ def multigrid_inverse(
 
 def grid_route(problem: Problem, recurrence: str, stencil: Stencil) -> Iterative:
     assert problem.source is not None
-    box = " x ".join(f"{extent:,}" for extent in stencil.shape if extent > 1)
     cycle = grid_cycle(stencil)
-    detail = f"multigrid on {cycle.depth + 1} levels of a {box} grid"
-    route = Iterative(recurrence, problem.source.whole_preconditioner(cycle), "multigrid", detail)
+    M: Operator = cycle
+    shape, kind = stencil.shape, "grid"
+    if isinstance(stencil, Unrolled):
+        M, shape, kind = stencil.folding(cycle), stencil.periods, "periodic grid"
+    box = " x ".join(f"{extent:,}" for extent in shape if extent > 1)
+    detail = f"multigrid on {cycle.depth + 1} levels of a {box} {kind}"
+    route = Iterative(recurrence, problem.source.whole_preconditioner(M), "multigrid", detail)
     route.can_batch = False  # one vector fills the registers already
     return route
 
