@@ -43,9 +43,14 @@ def differences(shape: Shape, order: int, periodic_axes: Shape = ()) -> list[Mat
 
 
 def interpolation(shape: Shape, count: int) -> Matrix:
-    """Multilinear, at random points."""
-    points = np.random.default_rng(1).random((count, 1, len(shape))) * (np.array(shape) - 1)
-    cells, shares = np.divmod(points, 1)
+    """At random points."""
+    return interpolation_at(shape, np.random.default_rng(1).random((count, len(shape))))
+
+
+def interpolation_at(shape: Shape, points: Vector) -> Matrix:
+    """Multilinear, at points of the unit box."""
+    count = len(points)
+    cells, shares = np.divmod(points[:, None] * (np.array(shape) - 1), 1)
     corners = np.array(list(itertools.product((0, 1), repeat=len(shape))))
     columns = (cells.astype(int) + corners) @ [math.prod(shape[k + 1 :]) for k in range(len(shape))]
     values = np.where(corners, shares, 1 - shares).prod(axis=2)
@@ -82,13 +87,38 @@ def whittaker(shape: Shape) -> tuple[Matrix, Vector]:
     return observed(shape, data, [10 * block for block in differences(shape, 2)])
 
 
+def altimetry(shape: Shape, tracks: int) -> tuple[Matrix, Vector]:
+    """Heights along straight tracks, each with a bias of its own but the first."""
+    random, count = np.random.default_rng(1), min(shape) // 2
+    starts, ends = random.random((2, tracks, 1, 2))
+    points = starts + (ends - starts) * np.linspace(0, 1, count)[:, None]
+    data = interpolation_at(shape, points.reshape(-1, 2))
+    A, b = observed(shape, data, [3 * block for block in differences(shape, 2)])
+    rows = np.arange(count, tracks * count)
+    biases = sp.csr_array((np.ones(len(rows)), (rows, rows // count - 1)), (len(b), tracks - 1))
+    return sp.csr_array(sp.hstack([A, biases])), b + biases @ random.standard_normal(tracks - 1)
+
+
+def velocities(shape: Shape, share: float) -> tuple[Matrix, Vector]:
+    """Both components of a field, from speeds along random lines of sight."""
+    A, b = gridding(shape, share)
+    count = round(share * math.prod(shape))
+    angles = np.random.default_rng(2).uniform(0, np.pi, count)
+    east, north = (sp.diags_array(f(angles)) @ A[:count] for f in (np.cos, np.sin))
+    A = sp.block_array([[east, north], [3 * A[count:], None], [None, 3 * A[count:]]])
+    return sp.csr_array(A), np.concatenate([np.cos(angles - 1) * b[:count], b[count:], b[count:]])
+
+
 def cases(scale: float) -> list[Case]:
     plane = round(500 * scale**0.5), round(600 * scale**0.5)
+    coarser = round(350 * scale**0.5), round(400 * scale**0.5)
     solid = tuple(round(extent * scale ** (1 / 3)) for extent in (40, 60, 70))
     return [
         Case("gridding_2d", "lsq", functools.partial(gridding, plane, 0.01), "PARDISO"),
         Case("gridding_3d", "lsq", functools.partial(gridding, solid, 0.005), "SciPy"),
         Case("gridding_torus", "lsq", functools.partial(gridding, plane, 0.01, (0, 1)), "PARDISO"),
+        Case("altimetry", "lsq", functools.partial(altimetry, plane, min(plane) // 2), "PARDISO"),
+        Case("velocities", "lsq", functools.partial(velocities, coarser, 0.05), "PARDISO"),
         Case("inpainting", "lsq", functools.partial(inpainting, plane), "ilupp"),
         Case("whittaker", "lsq", functools.partial(whittaker, plane), "ilupp"),
     ]

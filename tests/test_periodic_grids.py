@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import sparse
 from test_grid_multigrid import is_on_grid, noisy_side, samples, stencil
@@ -17,8 +17,8 @@ from perf import surfaces
 from sparseopt._ext.operators import Diagonal
 from sparseopt._preconditioners.grid_multigrid import grid_cycle
 
-SHAPES = st.tuples(st.integers(8, 21), st.integers(8, 21)) | st.sampled_from([(8, 9, 11)])
-AXES = st.sets(st.integers(-2, -1), min_size=1) | st.just({-3, -2, -1})
+SHAPES = st.tuples(st.integers(12, 21), st.integers(12, 21))
+AXES = st.sets(st.integers(-2, -1), min_size=1)
 
 
 def smoothing(shape, periodic_axes, order=2, share=0.005):
@@ -41,6 +41,9 @@ def varying_stencil(shape, periods, is_round, radius, seed):
     return sparse.csr_array(N + N.T)
 
 
+@example((12, 13, 14), {-3, -2, -1}, 1, 0, 3)
+@example((9, 13, 8), {-2}, 2, 1, 1)
+@example((14, 8, 12), {-3, -1}, 2, 2, 1)
 @given(SHAPES, AXES, st.integers(1, 2), st.integers(0, 99), st.sampled_from([1, 3]))
 def test_the_unrolled_stencil_goes_on_into_the_second_turn(shape, axes, radius, seed, threads):
     is_round = [axis in axes for axis in range(-len(shape), 0)]
@@ -52,7 +55,7 @@ def test_the_unrolled_stencil_goes_on_into_the_second_turn(shape, axes, radius, 
     assert np.array_equal(found.dense(), dense(expected))
 
 
-@pytest.mark.parametrize("shape", [(40, 41), (41, 40), (8, 300), (300, 8), (12, 13, 14)])
+@pytest.mark.parametrize("shape", [(40, 41), (41, 40), (12, 300), (300, 12), (12, 13, 14)])
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_the_box_is_found_where_several_extents_divide_the_size(shape, order):
     for axes in (0,), (1,), (0, 1, 2):
@@ -69,9 +72,10 @@ def test_the_copies_of_a_node_count_as_one(shape, axes, threads):
     assert relative_error(diagonal.multiply(v), (A.T @ A).diagonal() * v) < 1e-15
 
 
-@given(SHAPES, st.sampled_from([(0,), (1,), (0, 1)]), st.integers(1, 3))
+@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize(("shape", "axes"), [((13, 8), (0,)), ((9, 21), (1,)), ((12, 15), (0, 1))])
 def test_the_folded_cycle_is_symmetric_and_close_to_the_inverse(shape, axes, order):
-    A = smoothing(shape[:2], axes, order)
+    A = smoothing(shape, axes, order)
     N = dense(A.T @ A) + np.eye(A.shape[1])
     found = stencil(N)
     B = np.array([*map(found.folding(grid_cycle(found)).multiply, np.eye(len(N)))])

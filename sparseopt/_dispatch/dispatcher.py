@@ -78,7 +78,7 @@ class Dispatcher(abc.ABC):
         is_brief = kind is Kind.GRID and survey.estimates.solves < 2
         self.problem.expects_few_cheap_steps = is_brief and survey.estimates.on_diagonals
         if kind is Kind.GRID:
-            return grid_route(self.problem, self._recurrence, survey.take_stencil())
+            return grid_route(self.problem, self._recurrence, survey.take_layout())
         self.planner.spent.update(APPROXIMATE["multigrid"])  # neither follows these
         if kind is Kind.INCOMPLETE:
             M, detail = self._incomplete_inverse(survey)

@@ -7,8 +7,9 @@ import numpy as np
 
 from .._ext import grid_scans
 from .._ext.grid_stencil import Stencil
-from .._matrix import Compressed, RowSample
-from .._preconditioners.grids import boxes_of
+from .._matrix import Compressed, RowSample, Symmetric
+from .._preconditioners.grid_layouts import MOST_FIELDS, Layout, layouts_of, usual_gaps
+from .._preconditioners.grids import boxes_of, stencil_of
 from .._preconditioners.seams import Unrolled
 from .._preconditioners.symbols import row_magnitude, sampled_links, smoothing
 from .._types import Array
@@ -28,6 +29,9 @@ _TIES_POWER = 0.3
 _GROWTH_WITH_ROUGHNESS = 3.0
 _STEPS_PER_THINNESS = 0.75
 _STEPS_PER_SEAM = 2.0
+# The cycles leave out what joins them to each other, or to extra unknowns.
+_FEW_EXTRAS = 16
+_SLOWED_BY_FEW, _SLOWED_BY_MANY = 1.5, 3.0
 
 
 class Grid(NamedTuple):
@@ -48,11 +52,20 @@ def _hoped_for(gaps: Array, size: int) -> Grid | None:
     return Grid(_planes(boxes[0].offsets)) if boxes else None
 
 
+def _hoped_for_parts(gaps: Array, size: int) -> Grid | None:
+    """Neither the number of nodes is known, nor that of the fields."""
+    gaps = usual_gaps(gaps[gaps < size / (MOST_FIELDS + 1)])
+    for stride in range(1, MOST_FIELDS + 1):
+        if boxes := boxes_of(gaps[gaps % stride == 0] // stride, None):
+            return Grid(_planes(boxes[0].offsets), _SLOWED_BY_FEW * _LEAST_STEPS)
+    return None
+
+
 def _has_few_sizes(sizes: Array) -> bool:
     return len(np.unique(np.round(2 * np.log2(sizes[sizes > 0])))) <= _MOST_SIZES
 
 
-def of_rows(A: Compressed) -> Grid | None:
+def of_rows(A: Compressed, *, in_parts: bool) -> Grid | None:
     """For A'A, if rows join nearby nodes and many are differences with even weights."""
     sample = RowSample(A)
     sizes, is_short = sample.sums(np.abs(sample.values)), sample.lengths <= _LONGEST_ROW
@@ -63,16 +76,20 @@ def of_rows(A: Compressed) -> Grid | None:
         return None
     firsts = (np.cumsum(sample.lengths) - sample.lengths)[sample.owners]
     gaps = sample.columns - sample.columns[firsts]
-    return _hoped_for(gaps[is_short[sample.owners]], A.shape[1])
+    if (grid := _hoped_for(gaps[is_short[sample.owners]], A.shape[1])) or not in_parts:
+        return grid
+    return _hoped_for_parts(gaps[is_difference[sample.owners]], A.shape[1])
 
 
-def of_symmetric(matrix: Compressed, *, only_even: bool) -> Grid | None:
+def of_symmetric(matrix: Compressed, *, only_even: bool, in_parts: bool) -> Grid | None:
     """It may hold one triangle or both."""
     sample = RowSample(matrix)
     gaps = np.abs(sample.columns - sample.places[sample.owners])
     if only_even and not _has_few_sizes(sample.sums(np.abs(sample.values) * (gaps > 0))):
         return None
-    return _hoped_for(gaps, matrix.shape[0])
+    if (grid := _hoped_for(gaps, matrix.shape[0])) or not in_parts:
+        return grid
+    return _hoped_for_parts(gaps, matrix.shape[0])
 
 
 def _roughness(links: Array, typical: Array) -> float:
@@ -133,3 +150,30 @@ def of_stencil(stencil: Stencil) -> Grid | None:
         steps += _STEPS_PER_THINNESS * (max(extents) / min(extents) - 1)
     grid = Grid(_planes(stencil.offsets[1:]), steps, is_read=True)
     return _with_seams(grid, stencil) if isinstance(stencil, Unrolled) else grid
+
+
+def _of_layout(layout: Layout, size: int) -> Grid | None:
+    grids = []
+    for stencil in layout.stencils:
+        if (grid := of_stencil(stencil)) is None:
+            return None
+        grids.append(grid)
+    nodes = layout.nodes.stop - layout.nodes.start
+    planes = sum(grid.planes for grid in grids) / len(grids) * nodes / size
+    steps, slow_start = max(grid.steps for grid in grids), max(grid.slow_start for grid in grids)
+    if layout.is_coupled or nodes < size:
+        is_few = size - nodes <= _FEW_EXTRAS and not layout.is_coupled
+        steps *= _SLOWED_BY_FEW if is_few else _SLOWED_BY_MANY
+        slow_start = max(slow_start, round(steps))
+    return Grid(planes, steps, True, slow_start)
+
+
+def read(matrix: Symmetric, threads: int, *, in_parts: bool) -> tuple[Layout, Grid] | None:
+    """The plainest layout whose stencils suit a cycle."""
+    if (stencil := stencil_of(matrix, threads)) and (grid := of_stencil(stencil)):
+        return Layout.of_one(stencil, matrix.size), grid
+    del stencil
+    for layout in layouts_of(matrix, threads) if in_parts else ():
+        if grid := _of_layout(layout, matrix.size):
+            return layout, grid
+    return None

@@ -105,7 +105,7 @@ class Planner:
         ):
             kind = decision.option.kind
             if kind is not Kind.GRID:
-                survey.stencil = None
+                survey.layout = None
             try:
                 if decision.action is not Action.BUILD:
                     self.note(survey.learn(decision))

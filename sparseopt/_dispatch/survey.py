@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from .._direct import cholmod
 from .._direct.cholesky import Cholesky
 from .._direct.sparse_qr import has_spqr
-from .._ext.grid_stencil import Stencil
 from .._ext.locality import repeats_its_values
 from .._ext.vectors import extremes
 from .._lazy import lazy
-from .._preconditioners.grids import may_be_grid, stencil_of
+from .._preconditioners.grid_layouts import Layout
+from .._preconditioners.grids import may_be_grid
 from .._preconditioners.incomplete import is_laplacian_like
 from .._preconditioners.laplacians import Fields, holds_differences, laplacian_fields
 from .._problems.base import Problem
@@ -69,13 +69,13 @@ def _sampled_fields(problem: Problem) -> Fields | None:
     return Fields() if holds_differences(problem.matrix) else None
 
 
-def _sampled_grid(problem: Problem) -> Grid | None:
+def _sampled_grid(problem: Problem, *, in_parts: bool) -> Grid | None:
     assert problem.matrix is not None
     if not isinstance(problem, SquareProblem):
-        return grid_outlook.of_rows(problem.matrix)
+        return grid_outlook.of_rows(problem.matrix, in_parts=in_parts)
     if problem.not_definite:
         return None
-    return grid_outlook.of_symmetric(problem.matrix, only_even=True)
+    return grid_outlook.of_symmetric(problem.matrix, only_even=True, in_parts=in_parts)
 
 
 class Survey:
@@ -87,10 +87,12 @@ class Survey:
         self._problem, self._source, self._library_only = problem, source, library_only
         self.spent_work = 0.0  # on iterations
         self._slow_ordering = math.inf  # the work that one was allowed, if it was only slow
-        self.stencil: Stencil | None = None  # while it may be needed at once
+        self.layout: Layout | None = None  # while it may be needed at once
         self._may_be_grid = may_be_grid(source.bandwidth)  # until that is tested
         self._is_named = False
         on_diagonals, may_cycle = problem.lies_on_diagonals, _may_use_multigrid(problem)
+        fields = _sampled_fields(problem) if may_cycle else None
+        self._in_parts = not fields  # whether to look for grids within it: aggregation needs none
         self.estimates = Estimates(
             problem.height,
             problem.operator.cols,
@@ -106,8 +108,10 @@ class Survey:
             on_diagonals=on_diagonals,
             is_stencil=on_diagonals and repeats_its_values(problem.matrix),
             layers=_layers(problem, source.bandwidth) if on_diagonals else 0.0,
-            fields=_sampled_fields(problem) if may_cycle else None,
-            grid=_sampled_grid(problem) if may_cycle and self._may_be_grid else None,
+            fields=fields,
+            grid=_sampled_grid(problem, in_parts=not fields)
+            if may_cycle and self._may_be_grid
+            else None,
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
             backend=_library() if library_only else "built-in",
@@ -167,11 +171,14 @@ class Survey:
             )
             self._is_named = True
 
-    def take_stencil(self) -> Stencil:
-        stencil = self.stencil or stencil_of(self._source.form(), self._problem.threads)
-        assert stencil is not None
-        self.stencil = None
-        return stencil
+    def take_layout(self) -> Layout:
+        layout, self.layout = self.layout or self._best_layout()[0], None
+        assert layout is not None
+        return layout
+
+    def _best_layout(self) -> tuple[Layout, Grid] | tuple[None, None]:
+        matrix, threads = self._source.form(), self._problem.threads
+        return grid_outlook.read(matrix, threads, in_parts=self._in_parts) or (None, None)
 
     def _weigh_fields(self) -> None:
         """That needs both triangles, which a cycle on a grid does not."""
@@ -179,8 +186,7 @@ class Survey:
             self.estimates = self.estimates._replace(fields=self.fields)
 
     def _read_stencil(self) -> None:
-        self.stencil = stencil_of(self._source.form(), self._problem.threads)
-        grid = None if self.stencil is None else grid_outlook.of_stencil(self.stencil)
+        self.layout, grid = self._best_layout()
         self.estimates, self._may_be_grid = self.estimates._replace(grid=grid), False
         if grid and self._is_named:  # aggregation is no longer the only choice
             self.estimates = self.estimates._replace(fields=self.fields)
@@ -228,7 +234,9 @@ class Survey:
     def _classify(self) -> None:
         matrix = self._source.form()
         if self._may_be_grid and _may_use_multigrid(self._problem) and not self.estimates.grid:
-            grid = grid_outlook.of_symmetric(matrix.stored, only_even=False)
+            grid = grid_outlook.of_symmetric(
+                matrix.stored, only_even=False, in_parts=self._in_parts
+            )
             self.estimates = self.estimates._replace(grid=grid)
         is_laplacian = is_laplacian_like(matrix)
         depth = small_world_depth(matrix) if is_laplacian and not self.estimates.on_diagonals else 0

@@ -28,7 +28,7 @@ def _readings(gaps: Array, size: int, axes: int) -> Iterator[tuple[list[int], li
     """Each way to take the `gaps` for short steps along so many axes: the extents and the steps."""
     far = gaps[gaps > RADIUS_UP_TO]
     if not len(far):
-        if size >= LEAST_EXTENT and gaps.any():
+        if not 0 < size < LEAST_EXTENT and gaps.any():
             yield [size], [gaps]
     elif axes > 1:
         nearest = int(far.min())
@@ -39,16 +39,17 @@ def _readings(gaps: Array, size: int, axes: int) -> Iterator[tuple[list[int], li
                     yield [*extents, extent], [*others, steps - RADIUS_UP_TO]
 
 
-def boxes_of(gaps: Array, size: int) -> list[Box]:
+def boxes_of(gaps: Array, size: int | None) -> list[Box]:
     """Those of two or three dimensions that fit these distances, the shortest steps first.
 
-    A link from the first nodes to the last is a short one the other way round.
+    A link from the first nodes to the last is a short one the other way round. Without a `size`,
+    any extents fit, and the slowest is 0.
     """
-    boxes, gaps = [], np.unique(np.minimum(gaps, size - gaps))
+    boxes, gaps, size = [], np.unique(np.minimum(gaps, size - gaps) if size else gaps), size or 0
     for extents, steps in _readings(gaps, size, 3) if len(gaps) <= _MOST_DISTANCES else ():
         if len(extents) > 1:
-            ny, nx = extents[-2:]
-            boxes.append(Box((size // (ny * nx), ny, nx), np.transpose([0 * gaps, *steps][-3:])))
+            nz, ny, nx = [1, *extents][-3:]
+            boxes.append(Box((nz, ny, nx), np.transpose([0 * gaps, *steps][-3:])))
     return sorted(boxes, key=lambda box: np.abs(box.offsets).sum())
 
 

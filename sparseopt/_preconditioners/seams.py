@@ -18,6 +18,7 @@ from .._types import Array, Vector
 # Errors much smoother than the overlap is wide are corrected too little.
 _OVERLAP = 1 / 5  # of the period
 _LEAST_OVERLAP = 16  # nodes, or half of the period
+_LEAST_PERIOD = 12  # almost any pattern fits round a shorter one
 
 Shape = tuple[int, int, int]
 Offset = tuple[int, ...]
@@ -98,9 +99,10 @@ def _go_round(box: Array, periods: Shape, offset: Offset) -> None:
 
 def unrolled(read: Stencil, matrix: Compressed) -> Unrolled | None:
     """`read` holds the matrix by the distances of its entries, up to half of its size, and is
-    overwritten. None if some link is too long."""
+    overwritten. None if some link is too long, or some period too short."""
     seams, is_periodic = _seams(read, matrix)
-    if np.abs(seams.offsets).max(initial=0) > RADIUS_UP_TO:
+    is_short = np.less(read.shape, _LEAST_PERIOD)
+    if np.abs(seams.offsets).max(initial=0) > RADIUS_UP_TO or (is_periodic & is_short).any():
         return None
     planes = zip(map(tuple, read.offsets.tolist()), read.planes, strict=True)
     inside = {offset: plane for offset, plane in planes if plane.any()}

@@ -6,15 +6,14 @@ import numpy as np
 
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
-from .._ext.grid_stencil import Stencil
 from .._ext.operators import Operator
 from .._matrix import Symmetric
 from .._preconditioners import incomplete
-from .._preconditioners.grid_multigrid import grid_cycle
+from .._preconditioners.grid_blocks import grid_inverse
+from .._preconditioners.grid_layouts import Layout
 from .._preconditioners.laplacians import Fields
 from .._preconditioners.multigrid import multigrid_cycle
 from .._preconditioners.renumbered import Approximate, Renumbered
-from .._preconditioners.seams import Unrolled
 from .._problems.base import Problem
 from .._result import Status
 from .._types import Array
@@ -84,15 +83,9 @@ def multigrid_inverse(
     return _approximate_inverse(problem, build, memory_to_renumber)
 
 
-def grid_route(problem: Problem, recurrence: str, stencil: Stencil) -> Iterative:
+def grid_route(problem: Problem, recurrence: str, layout: Layout) -> Iterative:
     assert problem.source is not None
-    cycle = grid_cycle(stencil)
-    M: Operator = cycle
-    shape, kind = stencil.shape, "grid"
-    if isinstance(stencil, Unrolled):
-        M, shape, kind = stencil.folding(cycle), stencil.periods, "periodic grid"
-    box = " x ".join(f"{extent:,}" for extent in shape if extent > 1)
-    detail = f"multigrid on {cycle.depth + 1} levels of a {box} {kind}"
+    M, detail = grid_inverse(layout, problem.source.form())
     route = Iterative(recurrence, problem.source.whole_preconditioner(M), "multigrid", detail)
     route.can_batch = False  # one vector fills the registers already
     return route
