@@ -63,7 +63,7 @@ def test_the_fields_are_found_with_their_own_stencils(shape, number, is_interlea
     A = coupled(gridding(shape, share=0.05), number, is_interleaved)
     N = sparse.csr_array(A.T @ A)
     layout, _ = grid_outlook.read(symmetric(N), 1, in_parts=True)
-    assert len(layout.stencils) == number and layout.is_coupled
+    assert len(layout.stencils) == number and 0 < layout.coupling < 0.05
     for field, stencil in enumerate(layout.stencils):
         nodes = np.arange(math.prod(shape))
         own = number * nodes + field if is_interleaved else field * len(nodes) + nodes

@@ -31,7 +31,9 @@ _STEPS_PER_THINNESS = 0.75
 _STEPS_PER_SEAM = 2.0
 # The cycles leave out what joins them to each other, or to extra unknowns.
 _FEW_EXTRAS = 16
+_LONGEST_SLOW_START = 30
 _SLOWED_BY_FEW, _SLOWED_BY_MANY = 1.5, 3.0
+_SLOWED_BY_COUPLING = 4.0, 40.0  # by any, and by its share
 
 
 class Grid(NamedTuple):
@@ -57,7 +59,7 @@ def _hoped_for_parts(gaps: Array, size: int) -> Grid | None:
     gaps = usual_gaps(gaps[gaps < size / (MOST_FIELDS + 1)])
     for stride in range(1, MOST_FIELDS + 1):
         if boxes := boxes_of(gaps[gaps % stride == 0] // stride, None):
-            return Grid(_planes(boxes[0].offsets), _SLOWED_BY_FEW * _LEAST_STEPS)
+            return Grid(_planes(boxes[0].offsets), _SLOWED_BY_MANY * _LEAST_STEPS)
     return None
 
 
@@ -161,16 +163,21 @@ def _of_layout(layout: Layout, size: int) -> Grid | None:
     nodes = layout.nodes.stop - layout.nodes.start
     planes = sum(grid.planes for grid in grids) / len(grids) * nodes / size
     steps, slow_start = max(grid.steps for grid in grids), max(grid.slow_start for grid in grids)
-    if layout.is_coupled or nodes < size:
-        is_few = size - nodes <= _FEW_EXTRAS and not layout.is_coupled
-        steps *= _SLOWED_BY_FEW if is_few else _SLOWED_BY_MANY
-        slow_start = max(slow_start, round(steps))
-    return Grid(planes, steps, True, slow_start)
+    if layout.coupling is not None:  # data that tie a field's own nodes tie the fields too
+        least, per_share = _SLOWED_BY_COUPLING
+        steps *= (least + per_share * layout.coupling) * math.sqrt(steps / _LEAST_STEPS)
+    elif nodes < size:
+        steps *= _SLOWED_BY_FEW if size - nodes <= _FEW_EXTRAS else _SLOWED_BY_MANY
+    else:
+        return Grid(planes, steps, True, slow_start)
+    return Grid(planes, steps, True, max(slow_start, min(round(steps), _LONGEST_SLOW_START)))
 
 
 def read(matrix: Symmetric, threads: int, *, in_parts: bool) -> tuple[Layout, Grid] | None:
-    """The plainest layout whose stencils suit a cycle."""
-    if (stencil := stencil_of(matrix, threads)) and (grid := of_stencil(stencil)):
+    """The plainest layout whose stencils suit a cycle; unless `in_parts`, a single open box."""
+    if (stencil := stencil_of(matrix, threads, may_wrap=in_parts)) and (
+        grid := of_stencil(stencil)
+    ):
         return Layout.of_one(stencil, matrix.size), grid
     del stencil
     for layout in layouts_of(matrix, threads) if in_parts else ():

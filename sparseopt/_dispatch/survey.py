@@ -88,11 +88,13 @@ class Survey:
         self.spent_work = 0.0  # on iterations
         self._slow_ordering = math.inf  # the work that one was allowed, if it was only slow
         self.layout: Layout | None = None  # while it may be needed at once
-        self._may_be_grid = may_be_grid(source.bandwidth)  # until that is tested
         self._is_named = False
         on_diagonals, may_cycle = problem.lies_on_diagonals, _may_use_multigrid(problem)
         fields = _sampled_fields(problem) if may_cycle else None
-        self._in_parts = not fields  # whether to look for grids within it: aggregation needs none
+        # Aggregation is quicker than a cycle that has seams, or is put together from parts.
+        self._in_parts = not fields
+        # Until that is tested.
+        self._may_be_grid = may_be_grid(source.size, source.bandwidth, in_parts=self._in_parts)
         self.estimates = Estimates(
             problem.height,
             problem.operator.cols,

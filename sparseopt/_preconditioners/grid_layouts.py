@@ -18,13 +18,15 @@ from .grids import boxes_of, stencil_of
 MOST_FIELDS = 4
 _MOST_EXTRAS = 0.1  # of the unknowns
 _BALANCED = 0.05  # of a typical row's magnitudes within its field, for their sum
+_TINY = 1e-300
 
 
 class Layout(NamedTuple):
     stencils: list[Stencil]
     places: list[slice]  # of each one's nodes among `nodes`
     nodes: slice  # among the unknowns; the others are extras
-    is_coupled: bool = False  # whether any entry joins two fields
+    # The mean share of a row's links that lead to the other fields; None if no row has any.
+    coupling: float | None = None
 
     @classmethod
     def of_one(cls, stencil: Stencil, size: int) -> "Layout":
@@ -62,8 +64,8 @@ def _is_cut_at(matrix: Symmetric, place: int, reach: int) -> bool:
     return not np.any((place <= columns) & (columns < place + reach))
 
 
-def _likely_fields(matrix: Symmetric) -> Iterator[list[slice]]:
-    """Those in whose own entries a sample of rows shows differences on a box."""
+def _likely_fields(matrix: Symmetric) -> Iterator[tuple[list[slice], float]]:
+    """Those in whose own entries a sample of rows shows differences on a box; their coupling."""
     sample, size = RowSample(matrix.stored), matrix.size
     rows, diagonal = sample.places[sample.owners], matrix.diagonal[sample.places]
     gaps = sample.columns - rows
@@ -73,17 +75,22 @@ def _likely_fields(matrix: Symmetric) -> Iterator[list[slice]]:
         excess = (diagonal + sample.sums(links)) / (diagonal + sample.sums(np.abs(links)))
         return bool(abs(np.median(excess)) <= _BALANCED and boxes_of(gaps[is_own] // stride, nodes))
 
+    def coupling(is_own: Array) -> float:
+        sizes = np.abs(sample.values) * (gaps > 0)
+        own, others = (sample.sums(sizes * which) for which in (is_own, ~is_own))
+        return float(np.mean(others / (own + others).clip(_TINY)))
+
     for number in range(MOST_FIELDS, 1, -1):
         nodes, left = divmod(size, number)
         if left or not nodes:
             continue
-        if has_differences(gaps % number == 0, number, nodes):
-            yield [slice(field, size, number) for field in range(number)]
+        if has_differences(is_own := gaps % number == 0, number, nodes):
+            yield [slice(field, size, number) for field in range(number)], coupling(is_own)
         is_own, starts = sample.columns // nodes == rows // nodes, range(0, size, nodes)
         if has_differences(is_own, 1, nodes):
             reach = int(gaps[is_own].max())
             if all(_is_cut_at(matrix, start, reach) for start in starts[1:]):
-                yield [slice(start, start + nodes) for start in starts]
+                yield [slice(start, start + nodes) for start in starts], coupling(is_own)
 
 
 def layouts_of(matrix: Symmetric, threads: int) -> Iterator[Layout]:
@@ -93,7 +100,7 @@ def layouts_of(matrix: Symmetric, threads: int) -> Iterator[Layout]:
         matrix = _block(matrix, nodes)
         if stencil := stencil_of(matrix, threads):
             yield Layout.of_one(stencil, matrix.size)._replace(nodes=nodes)
-    for places in _likely_fields(matrix):
+    for places, coupling in _likely_fields(matrix):
         stencils, entries = [], 0
         for block in (_block(matrix, field) for field in places):
             if (stencil := stencil_of(block, threads)) is None:
@@ -101,4 +108,4 @@ def layouts_of(matrix: Symmetric, threads: int) -> Iterator[Layout]:
             stencils.append(stencil)
             entries += block.entries
         else:
-            yield Layout(stencils, places, nodes, entries < matrix.entries)
+            yield Layout(stencils, places, nodes, coupling if entries < matrix.entries else None)
