@@ -67,6 +67,14 @@ def page_rank(n: int) -> Any:
     return less_a_mean((n * np.random.default_rng(0).random((n, 8)) ** 3).astype(int), 0.85).T
 
 
+def life_cycle(n: int) -> Any:
+    """Values by age and state; each age reads the next, so A is upper triangular."""
+    states = max(n // 40, 1)
+    moves = np.random.default_rng(0).integers(states, size=(n, 8))
+    following = (np.arange(n) // states + 1)[:, None] * states + moves
+    return sp.triu(less_a_mean(following % n, 0.96))
+
+
 def cases(scale: float) -> list[Case]:
     def size(usual: int, dims: int = 1) -> int:
         return round(float(usual * scale ** (1 / dims)))

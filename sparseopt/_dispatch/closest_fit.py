@@ -14,6 +14,10 @@ from .._types import Vector
 from .least_squares import LeastSquaresDispatcher
 
 
+def _direction_of_residual(fit: Run) -> Vector:
+    return held(fit.resume().residual) / fit.best.residual_norm
+
+
 class ClosestFit(Route):
     description = "least squares, which any matrix allows"
 
@@ -36,9 +40,10 @@ class ClosestFit(Route):
             return run.accept_at_rounding_level(check)
         if inner.best.gradient_norm > (1e-4 if fit.single else 1e-6) * inner.best.residual_norm:
             return Status.STALLED
-        if has_done_better(run, check.residual_norm):
+        if not inner.best.residual_norm or has_done_better(run, check.residual_norm):
             return Status.STALLED
-        run.best, run.certificate = check, held(check.residual) / check.residual_norm
+        # The fit's own residual, as the caller's x may be rounded to float32.
+        run.best, run.certificate = check, _direction_of_residual(inner)
         if inner.at_rounding_level:
             run.certificate = self._without_rounding(run, run.certificate)
         return Status.INCONSISTENT
@@ -62,4 +67,4 @@ class ClosestFit(Route):
         status, inner = self._fit(run, d)
         if status is not Status.CONVERGED or inner.best.residual_norm < 0.5:
             return d
-        return held(inner.resume().residual) / inner.best.residual_norm
+        return _direction_of_residual(inner)

@@ -141,6 +141,13 @@ def _band_lu(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     return work + costs.BAND_PER_FLOP * lu.band_flops(e.size, e.bandwidth), memory
 
 
+def substitution(e: Estimates, entries: float, flops: float) -> tuple[float, float]:
+    """Work and memory for a block triangular matrix, whose blocks' dense factors have these."""
+    solving = costs.TRIANGULAR_PER_ENTRY * (e.nonzeros + e.size) + costs.SOLVE_PER_ENTRY * entries
+    work = costs.BAND_PER_ENTRY * entries + costs.BAND_PER_FLOP * flops + e.solves * solving
+    return work, vector_memory(e.rows, e.cols, e.nonzeros) + 12.0 * e.nonzeros + 8 * entries
+
+
 def dense_qr_work(rows: int, cols: int) -> float:
     return (
         costs.ROUTE_OVERHEAD

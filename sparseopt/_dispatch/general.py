@@ -4,19 +4,21 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.sparse import csgraph
 
+from .._direct.block_triangular import block_triangular
 from .._direct.static_lu import StaticLU
 from .._matrix import Compressed
 from .._problems.square import SquareProblem
 from .._problems.symmetric_part import QUICK_LU_UP_TO
 from .._routes.base import Route
 from .._routes.square import Factored
-from .._types import Array, Vector, VectorMap
+from .._types import Vector, VectorMap
 from .costs import Kind
 from .first_look import FirstLook
 from .planner import Planner
 from .survey import Survey
 
 _FROM = 30_000  # nonzeros; with fewer there are only milliseconds to gain
+_SMALL_BLOCK = 32  # unknowns; a larger one may be sparse enough for SuperLU to be quicker
 
 
 def _is_well_connected(A: Compressed) -> bool:
@@ -25,11 +27,30 @@ def _is_well_connected(A: Compressed) -> bool:
     return bool(2 * np.bincount(components).max() > A.shape[0])
 
 
+def _by_substitution(look: FirstLook) -> VectorMap | None:
+    blocks = None if look.scan.exactly_symmetric else block_triangular(look.stored)
+    if blocks is None or blocks.largest > _SMALL_BLOCK:
+        return None
+    if look.by_columns:  # the transpose has the same blocks, in the opposite order
+        starts = blocks.starts[-1] - blocks.starts[::-1]
+        blocks = blocks._replace(order=blocks.order[::-1].copy(), starts=starts)
+    try:
+        return blocks.inverse(look.rows(), look.scan.diagonal)
+    except LinAlgError:
+        return None
+
+
+def _for_rows(solve: VectorMap) -> VectorMap:
+    return lambda b: solve(b) if b.ndim == 1 else np.array([solve(row) for row in b])
+
+
 def general_factor(look: FirstLook) -> VectorMap | None:
-    """Solves for a vector or the rows of a matrix, to rounding. None unless LU resolves A
-    without exchanges."""
+    """Solves for a vector or the rows of a matrix, to rounding. None unless A is triangular
+    but for small blocks, or LU resolves it without exchanges."""
     if look.stored.nnz < _FROM or look.scan.bandwidth <= QUICK_LU_UP_TO:
         return None
+    if inverse := _by_substitution(look):
+        return _for_rows(inverse)
     if not (look.scan.exactly_symmetric or _is_well_connected(look.stored)):
         return None
     if not (problem := SquareProblem(look.rows(), look.resources)).may_keep_pivots:
@@ -52,10 +73,4 @@ def general_factor(look: FirstLook) -> VectorMap | None:
         route = Planner(problem, library_only=False).choose((Kind.SPARSE_LU,), build, "")
     except MemoryError:
         return None
-    if not isinstance(route, Factored):
-        return None
-
-    def solve(b: Array) -> Array:
-        return route.solve(b) if b.ndim == 1 else np.array([route.solve(row) for row in b])
-
-    return solve
+    return _for_rows(route.solve) if isinstance(route, Factored) else None

@@ -154,6 +154,12 @@ class Planner:
         self._memory.require(need, f'"{name}"', at_least=True)
         raise self._refusal or MemoryError(f'"{name}" does not fit in memory')
 
+    def admits(self, need: float) -> bool:
+        """For a route that is built elsewhere, if its memory fits."""
+        if fits := self._fits(need):
+            self._peak_memory = max(self._peak_memory, need)
+        return fits
+
     def _fits(self, need: float) -> bool:
         if self._memory.fits(need):
             return True

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from .._direct.block_triangular import BlockTriangular, block_triangular
 from .._direct.lu import BandLU, SparseLU
 from .._direct.static_lu import StaticLU
 from .._driver.batch import StepCallback
@@ -21,7 +22,7 @@ from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative
 from .._routes.square import Factored, cholesky_route, lu_route
-from . import policy
+from . import direct_costs, policy
 from .closest_fit import ClosestFit
 from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
@@ -82,10 +83,34 @@ class SquareDispatcher(Dispatcher):
     def _choose(
         self, kinds: Sequence[Kind], reason: str, budget: Budget = math.inf
     ) -> Route | None:
-        route = super()._choose(kinds, reason, budget)
+        route = self._substitution(reason, budget) if set(LU) & set(kinds) else None
+        route = route or super()._choose(kinds, reason, budget)
         if route is None and self.planner.found_singular and not self._has_tried_fit:
             return self._closest_fit("A is singular")
         return route
+
+    @lazy
+    def _blocks(self) -> BlockTriangular | None:
+        """Until they have been tried."""
+        A = self.problem.matrix
+        return None if A is None or self.problem.symmetric else block_triangular(A)
+
+    def _substitution(self, reason: str, budget: Budget) -> Route | None:
+        problem, survey, blocks = self.problem, self.planner.survey, self._blocks
+        if blocks is None or survey is None or problem.matrix is None:
+            return None
+        known = survey.estimates
+        work, memory = direct_costs.substitution(known, blocks.entries, blocks.flops)
+        limit = min(budget(known) if callable(budget) else budget, policy.least_work(known, LU))
+        if work > limit or not self.planner.admits(memory):
+            return None
+        self._blocks = None
+        try:
+            inverse = blocks.inverse(problem.matrix, problem.diagonal)
+        except (MemoryError, LinAlgError) as error:
+            self.planner.note(f"Could not use {blocks.name}: {str(error) or 'out of memory'}.")
+            return None
+        return self.planner.announce(Factored("lu", blocks.name, inverse, 1), reason)
 
     def _closest_fit(self, reason: str) -> Route | None:
         self._has_tried_fit = True
