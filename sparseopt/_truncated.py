@@ -16,6 +16,7 @@ from ._ext.csr import CsrOperator
 from ._input import matrices
 from ._input.arguments import Resources, Stopping
 from ._input.weights import Weights
+from ._lazy import lazy
 from ._matrix import Compressed
 from ._problems import probing
 from ._problems.base import binary_exponent, largest_magnitude
@@ -26,6 +27,7 @@ from ._triplets import leading_triplets
 from ._types import EPS, EPS_SINGLE, Array, MatrixLike, VectorMap
 
 _SMALL_FLOPS, _AFFORDABLE_FLOPS = 2e7, 3e10  # of a dense SVD
+_PROBES = 2
 
 
 def _times_power_of_two(values: Array, exponent: int) -> Array:
@@ -136,6 +138,12 @@ class TruncatedSolver:
             self._caveat = f" Singular values {k} and {k + 1} are equal, so x is not unique."
         self._steps.append(f"Found the {kept} leading singular triplets by {backend}: as asked.")
 
+    @lazy
+    def _empty_rows(self) -> Array:
+        """U holds only rounding errors there, which a fill value in b would magnify."""
+        probes = np.random.default_rng(0).uniform(1, 2, (self.A.shape[1], _PROBES))
+        return np.flatnonzero(~(self._operator @ probes).any(axis=1))
+
     @property
     def plan(self) -> Plan:
         shown = {"rows": self.A.shape[0], "cols": self.A.shape[1], "rank": len(self._s)}
@@ -166,6 +174,8 @@ class TruncatedSolver:
 
     def _solve(self, b: Array, dtype: np.dtype[Any], rtol: float) -> Result:
         b = b.astype(np.promote_types(dtype, np.float64))
+        fill = float(linalg.norm(b[self._empty_rows]))
+        b[self._empty_rows] = 0.0
         exponent = binary_exponent(largest_magnitude(b.view(np.float64)))
         b, s, damp = _times_power_of_two(b, -exponent), self._s, self._damp
         lengths = np.hypot(s, damp)
@@ -191,7 +201,10 @@ class TruncatedSolver:
                 f"Stalled at optimality {optimality:.1e}, above the tolerance {rtol:.1e}: the"
                 " singular vectors are not accurate. Lower rank, raise maxiter, or use damp."
             )
-        exponent += 0 if self._weights is None else self._weights.exponent
+        norms = _times_power_of_two(np.array([linalg.norm(r)]), exponent), np.array([fill])
+        misfit = _times_power_of_two(
+            np.hypot(*norms), self._weights.exponent if self._weights else 0
+        )
         return Result(
             x=x,
             converged=converged,
@@ -200,7 +213,7 @@ class TruncatedSolver:
             method="svd",
             preconditioner=None,
             iterations=1,
-            residual_norm=float(_times_power_of_two(np.array([linalg.norm(r)]), exponent)[0]),
+            residual_norm=float(misfit[0]),
             optimality=optimality,
             history=np.array([1.0, optimality]),
             plan=self.plan,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
-from truth import dense, norm, optimality, rng
+from truth import dense, norm, optimality, relative_error, rng
 
 import sparseopt as so
 from sparseopt import gallery
@@ -87,3 +87,16 @@ def test_the_accuracy_rule_holds_for_the_whole_of_b(fill):
 def test_a_right_side_of_nothing_but_fill():
     result = so.lstsq(sparse.csr_array([[1.0], [0.0]]), [0.0, 1e30])
     assert result.converged and result.x == 0 and result.residual_norm == 1e30
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, aslinearoperator])
+@pytest.mark.parametrize("rank", [10, 300], ids=["ARPACK", "LAPACK"])
+def test_a_truncated_solution_ignores_the_fill(rank, form):
+    A, b = gallery.tomography(20)
+    is_kept = (rng().random(len(b)) > 0.05) & (np.diff(A.indptr) > 0)
+    U, s, Vh = np.linalg.svd(A[is_kept].toarray(), full_matrices=False)
+    exact = Vh[:rank].T @ (U[:, :rank].T @ b[is_kept] / s[:rank])
+    masked = form(sparse.diags_array(1.0 * is_kept) @ A)
+    result = so.lstsq(masked, np.where(is_kept, b, 1e36), rank=rank)
+    assert result.converged and relative_error(result.x, exact) < 1e-9
+    assert result.residual_norm == pytest.approx(1e36 * np.count_nonzero(~is_kept) ** 0.5)

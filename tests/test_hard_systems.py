@@ -1,5 +1,7 @@
 """Square systems that are nearly singular, or that nearly look symmetric."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -68,6 +70,32 @@ def test_a_stall_that_the_rounding_of_x_causes_ends_the_search(sign):
         result = so.solve(A, 0.1 * signs)
     assert result.status is so.Status.STALLED and "least squares" not in str(result.plan)
     assert relative_error(result.x, t * (t + 1) * (n + 1 - t) * (n + 2 - t) / 240) < 1e-3
+
+
+@pytest.mark.parametrize("method", ["auto", "lu"])
+def test_a_pivot_at_the_level_of_rounding_does_not_excuse_a_huge_x(method):
+    """One equation is the sum of two others. Only a few such pivots are tiny enough."""
+    n = 200
+    for seed in range(500):
+        random = rng(seed)
+        flows = 10 ** random.uniform(-1, 1, n)
+        A = np.diag(1 + flows) - flows[:, None] * np.roll(np.eye(n), 1, axis=1)
+        whole, one, other = random.choice(n, 3, replace=False)
+        A[whole] = A[one] + A[other]
+        b = A @ random.standard_normal(n)
+        with may_not_converge(), contextlib.suppress(np.linalg.LinAlgError):
+            result = so.solve(sparse.csr_array(A), b, method=method)
+            is_warned_of = method == "lu" and ("so large" in result.message or not result.converged)
+            assert is_warned_of or residual(A, b, result.x) <= 1e-10
+
+
+def test_the_certificate_of_a_float32_system_is_a_null_vector():
+    D = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(29, 30))
+    L = D.T @ D + abs(D).T @ D / 2
+    A, b = sparse.kronsum(L, L).astype("f"), rng().standard_normal(900).astype("f") + 1
+    with pytest.warns(so.ConvergenceWarning, match="inconsistent"):
+        d = so.solve(A, b).certificate
+    assert norm(A.T @ d) < 1e-5 and d @ b > 0
 
 
 def test_the_rounding_of_a_huge_start_is_not_blamed_on_the_matrix():

@@ -58,7 +58,7 @@ class Reordered(Rewritten):
         inner = Run(self.inner.problem, b, run.rtol, run.monitor, run.representable)
         inner.start_from(run.best.x if run.best.size else None)
         status = self._solve_for(run, inner)
-        run.at_rounding_level = inner.at_rounding_level
+        run.at_rounding_level, run.caveat = inner.at_rounding_level, inner.caveat
         return status
 
     def _certificate(self, inner: Vector) -> Vector:

@@ -122,12 +122,12 @@ class SquareDispatcher(Dispatcher):
     def solve_afresh(self, run: Run, uncover: Callable[[], Status]) -> Status:
         """Where A is singular, a pivot of LU at the level of rounding blows x up."""
         problem, route = self.problem, self.route
-        is_affordable = problem.shape[0] <= _AFRESH_UP_TO and not problem.single
+        is_worthwhile = problem.shape[0] <= _AFRESH_UP_TO or run.at_rounding_level
         is_free = self.method == "auto" and not (self._has_tried_fit or run.monitor.interruption())
-        if not (is_affordable and is_free and route.method == "lu"):
+        if problem.single or not (is_worthwhile and is_free and route.method == "lu"):
             return Status.CONVERGED
         first = run.best, run.at_rounding_level, run.caveat
-        if fit := self._closest_fit("x grew so large that its rounding spoilt the small rows"):
+        if fit := self._closest_fit("x grew so large that rounding may have spoilt it"):
             self.route, run.caveat = fit, ""
             run.start_from(None)
             status = self.solve(run)

@@ -23,8 +23,8 @@ HIDDEN_EQUATIONS = (
     " others less well than its residual suggests. Scale the rows to like sizes."
 )
 BLOWN_UP = (
-    "x is so large that its rounding leaves the smaller equations poorly met: A is singular or"
-    " very ill-conditioned, and x may be far off."
+    "x is so large that rounding matters: A is singular or very ill-conditioned, and x may be far"
+    " off or meet the smaller equations poorly."
 )
 
 _SLACK = 1e3  # times the tolerance, which rows of mildly different sizes use up
