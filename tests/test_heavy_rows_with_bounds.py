@@ -10,6 +10,7 @@ from test_heavy_rows import constraints, stacked
 from truth import dense, may_not_converge, relative_error, rng
 
 import sparseopt as so
+from sparseopt import gallery
 
 NON_NEGATIVE = 0, np.inf
 
@@ -93,3 +94,10 @@ def test_an_answer_that_was_not_tempered_to_the_end_says_so(options):
         result = so.lstsq(A, b, bounds=NON_NEGATIVE, **options)
     assert relative_error(result.x, x) > 1e-6
     assert not result.converged or "far outweigh" in result.message
+
+
+def test_the_rounds_together_bring_on_the_interior_point():
+    """Each alone would project for tens of thousands of steps first, and use up `maxiter`."""
+    A, b = gallery.random_tall(3000, 300)[0].T, rng().standard_normal(300)
+    result = so.lstsq(A, b, bounds=NON_NEGATIVE)
+    assert result.converged and result.x.min() >= 0 and relative_error(A @ result.x, b) < 1e-9

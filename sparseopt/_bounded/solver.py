@@ -56,8 +56,12 @@ def interior_point_costs_under(whole: Dispatcher, steps: int) -> bool:
     return cholesky.prepare(work / _FACTORIZATIONS)
 
 
-class _Search:
-    def __init__(self, whole: Dispatcher, run: Run, box: Bounds, x0: Vector | None) -> None:
+class Search:
+    """`spent` is the work of projection so far, on this problem and on others like it."""
+
+    def __init__(
+        self, whole: Dispatcher, run: Run, box: Bounds, x0: Vector | None, spent: float = 0.0
+    ) -> None:
         self._whole, self._run, self._planner = whole, run, whole.planner
         self._model = BoxModel(run, box, x0)
         self._projection = GradientProjection(self._model)
@@ -66,7 +70,7 @@ class _Search:
         survey = self._planner.survey
         self._cholesky = _repeated_cholesky(whole)
         self._step_work = costs.step_work(survey.estimates) if survey else 0.0
-        self._spent = self._next_look = 0.0
+        self.spent, self._next_look = spent, 0.0
         self._interior_runs = self._settled_rounds = 0
         run.monitor.begin(run.best.optimality)
 
@@ -100,7 +104,7 @@ class _Search:
         if steps >= 8:
             self._run.problem.operator.expect_many_products()
         vectors = _VECTOR_WORK_PER_ROUND * len(self._model.x)
-        self._spent += _ROUND_OVERHEAD + vectors + steps * self._step_work
+        self.spent += _ROUND_OVERHEAD + vectors + steps * self._step_work
 
     def _review(self) -> Status | None:
         if not (self._model.needs_verifying() or self._run.monitor.interruption()):
@@ -131,7 +135,7 @@ class _Search:
         for _ in range(most):
             before, face, was_rounded = run.best, model.interior(), model.is_at_rounding_level()
             direction, is_ray = self._faces.step()
-            self._spent += _ROUND_OVERHEAD * 4 + 100 * self._step_work
+            self.spent += _ROUND_OVERHEAD * 4 + 100 * self._step_work
             if is_ray and not self._follow_ray(direction):
                 return Status.UNBOUNDED
             length = 0.0 if is_ray else model.search(direction)[0]
@@ -180,10 +184,10 @@ class _Search:
 
     def _interior_point_is_due(self) -> bool:
         """When projection has spent a third of what the interior point would."""
-        if self._cholesky is None or self._spent < self._next_look:
+        if self._cholesky is None or self.spent < self._next_look:
             return False
-        self._next_look = 1.5 * self._spent
-        return self._cholesky.prepare(3 * self._spent / _FACTORIZATIONS)
+        self._next_look = 1.5 * self.spent
+        return self._cholesky.prepare(3 * self.spent / _FACTORIZATIONS)
 
     def _by_interior_point(self) -> Status | None:
         cholesky = self._cholesky
@@ -206,9 +210,9 @@ class _Search:
                 status = self._ending() or self._solve_faces(4)
                 if status not in (None, Status.STALLED):
                     break
-        self._next_look = 3 * self._spent
+        self._next_look = 3 * self.spent
         return status
 
 
 def solve_within(whole: Dispatcher, run: Run, box: Bounds, x0: Vector | None) -> Status:
-    return _Search(whole, run, box, x0).solve()
+    return Search(whole, run, box, x0).solve()

@@ -22,7 +22,7 @@ from .._problems.tempering import has_room_to_temper, tempered_copy
 from .._result import Status
 from .._types import EPS, Vector
 from .model import BoxModel
-from .solver import WholeOfBounded, interior_point_costs_under, solve_within
+from .solver import Search, WholeOfBounded, interior_point_costs_under, solve_within
 
 _TEMPERED_FROM, _TEMPERED_TO = 1e4, 30.0  # sizes, as for `tempering_factors`
 _MARGIN = 0.1  # of the tolerance, which leaves room for the polish
@@ -39,7 +39,7 @@ class _Rounds:
         self._problem, self._heavy = run.problem, run.problem.heavy_rows
         self._factors, self._multipliers = factors, np.zeros(len(factors))
         self._settled_on: Problem | None = None
-        self._size = _TEMPERED_TO
+        self._size, self.spent = _TEMPERED_TO, 0.0
 
     def solve(self, x: Vector | None) -> Vector | None:
         """Raises the factors until the rounds are quick. Returns where they ended."""
@@ -77,7 +77,9 @@ class _Rounds:
             # The next multipliers magnify what this round leaves undone by the rows' size.
             goal = min(start.optimality, 1.0) / self._size
             inner.rtol = inner.aim = max(goal, _MARGIN * inner.rtol)
-            if solve_within(whole, inner, self._box, x) is not Status.CONVERGED:
+            search = Search(whole, inner, self._box, x, self.spent)
+            status, self.spent = search.solve(), search.spent
+            if status is not Status.CONVERGED:
                 return inner.best.x, False
             x, self._multipliers = inner.best.x, self._heavy.pull(f, held(inner.resume().residual))
 
@@ -125,7 +127,7 @@ def solve_with_heavy_rows(whole: Dispatcher, run: Run, box: Bounds, x0: Vector |
             rounds = _Rounds(whole, run, box, factors)
             if rounds.finish(x0 := rounds.solve(x0)):
                 return Status.CONVERGED
-    status = solve_within(whole, run, box, x0)
+    status = Search(whole, run, box, x0, rounds.spent if rounds else 0.0).solve()
     if hides and not (rounds and rounds.vouches_for(x0, run.best.x)):
         run.caveat = HIDDEN_BY_HEAVY_ROWS
     return status
