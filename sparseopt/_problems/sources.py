@@ -20,7 +20,6 @@ from .._ext.row_sort import rows_by_first_column
 from .._ext.scan import Scan, rows_longer_than
 from .._ext.vectors import extremes
 from .._input.arguments import Resources
-from .._input.sparse_formats import to_rows
 from .._lazy import lazy
 from .._matrix import Compressed, Symmetric
 from .._preconditioners.dense_rows import Correction, WithDenseRows, correction
@@ -110,11 +109,12 @@ class Source(abc.ABC):
 def _symmetric_part(matrix: Compressed, threads: int) -> Compressed:
     if (mirror := matrix.transposed(threads)).has_pattern_of(matrix):
         return replace(matrix, values=(matrix.values + mirror.values) / 2)
-    # Unlike a sum of matrices, this keeps the places where a_ij and a_ji cancel.
-    entries = matrix.to_scipy().tocoo()
-    both = np.concatenate([entries.coords, entries.coords[::-1]], axis=1)
-    halves = sparse.coo_array((np.tile(entries.data / 2, 2), tuple(both)), shape=matrix.shape)
-    return to_rows("A", halves, threads).standard()
+    # An imaginary part keeps the places where a_ij and a_ji cancel.
+    one, other = (
+        replace(half, values=half.values / 2 + 1j).to_scipy() for half in (matrix, mirror)
+    )
+    both = Compressed.from_scipy(one + other)
+    return replace(both, values=both.values.real.copy()).standard()
 
 
 class Given(Source):
