@@ -4,6 +4,7 @@ from libc.math cimport fabs
 from libc.stdint cimport int32_t, uint8_t
 
 from .arrays cimport address, doubles, ints, new_doubles
+from .disjoint_sets cimport join
 from .grid_stencil cimport Stencil
 from .parallel cimport MAX_PARTS, even_bound, parts_for, run_parts
 
@@ -51,28 +52,18 @@ def firm_links(Stencil A not None, Py_ssize_t plane, double limit):
     return int(sum([job.found[part] for part in range(job.parts)]))
 
 
-cdef inline int32_t root_of(int32_t* parents, int32_t node) noexcept nogil:
-    while parents[node] != node:
-        parents[node] = parents[parents[node]]
-        node = parents[node]
-    return node
-
-
 def regions(Stencil A not None, double limit):
     """How many sets of two or more nodes the links above the limit join."""
     owned, marks = np.arange(A.size, dtype=np.int32), np.zeros(A.size, bool)
     cdef int32_t* parents = ints(owned)
     cdef uint8_t* is_linked = <uint8_t*> address(marks)
     cdef Py_ssize_t i, k, unions = 0
-    cdef int32_t own, other
     with nogil:
         for i in range(A.size):
             for k in range(1, A.count):
                 if fabs(A.first[k * A.stride + i]) > limit:
                     is_linked[i] = is_linked[i + A.reaches[k]] = True
-                    own, other = root_of(parents, i), root_of(parents, i + A.reaches[k])
-                    parents[max(own, other)] = min(own, other)
-                    unions += own != other
+                    unions += join(parents, i, i + A.reaches[k])
     return np.count_nonzero(marks) - unions
 
 

@@ -7,44 +7,29 @@ rows. CG can meet its tolerance without ever moving that way, and leave them bad
 import math
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
+from .._ext.ties import merged, ties_between
 from .._problems.least_squares import LeastSquaresProblem
-from .._types import Array
 
 FAINT_FROM = 5e3  # the ratio of the largest row to the least
 _FIRST_CUT, _CUTS_APART = 1e-4, 1e-2  # in squares of the rows
 _MOST_CUTS = 12
 
 
-def _sets(size: int, tails: Array, heads: Array) -> Array:
-    graph = sparse.coo_array((np.ones(len(tails), bool), (tails, heads)), shape=(size, size))
-    labels: Array = connected_components(graph, directed=False)[1]
-    return labels
-
-
 def least_singular_value(problem: LeastSquaresProblem, first: range, second: range) -> float:
     """Roughly an upper bound, with unit columns, for a matrix whose rows each hold one value."""
     assert problem.matrix is not None
-    A, size = problem.matrix.to_scipy(), problem.shape[1]
-    E, F = (A[:, effect.start : effect.stop] for effect in (first, second))
-    ties = np.flatnonzero(np.diff(E.indptr) & np.diff(F.indptr))
-    ties = ties[E.data[E.indptr[ties]] * F.data[F.indptr[ties]] != 0]
-    tails, heads = first.start + E.indices[E.indptr[ties]], second.start + F.indices[F.indptr[ties]]
-    squares = E.data[E.indptr[ties]].astype(np.float64) ** 2
-    whole, least = _sets(size, tails, heads), math.inf
+    ties, size = ties_between(problem.matrix.standard(), first, second), problem.shape[1]
     damping = 0.0 if problem.damping is None else problem.damping**2
-    cut = _FIRST_CUT * squares.max(initial=0.0)
+    sets, least = np.arange(size, dtype=np.int32), math.inf
+    cut = _FIRST_CUT * ties[2].max(initial=0.0)
     for _ in range(_MOST_CUTS):
-        if (is_firm := squares >= cut).all():
+        sets, (tails, heads, squares) = merged(sets, ties, cut), ties
+        if not len(crossing := np.flatnonzero(sets.take(tails) != sets.take(heads))):
             break
-        sets = _sets(size, tails[is_firm], heads[is_firm])
-        masses = np.bincount(sets, problem.squared_scale)
-        crosses = sets[tails] != sets[heads]
-        held = sum(
-            np.bincount(sets[e[crosses]], squares[crosses], len(masses)) for e in (tails, heads)
-        )
+        ties = tails, heads, squares = tails[crossing], heads[crossing], squares[crossing]
+        whole, masses = merged(sets, ties, 0.0), np.bincount(sets, problem.squared_scale)
+        held = sum(np.bincount(sets[ends], squares, len(masses)) for ends in (tails, heads))
         # Moving the heaviest set of a connected whole is nearly a null vector, which is harmless.
         heaviest = np.zeros(size)
         np.maximum.at(heaviest, whole, masses[sets])
