@@ -22,9 +22,9 @@ from sparseopt import gallery
 
 METHOD = """\
 Seconds to a relative residual of 1e-8 for a random b, timed as for the other solutions. "SciPy" is
-the best of `bicgstab`, `gmres` and `minres` with Jacobi; ilupp gives `bicgstab` an ILU(0) or a
-threshold ILU. SuperLU runs with and without pivoting, and PARDISO as LU or LDL'; both are refined.
-No target is set."""
+the best of `bicgstab`, `gmres` and `minres` with Jacobi, and of `spsolve_triangular` where it
+applies; ilupp gives `bicgstab` an ILU(0) or a threshold ILU. SuperLU runs with and without
+pivoting, and PARDISO as LU or LDL'; both are refined. No target is set."""
 
 
 def shifted(A: Matrix, shift: float) -> Any:
@@ -95,6 +95,7 @@ def cases(scale: float) -> list[Case]:
         ("spatial_lag", lambda: spatial_lag(size(300_000)), "SciPy"),
         ("policy_value", lambda: policy_value(size(200_000)), "SciPy"),
         ("page_rank", lambda: page_rank(size(400_000)), "SciPy"),
+        ("life_cycle", lambda: life_cycle(size(400_000)), "SciPy"),
     ]
     # "spd" selects `solve` and the plain residual.
     return [Case(name, "spd", partial(load, make), first) for name, make, first in makers]
@@ -147,12 +148,20 @@ def pardiso(ordering: int, kind: int, matches: bool, A: Matrix) -> Inverse:
     return peers.pardiso(ordering, with_diagonal(A), kind, matches)
 
 
-def entrants(is_symmetric: bool) -> list[Entrant]:
+def substituting(A: Matrix, b: Vector) -> Vector:
+    x: Vector = linalg.spsolve_triangular(A, b, lower=False)
+    return x
+
+
+def entrants(A: Matrix) -> list[Entrant]:
+    is_symmetric = not (A != A.T).nnz
     methods = ["minres"] if is_symmetric else ["bicgstab", "gmres"]
     found = [
         Entrant("SciPy", partial(iterating, getattr(linalg, name), jacobi), name, 1)
         for name in methods
     ]
+    if not sp.tril(A, -1).nnz:
+        found.insert(0, Entrant("SciPy", substituting, "spsolve_triangular", 1))
     for fill, name in (0, "ILU(0)"), (10, "threshold"):
         solve = partial(iterating, linalg.bicgstab, partial(incomplete, fill))
         found.append(Entrant("ilupp", solve, name, 1))
@@ -183,7 +192,7 @@ def main() -> None:
         if not options.wanted(args, f"general/{case.name}"):
             continue
         A, b = case.load()
-        timings, winner = race(entrants(not (A != A.T).nnz), case, A, b)
+        timings, winner = race(entrants(A), case, A, b)
         entrant = ours.entrant("spd", rtol=TOLERANCE)
         mine = measure(entrant, "spd", A, b, TIME_LIMIT, FINAL)
         best, mine = duel({winner: timings[winner.name], entrant: mine}, case, A, b)

@@ -80,7 +80,9 @@ def of_rows(A: Compressed, *, in_parts: bool) -> Grid | None:
     gaps = sample.columns - sample.columns[firsts]
     if (grid := _hoped_for(gaps[is_short[sample.owners]], A.shape[1])) or not in_parts:
         return grid
-    return _hoped_for_parts(gaps[is_difference[sample.owners]], A.shape[1])
+    # With first differences Jacobi often ends sooner than its start suggests; A'A will tell.
+    is_higher = is_difference & (sample.lengths > 2)
+    return _hoped_for_parts(gaps[is_higher[sample.owners]], A.shape[1])
 
 
 def of_symmetric(matrix: Compressed, *, only_even: bool, in_parts: bool) -> Grid | None:
