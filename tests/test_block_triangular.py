@@ -73,6 +73,14 @@ def test_large_blocks_are_factored_once_the_steps_prove_slow():
     assert is_substituted(result) and len(result.routes) == 2 and residual(A, b, result.x) < 1e-12
 
 
+@pytest.mark.parametrize(("weight", "is_worth_a_search"), [(0.1, False), (0.99, True)])
+def test_a_scattered_chain_is_searched_only_if_the_steps_would_be_slow(weight, is_worth_a_search):
+    order = rng().permutation(size := 100_000)
+    A = sparse.diags_array([1, -weight], offsets=[0, -1], shape=(size, size), format="csr")
+    result = so.solve(A := A[order][:, order], b := rng(1).random(size))
+    assert is_substituted(result) == is_worth_a_search and residual(A, b, result.x) <= 1e-10
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_other_types_several_sides_and_updates(dtype):
     A = (stepping(300, 3, shuffled=True) * (1 + 2j if dtype is np.complex128 else 1)).astype(dtype)

@@ -135,9 +135,54 @@ def test_a_square_system(name):
 def test_biases_that_the_field_could_take_over_stay_moderate():
     b = noisy_side(A := with_extras(smooth_data(), 5, as_dummies=True))
     null = np.r_[np.full(math.prod(SHAPE), 2.0), -np.ones(5)]
-    any_x, least = so.lstsq(A, b), so.lstsq(A, b, min_norm=True)
+    any_x, least = so.lstsq(A, b, preconditioner="multigrid"), so.lstsq(A, b, min_norm=True)
+    assert "rank deficient" in so.lstsq(A, b).message
     assert is_on_grid(any_x) and norm(any_x.x) < 3 * norm(least.x)
     assert relative_error(least.x, any_x.x - null * (null @ any_x.x) / (null @ null)) < 1e-7
+
+
+def surface_beside(covariates, ridge=0.0):
+    """Heights at random points (y, x) of the unit square."""
+    points = rng(1).random((2000, 2))
+    data, C = surfaces.interpolation_at((200, 210), points), np.transpose(covariates(*points.T))
+    A, b = surfaces.observed((200, 210), data, surfaces.differences((200, 210), 2))
+    extras = sparse.vstack([C, sparse.csr_array((len(b) - len(C), C.shape[1]))])
+    A = sparse.block_array([[A, extras], [None, ridge * sparse.eye_array(C.shape[1])]])
+    return sparse.csr_array(A), np.r_[b + extras @ (1 / abs(C).max(axis=0)), np.zeros(C.shape[1])]
+
+
+@pytest.mark.parametrize(
+    ("covariates", "ridge"),
+    [(lambda y, x: [x**0], 1e-4), (lambda y, x: [x**0, y, x], 1e-4)],
+    ids=["offset", "plane"],
+)
+def test_a_trend_that_only_a_slight_ridge_tells_from_the_field(covariates, ridge):
+    """The field can take it over at no cost, so its coefficients are zero."""
+    A, b = surface_beside(covariates, ridge)
+    result = so.lstsq(A, b, threads=2)
+    assert "slow to tell" in str(result.plan) and abs(result.x[200 * 210 :]).max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    "covariates",
+    [lambda y, x: [2000 + rng(3).random(len(x))], lambda y, x: [y**2, x**2, x**3]],
+    ids=["date", "powers"],
+)
+def test_normal_equations_whose_field_can_nearly_take_over_a_covariate(covariates):
+    A, b = surface_beside(covariates)
+    result = so.solve(A.T @ A, A.T @ b, threads=2)
+    assert "slow to tell" in str(result.plan)
+    assert relative_error(result.x, so.lstsq(A, b, method="cholesky").x) < 1e-4
+
+
+def test_fields_that_are_all_seen_along_one_line_of_sight():
+    """The component across it is zero."""
+    data, penalties = surfaces.interpolation(SHAPE, 1500), surfaces.differences(SHAPE, 2)
+    bending, b = 30 * sparse.vstack(penalties), surfaces.observed(SHAPE, data, 2 * penalties)[1]
+    A = sparse.block_array([[0.6 * data, 0.8 * data], [bending, None], [None, bending]])
+    result = so.lstsq(A, b, damp=1e-5, threads=2)
+    assert "slow to tell" in str(result.plan)
+    assert norm([0.8, -0.6] @ result.x.reshape(2, -1)) < 1e-4 * norm(result.x)
 
 
 def test_covariates_that_repeat_each_other():

@@ -98,6 +98,17 @@ def test_the_certificate_of_a_float32_system_is_a_null_vector():
     assert norm(A.T @ d) < 1e-5 and d @ b > 0
 
 
+def test_a_fit_that_stalls_on_its_multigrid_brings_no_symmetric_route():
+    n = 250
+    D = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+    upwind = sparse.vstack([sparse.csr_array((1, n)), D])
+    A = sparse.kronsum(D.T @ D, D.T @ D + 0.3 * upwind, "csr")
+    b = A @ np.sin(7 * np.arange(n * n) / n**2) + 1e-9
+    with may_not_converge():
+        result = so.solve(A, b, threads=2)
+    assert "GMRES with multigrid" not in str(result.plan) and residual(A, b, result.x) < 1e-6
+
+
 def test_the_rounding_of_a_huge_start_is_not_blamed_on_the_matrix():
     A = grid_laplacian(20)
     b = A @ rng().standard_normal(400)

@@ -16,6 +16,9 @@ SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an orderin
 # Nested dissection leaves about this share of the flops, where flops dominate.
 DISSECTED_SHARE = 0.45
 
+_SEARCH_PER_UNKNOWN = 500.0
+_SCATTERED_FROM = 50_000  # of the bandwidth
+
 
 def _cross_section(e: Estimates) -> float:
     """Or 0. A small world has no cut much better than a level, unless it is nearly a tree."""
@@ -139,6 +142,11 @@ def _band_lu(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     memory = vector_memory(e.rows, e.cols, e.nonzeros) + 40.0 * e.nonzeros + 8 * entries
     work += costs.SOLVE_PER_ENTRY * (e.solves - 1) / 2 * entries
     return work + costs.BAND_PER_FLOP * lu.band_flops(e.size, e.bandwidth), memory
+
+
+def search_work(e: Estimates) -> float:
+    """For a block triangular order, if each unknown that the search visits misses the cache."""
+    return _SEARCH_PER_UNKNOWN * e.size if e.bandwidth > _SCATTERED_FROM else 0.0
 
 
 def substitution(e: Estimates, entries: float, flops: float) -> tuple[float, float]:

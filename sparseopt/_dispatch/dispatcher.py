@@ -16,6 +16,7 @@ from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative, grid_route, incomplete_inverse, multigrid_inverse
 from .._routes.square import Factored
+from .._routes.weak_couplings import are_resolved
 from . import approximate_costs, costs, direct_costs, policy
 from .costs import Estimates, Kind
 from .planner import Budget, Planner, Unsuitable
@@ -78,7 +79,7 @@ class Dispatcher(abc.ABC):
         is_brief = kind is Kind.GRID and survey.estimates.solves < 2
         self.problem.expects_few_cheap_steps = is_brief and survey.estimates.on_diagonals
         if kind is Kind.GRID:
-            return grid_route(self.problem, self._recurrence, survey.take_layout())
+            return self._on_grid(survey)
         self.planner.spent.update(APPROXIMATE["multigrid"])  # neither follows these
         if kind is Kind.INCOMPLETE:
             M, detail = self._incomplete_inverse(survey)
@@ -88,6 +89,17 @@ class Dispatcher(abc.ABC):
         if self.problem.has_faint_regions and self.preconditioner != "multigrid":
             raise Unsuitable("Multigrid would not resolve regions that are tied only faintly.")
         return Iterative(self._recurrence, M, "multigrid", detail)
+
+    def _on_grid(self, survey: Survey) -> Route:
+        layout, grid = survey.take_layout(), survey.estimates.grid
+        route = grid_route(self.problem, self._recurrence, layout)
+        assert route.M is not None and grid is not None
+        is_named = self.preconditioner == "multigrid"
+        if is_named or are_resolved(self.problem, layout, route.M, round(2 * grid.steps)):
+            return route
+        self.planner.spent.add(Kind.GRID)
+        self.problem.expects_few_cheap_steps = False
+        raise Unsuitable("Multigrid was slow to tell a field from the other unknowns.")
 
     def _incomplete_inverse(self, survey: Survey, shift: float = 0.0) -> tuple[Operator, str]:
         known = survey.estimates
@@ -241,7 +253,8 @@ class Dispatcher(abc.ABC):
         if run.blames_its_start and status is Status.STALLED:
             return None
         reason = f"{failed.method} {status.value}" + f" ({run.breakdown})" * bool(run.breakdown)
-        may_be_mended = failed.preconditioner == "multigrid" and not self._is_at_limit(run)
+        is_cycle = isinstance(failed, Iterative) and failed.preconditioner == "multigrid"
+        may_be_mended = is_cycle and not self._is_at_limit(run)
         if may_be_mended and (route := self._choose(self._escalations, reason)):
             return route
         if self.method != "auto":

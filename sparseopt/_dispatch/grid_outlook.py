@@ -29,11 +29,12 @@ _TIES_POWER = 0.3
 _GROWTH_WITH_ROUGHNESS = 3.0
 _STEPS_PER_THINNESS = 0.75
 _STEPS_PER_SEAM = 2.0
-# The cycles leave out what joins them to each other, or to extra unknowns.
+# The cycles leave out what joins them to each other, or to extra unknowns. These factors count the
+# steps that test for that too.
+_SLOWED_BY_FEW, _SLOWED_BY_MANY = 2.0, 4.5
+_SLOWED_BY_COUPLING = 5.0, 50.0  # by any, and by its share
 _FEW_EXTRAS = 16
-_LONGEST_SLOW_START = 30
-_SLOWED_BY_FEW, _SLOWED_BY_MANY = 1.5, 3.0
-_SLOWED_BY_COUPLING = 4.0, 40.0  # by any, and by its share
+_HOPED_FOR_PARTS, _LONGEST_SLOW_START = 24.0, 30  # steps
 
 
 class Grid(NamedTuple):
@@ -59,7 +60,7 @@ def _hoped_for_parts(gaps: Array, size: int) -> Grid | None:
     gaps = usual_gaps(gaps[gaps < size / (MOST_FIELDS + 1)])
     for stride in range(1, MOST_FIELDS + 1):
         if boxes := boxes_of(gaps[gaps % stride == 0] // stride, None):
-            return Grid(_planes(boxes[0].offsets), _SLOWED_BY_MANY * _LEAST_STEPS)
+            return Grid(_planes(boxes[0].offsets), _HOPED_FOR_PARTS)
     return None
 
 

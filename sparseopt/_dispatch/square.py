@@ -34,6 +34,7 @@ from .survey import Survey
 from .symmetrized import Symmetrized
 
 _AMPLE_STEPS = 20_000
+_QUICK_DOMINANCE = 0.7  # below which Jacobi may end before a search that misses the cache
 _AFRESH_UP_TO = 1000  # unknowns; least squares may well end in dense QR
 
 
@@ -96,13 +97,17 @@ class SquareDispatcher(Dispatcher):
         return None if A is None or self.problem.symmetric else block_triangular(A)
 
     def _substitution(self, reason: str, budget: Budget) -> Route | None:
-        problem, survey, blocks = self.problem, self.planner.survey, self._blocks
-        if blocks is None or survey is None or problem.matrix is None:
+        problem, survey = self.problem, self.planner.survey
+        if survey is None or problem.matrix is None:
             return None
         known = survey.estimates
+        limit = budget(known) if callable(budget) else budget
+        if direct_costs.search_work(known) > limit and problem.dominance < _QUICK_DOMINANCE:
+            return None
+        if (blocks := self._blocks) is None:
+            return None
         work, memory = direct_costs.substitution(known, blocks.entries, blocks.flops)
-        limit = min(budget(known) if callable(budget) else budget, policy.least_work(known, LU))
-        if work > limit or not self.planner.admits(memory):
+        if work > min(limit, policy.least_work(known, LU)) or not self.planner.admits(memory):
             return None
         self._blocks = None
         try:

@@ -15,7 +15,7 @@ from .._matrix import Compressed, Symmetric
 from .._types import Vector, VectorMap
 from .grid_layouts import Layout
 from .grid_multigrid import grid_cycle
-from .seams import Unrolled
+from .seams import Unrolled, shape_of
 
 _SHIFT = 1e-8  # of C's diagonal, as covariates may depend on each other
 # Any other C may fill, and only its diagonal is used.
@@ -60,10 +60,8 @@ def grid_inverse(layout: Layout, matrix: Symmetric) -> tuple[Operator, str]:
     for stencil in layout.stencils:
         cycle = grid_cycle(stencil)
         cycles.append(stencil.folding(cycle) if isinstance(stencil, Unrolled) else cycle)
-    shape, kind = stencil.shape, "grid"
-    if isinstance(stencil, Unrolled):
-        shape, kind = stencil.periods, "periodic grid"
-    box = " x ".join(f"{extent:,}" for extent in shape if extent > 1)
+    box = " x ".join(f"{extent:,}" for extent in shape_of(stencil) if extent > 1)
+    kind = "periodic grid" if isinstance(stencil, Unrolled) else "grid"
     detail = f"multigrid on {cycle.depth + 1} levels of a {box} {kind}"
     if cycles[0].cols == matrix.size:
         return cycles[0], detail

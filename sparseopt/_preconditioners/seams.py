@@ -38,6 +38,11 @@ class Unrolled(Stencil):
         return Overlapped(cycle, self.periods, tapers)
 
 
+def shape_of(stencil: Stencil) -> Shape:
+    """Of the unknowns that it stands for."""
+    return stencil.periods if isinstance(stencil, Unrolled) else stencil.shape
+
+
 def _taper(period: int, extent: int) -> Vector:
     angles = np.pi / 2 * (np.arange(extent - period) + 0.5) / max(extent - period, 1)
     return np.concatenate([np.sin(angles), np.ones(2 * period - extent), np.cos(angles)])

@@ -141,11 +141,16 @@ class SquareProblem(Problem):
             return False
         return self.symmetric or mirrored_share(A) > _MIRRORED
 
+    @lazy
+    def dominance(self) -> float:
+        """The other entries' magnitudes, over the diagonal's."""
+        diagonal = float(np.abs(self.diagonal).sum())
+        return self._scan.magnitude / diagonal - 1 if diagonal else math.inf
+
     @property
     def is_dominant_on_average(self) -> bool:
         """Then the scaled eigenvalues keep to a disc about 1, away from the imaginary axis."""
-        diagonal = np.abs(self.diagonal).sum()
-        return bool(self._scan.magnitude - diagonal <= _NEARLY_DOMINANT * diagonal)
+        return self.dominance <= _NEARLY_DOMINANT
 
     def scale_by_heavy_rows(self) -> None:
         """For an operator whose heavy rows have proved to be such, and not columns' large units.

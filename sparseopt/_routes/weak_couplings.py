@@ -1,0 +1,70 @@
+"""Tests the cycles of a layout for errors that the residual would hide.
+
+They leave out what joins the fields to each other, or to extra unknowns. Where a smooth field can
+nearly take over from an offset, or from another field, that leaves an isolated tiny eigenvalue. CG
+may meet its tolerance without ever finding it. A problem whose answer is known shows that.
+"""
+
+import functools
+
+import numpy as np
+
+from .._ext.operators import Operator
+from .._ext.vectors import inner
+from .._preconditioners.grid_layouts import Layout
+from .._preconditioners.seams import shape_of
+from .._problems.base import Problem, largest_magnitude
+from .._problems.least_squares import LeastSquaresProblem
+from .._types import Vector
+
+# The error must fall to the first share before the residual falls to the second.
+_FOUND, _HIDDEN = 1e-3, 1e-7
+_SAMPLED_EVERY = 97
+
+
+def _smooth_fields(layout: Layout, units: Vector) -> Vector:
+    """With zeros for the extras: any multiple of those alone is found in one step."""
+    random, answer = np.random.default_rng(0), np.zeros(len(units))
+    for stencil, field in zip(layout.stencils, layout.places, strict=True):
+        angles = (
+            random.uniform(4, 6) * (np.arange(n) / n + random.random()) for n in shape_of(stencil)
+        )
+        waves = functools.reduce(np.multiply.outer, (2 + np.cos(a) for a in angles))
+        size = (
+            random.choice([-1, 1])
+            * random.uniform(1, 2)
+            * float(np.median(units[layout.nodes][field][::_SAMPLED_EVERY]))
+        )
+        answer[layout.nodes][field] = size * waves.ravel()
+    return answer
+
+
+def are_resolved(problem: Problem, layout: Layout, M: Operator, most_steps: int) -> bool:
+    """Whether CG with M finds a known answer in so many steps, and before its residual is small."""
+    assert problem.source is not None
+    units = problem.source.form().scale
+    if layout.coupling is None and layout.nodes == slice(0, len(units)):
+        return True
+    if isinstance(problem, LeastSquaresProblem):
+        H, weights = problem.normal_operator(), problem.weights.entries
+    else:
+        H, weights = problem.operator, None  # as in the accuracy rules
+    error = problem.without_idle_entries(_smooth_fields(layout, units))
+    r, sizes = H.multiply(error), [largest_magnitude(error[layout.nodes][f]) for f in layout.places]
+    floor = _HIDDEN * problem.norm(r, weights)
+    direction, rho = np.zeros(len(r)), 1.0
+    for _ in range(most_steps):
+        z, last = M.multiply(r), rho
+        rho = inner(r, z, None, problem.threads)
+        direction = z + rho / last * direction
+        image = H.multiply(direction)
+        if not (rho > 0 and (curvature := inner(direction, image, None, problem.threads)) > 0):
+            return False
+        error -= rho / curvature * direction
+        r -= rho / curvature * image
+        left = [largest_magnitude(error[layout.nodes][field]) for field in layout.places]
+        if np.all(left <= _FOUND * np.array(sizes)):
+            return True
+        if problem.norm(r, weights) <= floor:
+            return False
+    return False
