@@ -178,9 +178,8 @@ def _of_layout(layout: Layout, size: int) -> Grid | None:
 
 def read(matrix: Symmetric, threads: int, *, in_parts: bool) -> tuple[Layout, Grid] | None:
     """The plainest layout whose stencils suit a cycle; unless `in_parts`, a single open box."""
-    if (stencil := stencil_of(matrix, threads, may_wrap=in_parts)) and (
-        grid := of_stencil(stencil)
-    ):
+    stencil = stencil_of(matrix, threads, may_wrap=in_parts)
+    if stencil and (grid := of_stencil(stencil)):
         return Layout.of_one(stencil, matrix.size), grid
     del stencil
     for layout in layouts_of(matrix, threads) if in_parts else ():

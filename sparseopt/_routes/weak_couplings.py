@@ -25,16 +25,14 @@ _SAMPLED_EVERY = 97
 def _smooth_fields(layout: Layout, units: Vector) -> Vector:
     """With zeros for the extras: any multiple of those alone is found in one step."""
     random, answer = np.random.default_rng(0), np.zeros(len(units))
+
+    def wave(nodes: int) -> Vector:
+        return 2 + np.cos(random.uniform(4, 6) * (np.arange(nodes) / nodes + random.random()))
+
     for stencil, field in zip(layout.stencils, layout.places, strict=True):
-        angles = (
-            random.uniform(4, 6) * (np.arange(n) / n + random.random()) for n in shape_of(stencil)
-        )
-        waves = functools.reduce(np.multiply.outer, (2 + np.cos(a) for a in angles))
-        size = (
-            random.choice([-1, 1])
-            * random.uniform(1, 2)
-            * float(np.median(units[layout.nodes][field][::_SAMPLED_EVERY]))
-        )
+        waves = functools.reduce(np.multiply.outer, map(wave, shape_of(stencil)))
+        unit = np.median(units[layout.nodes][field][::_SAMPLED_EVERY])
+        size = random.choice([-1, 1]) * random.uniform(1, 2) * unit
         answer[layout.nodes][field] = size * waves.ravel()
     return answer
 
