@@ -124,8 +124,9 @@ def sample_grid(A: Matrix, samples: Samples) -> None:
     gram = as_problem(A).gram
     assert gram is not None
     matrix = gram.form()
-    reading, stencil = timed(lambda: stencil_of(matrix, THREADS))
-    assert stencil is not None
+    reading, stencil = timed(lambda: stencil_of(matrix, THREADS, may_wrap=False))
+    if stencil is None:  # the constants are those of one open box
+        return
     grid = grid_outlook.of_stencil(stencil)
     assert grid is not None
     building, cycle = timed(lambda: grid_cycle(stencil), 1)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -106,3 +107,9 @@ def test_folder_pairs_matrices_with_right_hand_sides(tmp_path, monkeypatch):
     cases = problems.folder(tmp_path, "lsq", ["skipped"], math.inf)
     sides = {case.name: case.load()[1].tolist() for case in cases}
     assert sides == {"given": [1, 2, 3], "lone_b": [1, 1, 1]}
+
+
+def test_the_cost_model_samples_the_other_benchmarks_problems(tmp_path):
+    command = [sys.executable, "-m", "perf.cost_model", "--quick", "--out", tmp_path]
+    subprocess.run(command, cwd=Path(__file__).parents[1], check=True, capture_output=True)
+    assert "| GRID_CYCLE_PER_LINK |" in (tmp_path / "cost_model.md").read_text()
