@@ -103,8 +103,7 @@ def smooth_data():
 PROBLEMS = {
     "covariates": lambda: with_extras(smooth_data(), 3),
     "covariates first": lambda: with_extras(smooth_data(), 3, first=True),
-    "biases": lambda: with_extras(smooth_data(), 50, as_dummies=True)[:, :-1],
-    "tracks": lambda: surfaces.altimetry((250, 260), 100)[0],
+    "biases": lambda: with_extras(gridding((32, 33, 34)), 50, as_dummies=True)[:, :-1],
     "colours": lambda: sparse.kron(smooth_data(), sparse.eye_array(3), "csr"),
     "stacked colours": lambda: sparse.block_diag([smooth_data()] * 3, "csr"),
     "velocities": lambda: surfaces.velocities(SHAPE, 0.05)[0],
@@ -120,8 +119,16 @@ PROBLEMS = {
 def test_it_is_chosen_and_agrees_with_a_factor(name):
     b = noisy_side(A := PROBLEMS[name]())
     result = so.lstsq(A, b, threads=2)
-    assert is_on_grid(result) and result.iterations < 100 and optimality(A, b, result.x) <= 1e-10
+    assert is_on_grid(result) and result.iterations < result.routes[-1][0] + 70
+    assert optimality(A, b, result.x) <= 1e-10
     assert relative_error(result.x, so.lstsq(A, b, method="cholesky").x) < 1e-7
+
+
+def test_a_bias_for_each_track_gets_the_cycle_by_name_but_a_cheap_factor_by_default():
+    A, b = surfaces.altimetry((250, 260), 100)
+    named, default = so.lstsq(A, b, preconditioner="multigrid"), so.lstsq(A, b, threads=2)
+    assert is_on_grid(named) and named.iterations < 100 and "multigrid" not in str(default.plan)
+    assert default.method == "cholesky" and relative_error(named.x, default.x) < 1e-7
 
 
 @pytest.mark.parametrize("name", ["covariates first", "velocities"])

@@ -26,6 +26,7 @@ from .survey import Survey
 # A name, None, or the caller's own operator.
 Preconditioner = str | Operator | None
 
+_LONGEST_TRIAL = 100  # steps of a grid's cycles on a known answer
 _MODERATE_GROWTH = 30.0  # of the scaled x, beyond b or the start
 _LARGE_GROWTH = 100.0  # times that; the rounding of x then comes within sight of the tolerance
 
@@ -95,7 +96,8 @@ class Dispatcher(abc.ABC):
         route = grid_route(self.problem, self._recurrence, layout)
         assert route.M is not None and grid is not None
         is_named = self.preconditioner == "multigrid"
-        if is_named or are_resolved(self.problem, layout, route.M, round(2 * grid.steps)):
+        most_steps = min(round(2 * grid.steps), _LONGEST_TRIAL)
+        if is_named or are_resolved(self.problem, layout, route.M, most_steps):
             return route
         self.planner.spent.add(Kind.GRID)
         self.problem.expects_few_cheap_steps = False

@@ -31,7 +31,7 @@ _STEPS_PER_THINNESS = 0.75
 _STEPS_PER_SEAM = 2.0
 # The cycles leave out what joins them to each other, or to extra unknowns. These factors count the
 # steps that test for that too.
-_SLOWED_BY_FEW, _SLOWED_BY_MANY = 2.0, 4.5
+_SLOWED_BY_FEW, _SLOWED_BY_MANY = 2.0, 14.0
 _SLOWED_BY_COUPLING = 5.0, 50.0  # by any, and by its share
 _FEW_EXTRAS = 16
 _HOPED_FOR_PARTS, _LONGEST_SLOW_START = 24.0, 30  # steps
