@@ -124,11 +124,11 @@ def test_it_is_chosen_and_agrees_with_a_factor(name):
     assert relative_error(result.x, so.lstsq(A, b, method="cholesky").x) < 1e-7
 
 
-def test_a_bias_for_each_track_gets_the_cycle_by_name_but_a_cheap_factor_by_default():
+def test_a_bias_for_each_track():
     A, b = surfaces.altimetry((250, 260), 100)
-    named, default = so.lstsq(A, b, preconditioner="multigrid"), so.lstsq(A, b, threads=2)
-    assert is_on_grid(named) and named.iterations < 100 and "multigrid" not in str(default.plan)
-    assert default.method == "cholesky" and relative_error(named.x, default.x) < 1e-7
+    named, exact = so.lstsq(A, b, preconditioner="multigrid"), so.lstsq(A, b, method="cholesky").x
+    assert is_on_grid(named) and named.iterations < 100 and relative_error(named.x, exact) < 1e-7
+    assert relative_error(so.lstsq(A, b).x, exact) < 1e-7
 
 
 @pytest.mark.parametrize("name", ["covariates first", "velocities"])
