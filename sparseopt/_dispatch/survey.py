@@ -93,8 +93,9 @@ class Survey:
         fields = _sampled_fields(problem) if may_cycle else None
         # Aggregation is quicker than a cycle that has seams, or is put together from parts.
         self._in_parts = not fields
-        # Until that is tested.
+        # It stays true only until the matrix is read as a stencil.
         self._may_be_grid = may_be_grid(source.size, source.bandwidth, in_parts=self._in_parts)
+        seeks_grid = may_cycle and self._may_be_grid
         self.estimates = Estimates(
             problem.height,
             problem.operator.cols,
@@ -111,9 +112,7 @@ class Survey:
             is_stencil=on_diagonals and repeats_its_values(problem.matrix),
             layers=_layers(problem, source.bandwidth) if on_diagonals else 0.0,
             fields=fields,
-            grid=_sampled_grid(problem, in_parts=not fields)
-            if may_cycle and self._may_be_grid
-            else None,
+            grid=_sampled_grid(problem, in_parts=self._in_parts) if seeks_grid else None,
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
             backend=_library() if library_only else "built-in",

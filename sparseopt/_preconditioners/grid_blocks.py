@@ -7,8 +7,8 @@ B C^-1 times the extras' residual from the nodes'.
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
+from .._direct import superlu
 from .._ext.csr import CsrOperator
 from .._ext.operators import Operator, PythonOperator
 from .._matrix import Compressed, Symmetric
@@ -25,10 +25,14 @@ _SPARSE_UP_TO = 1.0  # entries above the diagonal for each
 
 def _inverse(upper: sparse.csr_array, diagonal: Vector) -> VectorMap:
     links, size = sparse.triu(upper, 1), len(diagonal)
-    if not links.nnz or (size > _FACTORED_UP_TO and links.nnz > _SPARSE_UP_TO * size):
-        return lambda r: r / diagonal
-    C = sparse.csc_array(links + links.T + sparse.diags_array((1 + _SHIFT) * diagonal))
-    return splu(C, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+    if links.nnz and (size <= _FACTORED_UP_TO or links.nnz <= _SPARSE_UP_TO * size):
+        C = links + links.T + sparse.diags_array((1 + _SHIFT) * diagonal)
+        factor = superlu.factor(
+            C, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
+        if factor is not None:
+            return factor.solve
+    return lambda r: r / diagonal
 
 
 def _of_fields(cycles: list[Operator], places: list[slice]) -> VectorMap:

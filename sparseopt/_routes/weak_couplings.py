@@ -9,8 +9,8 @@ import functools
 
 import numpy as np
 
+from .._ext.cg import CG
 from .._ext.operators import Operator
-from .._ext.vectors import inner
 from .._preconditioners.grid_layouts import Layout
 from .._preconditioners.seams import shape_of
 from .._problems.base import Problem, largest_magnitude
@@ -47,22 +47,17 @@ def are_resolved(problem: Problem, layout: Layout, M: Operator, most_steps: int)
         H, weights = problem.normal_operator(), problem.weights.entries
     else:
         H, weights = problem.operator, None  # as in the accuracy rules
-    error = problem.without_idle_entries(_smooth_fields(layout, units))
-    r, sizes = H.multiply(error), [largest_magnitude(error[layout.nodes][f]) for f in layout.places]
-    floor = _HIDDEN * problem.norm(r, weights)
-    direction, rho = np.zeros(len(r)), 1.0
-    for _ in range(most_steps):
-        z, last = M.multiply(r), rho
-        rho = inner(r, z, None, problem.threads)
-        direction = z + rho / last * direction
-        image = H.multiply(direction)
-        if not (rho > 0 and (curvature := inner(direction, image, None, problem.threads)) > 0):
-            return False
-        error -= rho / curvature * direction
-        r -= rho / curvature * image
-        left = [largest_magnitude(error[layout.nodes][field]) for field in layout.places]
-        if np.all(left <= _FOUND * np.array(sizes)):
+
+    def by_field(v: Vector) -> Vector:
+        return np.array([largest_magnitude(v[layout.nodes][field]) for field in layout.places])
+
+    answer = problem.without_idle_entries(_smooth_fields(layout, units))
+    r = H.multiply(answer)
+    goals, floor = _FOUND * by_field(answer), _HIDDEN * problem.norm(r, weights)
+    iteration = CG(H, M, r)  # which keeps its residual in r
+    while iteration.steps < most_steps and len(iteration.run(1)):
+        if np.all(by_field(answer - iteration.iterate()) <= goals):
             return True
         if problem.norm(r, weights) <= floor:
-            return False
+            break
     return False
