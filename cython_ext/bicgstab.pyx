@@ -3,7 +3,7 @@
 It is much cheaper than a step of GMRES, but promises no progress, and gives up where it makes none.
 """
 
-from libc.math cimport isfinite, sqrt
+from libc.math cimport fabs, isfinite, sqrt
 
 from .iteration cimport EXHAUSTED, Iteration
 from .kernel_calls cimport Sums
@@ -11,6 +11,7 @@ from .operators cimport Operator
 from .vectors cimport combine, dot, scale
 
 cdef double LARGEST_RISE = 1e6  # of the residual above its least
+cdef double LEAST_COSINE = 1e-15  # between r and its shadow; a smaller one is rounding
 
 cdef enum:
     SHORTEST_PAUSE = 40  # steps without a new least residual, beyond as many as led to that
@@ -25,7 +26,7 @@ cdef class BiCGSTAB(Iteration):
     cdef void* v  # A M p
     cdef void* t  # A M r
     cdef void* scratch
-    cdef double rho, alpha, omega, least
+    cdef double rho, alpha, omega, least, shadow_norm
     cdef Py_ssize_t steps_to_least
 
     def __init__(self, Operator A, Operator M, r):
@@ -36,9 +37,13 @@ cdef class BiCGSTAB(Iteration):
         if M is not None:
             self.scratch = self.allocate(self.space)
         with nogil:
-            scale(self.space, self.shadow, 1.0, NULL, self.r, 0.0)
-            self.rho = scale(self.space, self.p, 1.0, NULL, self.r, 0.0).squares
-        self.residual = self.least = sqrt(self.rho)
+            self.start_afresh()
+        self.residual = self.least = self.shadow_norm
+
+    cdef void start_afresh(self) noexcept nogil:
+        scale(self.space, self.shadow, 1.0, NULL, self.r, 0.0)
+        self.rho = scale(self.space, self.p, 1.0, NULL, self.r, 0.0).squares
+        self.shadow_norm = sqrt(self.rho)
 
     cdef const void* multiply(self, void* image, const void* u, Sums* sums) except NULL nogil:
         """image = A M u. Returns M u."""
@@ -49,8 +54,11 @@ cdef class BiCGSTAB(Iteration):
         return u
 
     cdef void turn(self) noexcept nogil:
-        """The next p."""
+        """The next p. The residual of a point source may soon be orthogonal to its shadow."""
         cdef double rho = dot(self.space, self.shadow, NULL, self.r)
+        if fabs(rho) <= LEAST_COSINE * self.shadow_norm * self.residual:
+            self.start_afresh()
+            return
         cdef double beta = rho / self.rho * self.alpha / self.omega
         combine(self.space, self.p, -beta * self.omega, self.v, beta, NULL)
         combine(self.space, self.p, 1.0, self.r, 1.0, NULL)
