@@ -7,6 +7,7 @@ cdef struct Edges:  # a_ij, in rows that need not be adjacent; any a_ii is ignor
     int64_t* ends
     int32_t* columns
     double* values
+    double* mirrored  # a_ji in the same places, or NULL if they are equal
     double* excess  # the sum of each row, diagonal included
     double* mass    # the diagonal of the level that is being coarsened, summed over each vertex
     double* bulk    # likewise that of the finest level

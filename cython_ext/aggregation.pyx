@@ -2,7 +2,7 @@
 
 The *badness* of a pair is the ratio of mass to energy for the vector that varies on it; smoothing
 is that much slower to remove that vector. For masses m and n and an edge of weight w it is
-m n / (m + n) / w.
+m n / (m + n) / w. An edge of an unsymmetric matrix has the mean weight of its two ways.
 
 Vertices keep to their thread's part. The first coarse vertex of each part is a *sink*, held at
 zero, for those whose excess lets smoothing alone deal with them.
@@ -62,6 +62,10 @@ cdef void sum_rows(void* context, int part) noexcept nogil:
     (<Survey*> context).heaviest[part] = heaviest
 
 
+cdef inline double weight_at(const Edges* A, int64_t k) noexcept nogil:
+    return -A.values[k] if A.mirrored == NULL else -0.5 * (A.values[k] + A.mirrored[k])
+
+
 cdef inline Py_ssize_t partner(const Job* job, int part, Py_ssize_t i) noexcept nogil:
     """The best free neighbour, or else one whose aggregate to join, or NONE.
 
@@ -76,7 +80,7 @@ cdef inline Py_ssize_t partner(const Job* job, int part, Py_ssize_t i) noexcept 
     for k in range(start, end):
         j = A.columns[k]
         if i < j < hi and owners[j] == FREE:
-            goodness = -A.values[k] * (1 + own / A.mass[j])
+            goodness = weight_at(A, k) * (1 + own / A.mass[j])
             if goodness > needed:
                 best, needed = j, CLEARLY_BETTER * goodness
     if best != NONE:
@@ -84,7 +88,7 @@ cdef inline Py_ssize_t partner(const Job* job, int part, Py_ssize_t i) noexcept 
     for k in range(start, end):
         j = A.columns[k]
         if lo <= j < hi and owners[j] >= 0:
-            goodness = -A.values[k] * (1 + own / job.masses[lo + owners[j]])
+            goodness = weight_at(A, k) * (1 + own / job.masses[lo + owners[j]])
             if goodness > needed:
                 best, needed = j, goodness
     return best
@@ -122,9 +126,8 @@ cdef void number_aggregates(void* context, int part) noexcept nogil:
         job.owners[i] = ~sink if job.owners[i] == NONE else job.owners[i] + sink + 1
 
 
-cdef void contract(void* context, int part) noexcept nogil:
+cdef inline void contract_rows(Job* job, int part, bint is_two_way) noexcept nogil:
     """P'A P without cancellation: inner edges vanish, and those to a sink add to the excess."""
-    cdef Job* job = <Job*> context
     cdef const Edges* A = job.fine
     cdef Edges* C = job.coarse
     cdef const int32_t* owners = job.owners
@@ -149,13 +152,25 @@ cdef void contract(void* context, int part) noexcept nogil:
                     excess -= A.values[k]
                 elif places[other] >= start:
                     values[places[other]] += A.values[k]
+                    if is_two_way:
+                        C.mirrored[places[other]] += A.mirrored[k]
                 else:
                     places[other], columns[end], values[end] = end, other, A.values[k]
+                    if is_two_way:
+                        C.mirrored[end] = A.mirrored[k]
                     end += 1
             i = job.next[i]
         starts[row], C.ends[row], C.bulk[row] = start, end, bulk
         C.excess[row], C.mass[row] = max(excess, 0.0), job.masses[row + shift]
     C.before[part + 1] = end - starts[sink]
+
+
+cdef void contract(void* context, int part) noexcept nogil:
+    cdef Job* job = <Job*> context
+    if job.fine.mirrored == NULL:
+        contract_rows(job, part, False)
+    else:
+        contract_rows(job, part, True)
 
 
 cdef inline int32_t place_of(int32_t owner) noexcept nogil:
@@ -170,19 +185,21 @@ cdef void compose(void* context, int part) noexcept nogil:
 
 
 cdef class Graph:
-    """A symmetric matrix as its edges and the sums of its rows, of which negative ones count as 0.
+    """A matrix as its edges and the sums of its rows, of which negative ones count as 0.
 
-    It is made from both triangles, with a positive `diagonal` in place of their own.
+    It is made from both triangles, with a positive `diagonal` in place of their own. The pattern is
+    symmetric; unless the values are too, `mirrored` has those of the transpose.
     """
 
-    def __init__(self, matrix, diagonal, int threads):
+    def __init__(self, matrix, diagonal, int threads, mirrored=None):
         cdef Compressed A = view(matrix)
         cdef Edges* edges = &self.edges
         cdef Survey survey
         cdef int part
         if A.offsets[A.rows] + A.rows + MAX_PARTS >= 2**31:
             raise MemoryError("the graph is too large for multigrid")
-        self.size, self.owned, self.unit, survey.edges = A.rows, [matrix, diagonal], 1e-300, edges
+        self.size, self.unit, survey.edges = A.rows, 1e-300, edges
+        self.owned, edges.mirrored = [matrix, diagonal, mirrored], doubles(mirrored)
         edges.starts, edges.ends = A.offsets, A.offsets + 1
         edges.columns, edges.values = A.columns, A.values
         edges.mass = edges.bulk = doubles(diagonal)
@@ -234,6 +251,8 @@ cdef class Graph:
         C.bulk = <double*> keep(coarse.owned, 8 * job.size)
         C.columns = <int32_t*> keep(coarse.owned, 4 * room)
         C.values = <double*> keep(coarse.owned, 8 * room)
+        if self.edges.mirrored != NULL:
+            C.mirrored = <double*> keep(coarse.owned, 8 * room)
         with nogil:
             run_parts(number_aggregates, &job, C.parts)
             run_parts(contract, &job, C.parts)

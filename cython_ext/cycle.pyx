@@ -52,8 +52,10 @@ cdef void smooth(void* context, Leg leg) noexcept nogil:
     cdef double* dots = job.dots + leg.part * job.call.width
     cdef bint is_up = job.call.which == UP
     if is_first(leg):
-        at[0] = Cursor(NULL, 0.0, 0.0, 0, 0.0)
+        at[0] = Cursor(NULL, rows.backs, 0.0, 0.0, 0, 0.0)
         at.links = rows.end if is_up else rows.links
+        if rows.backs != NULL:
+            at.backs += (rows.end - rows.links) * is_up
         if rows.listed == NULL and rows.lo < rows.hi:
             at.owner = job.call.owners[rows.lo]
         memset(dots, 0, 8 * job.call.width)

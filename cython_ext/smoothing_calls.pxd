@@ -19,6 +19,9 @@ cdef struct Rows:  # lo to hi, or those places of `listed`
     Row* heads
     Link* links
     Link* end
+    # Of an unsymmetric matrix, else NULL: -a_ji beside each of `links`, and each of `heads`.
+    float* backs
+    float* adjacent_backs
 
 cdef enum Pass:
     DOWN        # from x = 0: a forward sweep, and its residual summed over each aggregate
@@ -40,7 +43,8 @@ cdef struct Smoothing:
 # multiplication only.
 cdef struct Cursor:
     const Link* links
-    double x, weight  # of the row just done, and on the way up of its link to this one
+    const float* backs
+    double x, weight  # of the row just done, and on the way up of this one's link to it
     Py_ssize_t owner  # on the way down, of that row
     double dot
 

@@ -27,7 +27,7 @@ cdef struct Padding:  # rows of uneven length would cost a wrong branch each
 cdef struct Job:
     Edges* graph
     Rows* rows
-    bint is_coarse
+    bint is_coarse, is_transposed
     double scale
     Row* heads
     int32_t* listed
@@ -84,6 +84,13 @@ cdef inline int padded_length(Padding* recent, int64_t length) noexcept nogil:
     return recent.width
 
 
+cdef inline bint is_later(
+    const Job* job, Py_ssize_t j, Py_ssize_t i, bint is_border
+) noexcept nogil:
+    """Whether a forward sweep comes to j no sooner than to i."""
+    return j >= i and not is_border or job.heads[j].length < 0 and (j >= i or not is_border)
+
+
 cdef inline Row link_row(const Job* job, Py_ssize_t i, bint is_border, Link* links) noexcept nogil:
     cdef const Edges* A = job.graph
     cdef Row head = Row(0, 0.0)
@@ -92,7 +99,7 @@ cdef inline Row link_row(const Job* job, Py_ssize_t i, bint is_border, Link* lin
     cdef double weight, total = 0.0
     for k in range(A.starts[i], A.ends[i]):
         j = A.columns[k]
-        if j >= i and not is_border or job.heads[j].length < 0 and (j >= i or not is_border):
+        if is_later(job, j, i, is_border):
             continue
         weight = -job.scale * A.values[k]
         if not fabs(weight) > LEAST_WEIGHT:
@@ -109,6 +116,53 @@ cdef inline Row link_row(const Job* job, Py_ssize_t i, bint is_border, Link* lin
     return head
 
 
+cdef inline float rounded(double weight, double* diagonal) noexcept nogil:
+    """It is also added to its row's diagonal."""
+    cdef float kept = <float> weight
+    if (weight != 0) & (not fabs(weight) > LEAST_WEIGHT):  # one branch, as zeros come at random
+        diagonal[0] += fabs(weight)
+        return 0.0
+    diagonal[0] += kept
+    return kept
+
+
+cdef inline Row link_both_ways(
+    const Job* job, Py_ssize_t i, bint is_border, Link* links, float* backs, float* adjacent_back
+) noexcept nogil:
+    cdef const Edges* A = job.graph
+    cdef Row head = Row(0, 0.0)
+    cdef Py_ssize_t j
+    cdef int64_t k
+    cdef float weight, back
+    cdef double total = 0.0
+    for k in range(A.starts[i], A.ends[i]):
+        j = A.columns[k]
+        if is_later(job, j, i, is_border):
+            continue
+        weight = rounded(-job.scale * A.values[k], &total)
+        back = rounded(-job.scale * A.mirrored[k], job.d + j)
+        if job.is_transposed:
+            weight, back = back, weight
+        if j + 1 == i and not is_border:
+            head.adjacent, adjacent_back[0] = weight, back
+        else:
+            links[head.length], backs[head.length] = Link(j, weight), back
+            head.length += 1
+    job.d[i] += total
+    return head
+
+
+cdef inline Row any_links(
+    const Job* job, const Rows* rows, Py_ssize_t place, int64_t used, bint is_border
+) noexcept nogil:
+    cdef Py_ssize_t i = rows.listed[place] if is_border else place
+    if rows.backs == NULL:
+        return link_row(job, i, is_border, rows.links + used)
+    return link_both_ways(
+        job, i, is_border, rows.links + used, rows.backs + used, rows.adjacent_backs + place
+    )
+
+
 cdef void link_rows(void* context, int part) noexcept nogil:
     cdef const Job* job = <const Job*> context
     cdef Rows* rows = job.rows + part
@@ -120,11 +174,11 @@ cdef void link_rows(void* context, int part) noexcept nogil:
     cdef int width
     for i in range(rows.lo, rows.hi):
         if rows.listed != NULL:
-            head = link_row(job, rows.listed[i], True, links + used)
+            head = any_links(job, rows, i, used, True)
         elif rows.heads[i].length < 0:
             continue
         else:
-            head = link_row(job, i, False, links + used)
+            head = any_links(job, rows, i, used, False)
             room += job.graph.ends[i] - job.graph.starts[i]
             width = padded_length(&recent, head.length)
             while head.length < width and FAR_BACK <= used <= room - width:
@@ -150,18 +204,23 @@ cdef void invert_diagonal(void* context, int part) noexcept nogil:
 
 
 cdef class Level:
-    """Also readies the graph for coarsening: its parts and its masses become this level's."""
+    """Also readies the graph for coarsening: its parts and its masses become this level's.
 
-    def __init__(self, Graph graph not None):
+    If `transposed`, it is of the transpose of the graph's matrix, whose columns have those sums.
+    """
+
+    def __init__(self, Graph graph not None, bint transposed=False):
         cdef Edges* A = &graph.edges
         cdef Job job
         cdef Py_ssize_t border
         cdef int64_t room
         cdef Link* links
+        cdef float* backs
+        cdef float* adjacent_backs
         cdef int part
         self.size, self.scale, self.owned = graph.size, 1 / graph.unit, []
         job.graph, job.rows, job.scale = A, &self.rows[0], self.scale
-        job.is_coarse = graph.is_coarse
+        job.is_coarse, job.is_transposed = graph.is_coarse, transposed
         job.d = self.inverse_d = <double*> keep(self.owned, 8 * self.size)
         job.heads = <Row*> keep(self.owned, self.size * sizeof(Row))
         job.listed = <int32_t*> keep(self.owned, 4 * self.size)
@@ -170,13 +229,20 @@ cdef class Level:
         self.parts = A.parts
         self.rows[A.parts] = Rows(
             job.listed, 0, border, <Row*> keep(self.owned, border * sizeof(Row)),
-            <Link*> keep(self.owned, room * sizeof(Link)), NULL,
+            <Link*> keep(self.owned, room * sizeof(Link)), NULL, NULL, NULL,
         )
         links = <Link*> keep(self.owned, A.before[A.parts] * sizeof(Link))
         for part in range(A.parts):
             self.rows[part] = Rows(
-                NULL, A.bounds[part], A.bounds[part + 1], job.heads, links + A.before[part], NULL
+                NULL, A.bounds[part], A.bounds[part + 1], job.heads, links + A.before[part], NULL,
+                NULL, NULL,
             )
+        if A.mirrored != NULL:
+            backs = <float*> keep(self.owned, 4 * (A.before[A.parts] + room), True)
+            adjacent_backs = <float*> keep(self.owned, 4 * (self.size + border), True)
+            for part in range(A.parts + 1):
+                self.rows[part].backs = backs + A.before[part]
+                self.rows[part].adjacent_backs = adjacent_backs + self.size * (part == A.parts)
         with nogil:
             run_domains(link_rows, &job, A.parts)
             run_parts(invert_diagonal, &job, A.parts)

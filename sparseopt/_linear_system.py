@@ -62,8 +62,9 @@ def solve(
     Parameters
     ----------
     method : {"auto", "cholesky", "lu", "cg", "minres", "gmres", "bicgstab"}
-        "cholesky" and "cg" need A symmetric (or Hermitian) and positive semidefinite, as do
-        the "ichol" and "multigrid" preconditioners. "minres" needs it symmetric.
+        "cholesky" and "cg" need A symmetric (or Hermitian) and positive semidefinite, as does
+        the "ichol" preconditioner. "multigrid" needs that too, or else an unsymmetric A whose
+        diagonal dominates its rows or its columns. "minres" needs it symmetric.
     preconditioner : {"auto", "jacobi", "ichol", "multigrid", None}, matrix or LinearOperator
         A matrix or operator applies an approximate inverse of `A`.
     rtol, atol : float

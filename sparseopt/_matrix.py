@@ -11,6 +11,7 @@ from scipy import sparse
 from ._ext import domains, rearrange
 from ._ext.locality import spread_over
 from ._ext.transpose import mirrored, transposed
+from ._ext.union import on_one_pattern
 from ._ext.vectors import reciprocals
 from ._lazy import lazy
 from ._types import Array, Vector
@@ -86,6 +87,14 @@ class Compressed:
             return transposed(self.narrowed(), threads)
         by_columns = self.to_scipy().tocsc()
         return by_columns.indptr.astype(np.int64), by_columns.indices, by_columns.data
+
+    def beside_transpose(self, threads: int) -> tuple[Self, Self]:
+        """Both on one pattern. It must be square and standard, with sorted rows."""
+        if (mirror := self.transposed(threads)).has_pattern_of(self):
+            return self, replace(self, values=mirror.values)
+        offsets, columns, own, other = on_one_pattern(self, mirror, threads)
+        padded = type(self)(self.shape, offsets, columns, own)
+        return padded, replace(padded, values=other)
 
     def with_scaled_columns(self, scale: Vector) -> Self:
         return replace(self, values=self.values * scale[self.columns])

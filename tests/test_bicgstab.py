@@ -53,6 +53,14 @@ def test_a_breakdown_is_a_stall_with_a_finite_x():
     assert np.isfinite(result.x).all()
 
 
+def test_a_source_in_a_pinned_row_is_no_breakdown():
+    """After one step the residual is zero in the only row where b is not."""
+    pinned, b = sparse.lil_array(A), np.eye(1, 225)[0]
+    pinned[0] = b
+    result = so.solve(pinned, b, method="bicgstab", preconditioner="jacobi")
+    assert result.converged and relative_error(result.x, np.linalg.solve(dense(pinned), b)) < 1e-8
+
+
 def test_it_goes_first_only_on_a_large_matrix():
     for side, method in (20, "gmres"), (30, "bicgstab"):
         large, b = convected(gallery.poisson_3d(side)), np.ones(side**3)
@@ -67,7 +75,8 @@ def test_gmres_goes_first_where_convection_dominates_or_steps_are_few():
     result = so.solve(gallery.poisson_3d(30) + 20 * skew + 10 * sparse.eye_array(n), b)
     assert result.converged and result.routes == ((0, "gmres with jacobi"),)
     result = so.solve(convected(gallery.poisson_3d(30)), b, maxiter=1000)
-    assert result.converged and result.routes == ((0, "gmres with jacobi"),)
+    assert result.converged and result.routes[0] == (0, "gmres with jacobi")
+    assert "bicgstab" not in str(result.routes)
 
 
 def test_gmres_takes_over_from_a_breakdown():

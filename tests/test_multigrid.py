@@ -154,7 +154,7 @@ def test_the_name_is_refused_where_it_cannot_serve():
     with pytest.raises(TypeError, match='"multigrid" needs the entries'):
         so.solve(sla.aslinearoperator(A), b, preconditioner="multigrid")
     with pytest.raises(np.linalg.LinAlgError, match="symmetric"):
-        so.solve(sparse.triu(A), b, preconditioner="multigrid")
+        so.solve(sparse.triu(A), b, method="cg", preconditioner="multigrid")
     with pytest.raises(MemoryError, match="multigrid"):
         so.solve(gallery.poisson_2d(200), np.ones(200**2), preconditioner="multigrid",
                  memory_limit=1.2e7)  # fmt: skip
@@ -276,7 +276,8 @@ def test_a_start_that_is_far_too_large_is_dropped_before_any_factor():
 
 
 def test_a_named_method_leaves_a_cycle_that_was_chosen_for_it_and_failed(monkeypatch):
-    monkeypatch.setattr("sparseopt._preconditioners.multigrid._WEIGHT", -1.0)  # makes it indefinite
+    # That makes it indefinite.
+    monkeypatch.setattr("sparseopt._preconditioners.multigrid._LARGEST_EIGENVALUE", -4 / 3)
     A, b = notched(gallery.poisson_2d(200)), np.ones(200**2 - 1)
     result = so.solve(A, b, method="cg")
     assert "broke down" in str(result.plan) and result.preconditioner == "ichol"

@@ -10,10 +10,12 @@ from .costs import Estimates, Kind, Model
 # threshold factor usually cuts Jacobi's.
 RANDOMIZED_STEPS = 35
 MULTIGRID_STEPS = 17
+TWO_WAY_STEPS = 30
 THRESHOLD_SPEEDUP = 5.0
 MESH_SPEEDUP = 12.0
 DIAGONALS_SPEEDUP = 16.0  # on a grid; more for a wide stencil, whose factor has room for more
 STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
+_SOLID_TWO_WAY_STEPS = 20
 _EVEN_EDGE = 0.25  # of the diagonal; multigrid slows where single edges have more
 _STEPS_PER_ROUGHNESS = 25
 _STEPS_PER_COUPLING = 35  # of fields, which multigrid leaves out
@@ -126,6 +128,25 @@ def _multigrid(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     return work, memory + 70 * entries + 120 * e.size
 
 
+def _two_way_entries(e: Estimates) -> float:
+    """Of a symmetric matrix that costs as much. Off a grid, many edges go one way only."""
+    return (0.75 if e.on_diagonals else 1.3) * e.nonzeros
+
+
+def two_way_step_work(e: Estimates) -> float:
+    return _cycled_step_work(e, costs.CYCLE_PER_ENTRY * _two_way_entries(e))
+
+
+def _two_way(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
+    if not e.two_way:
+        return math.inf, math.inf
+    work, memory = costs.preparation(e)
+    set_up = costs.threaded(costs.AGGREGATE_PER_ENTRY * _two_way_entries(e), e)
+    steps = _SOLID_TWO_WAY_STEPS if e.layers else TWO_WAY_STEPS
+    work += 3 * costs.ROUTE_OVERHEAD + set_up + e.solves * steps * two_way_step_work(e)
+    return work, memory + 130 * e.nonzeros + 120 * e.size
+
+
 def _grid_links(e: Estimates) -> float:
     return e.grid.planes * e.size if e.grid else math.inf
 
@@ -147,6 +168,7 @@ MODELS: dict[Kind, Model] = {
     Kind.INCOMPLETE: _incomplete,
     Kind.MULTIGRID: _multigrid,
     Kind.GRID: _grid,
+    Kind.TWO_WAY: _two_way,
 }
 
 

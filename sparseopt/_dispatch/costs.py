@@ -77,6 +77,7 @@ class Kind(enum.StrEnum):
     INCOMPLETE = "incomplete Cholesky"
     MULTIGRID = "multigrid"
     GRID = "multigrid on a grid"
+    TWO_WAY = "unsymmetric multigrid"
     BAND = "band or dense Cholesky"
     SPARSE = "sparse Cholesky"
     DENSE_QR = "dense QR"
@@ -109,6 +110,7 @@ class Estimates(NamedTuple):
     sampled_entries: float = 0.0
     laplacian_like: bool | None = None  # None until classified
     fields: Fields | None = None  # if it suits multigrid by aggregation
+    two_way: bool = False  # whether it is unsymmetric, and may suit that too
     grid: Grid | None = None  # if it may be a stencil on one
     condition: float = math.inf  # with Jacobi's scaling, as far as a dominant diagonal bounds it
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section

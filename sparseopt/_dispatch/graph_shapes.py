@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
-from .._ext import rearrange
+from .._ext import domains, rearrange
 from .._matrix import Compressed, RowSample, Symmetric
 
 _SMALL_WORLD_UP_TO = 25  # levels
 _SAMPLED = 32  # vertices
+_NEIGHBOURHOODS = 32  # in a graph
+_LEAVING = 0.4  # of the edges; a grid of four dimensions has a third of that
 
 
 def mesh_width(matrix: Compressed) -> float:
@@ -43,6 +45,16 @@ def is_shallow(matrix: Symmetric) -> bool:
     """Whether its graph is crossed in a few hops."""
     levels = matrix.levels
     return max(levels.depth, matrix.size / levels.widest) <= _SMALL_WORLD_UP_TO
+
+
+def expands_quickly(matrix: Compressed) -> bool:
+    """Whether much of what leads from a large neighbourhood leaves it, as in no mesh."""
+    size = matrix.shape[0]
+    is_inside = np.zeros(size, bool)
+    members = domains.nearest(matrix, is_inside, size // 3, size // _NEIGHBOURHOODS)
+    is_inside[members] = True
+    ends = matrix.rows_at(members).columns
+    return bool(np.count_nonzero(~is_inside[ends]) > _LEAVING * (len(ends) - len(members)))
 
 
 def small_world_depth(matrix: Symmetric) -> int:

@@ -17,6 +17,7 @@ LU = (Kind.BAND_LU, Kind.SPARSE_LU)
 APPROXIMATE = {"ichol": (Kind.INCOMPLETE,), "multigrid": (Kind.MULTIGRID, Kind.GRID)}
 APPROXIMATE_KINDS = (*APPROXIMATE["ichol"], *APPROXIMATE["multigrid"])
 FASTER_ROUTES = (*CHOLESKY, *APPROXIMATE_KINDS)
+TWO_WAY = (Kind.TWO_WAY,)
 
 # Work this small goes unnoticed, so it buys the more reliable route.
 NEGLIGIBLE_WORK = 2.5e5
@@ -37,6 +38,7 @@ _DEAR_STEPS = 800.0
 _LONGEST_LATE_PLATEAU = 4.0
 _SLOWEST_JACOBI = 3000.0  # steps; a longer forecast says nothing of an incomplete factor
 _STEPS_PER_LAYER = 4.0  # for Poisson's equation
+_TWO_WAY_STEPS_PER_LAYER = 6.0  # with convection
 _STEPS_PER_ROOT = 12.0  # of the condition number: Chebyshev's bound for ten digits
 
 _LARGE_BASIS_FROM = 20_000  # unknowns
@@ -123,7 +125,7 @@ def _rests_on_a_guess(choice: Kind, estimates: Estimates) -> bool:
 
 def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
     kind = best.kind
-    if kind in (Kind.DENSE_QR, Kind.BAND_LU) or (
+    if kind in (Kind.DENSE_QR, Kind.BAND_LU, Kind.TWO_WAY) or (
         kind is Kind.BAND and best.work < 2 * NEGLIGIBLE_WORK
     ):
         return Action.BUILD
@@ -188,7 +190,8 @@ def staying_work(taken: int, needed: float, step_work: float, estimates: Estimat
         needed = min(needed, _DEAR_STEPS + _LONGEST_LATE_PLATEAU * taken)
     # The rate looks hopeless until the steps, a layer each, have crossed the grid a few times.
     if taken < 3 * estimates.layers:
-        needed = min(needed, _STEPS_PER_LAYER * estimates.layers - taken)
+        per_layer = _TWO_WAY_STEPS_PER_LAYER if estimates.two_way else _STEPS_PER_LAYER
+        needed = min(needed, per_layer * estimates.layers - taken)
     if taken < (enough := _STEPS_PER_ROOT * math.sqrt(estimates.condition)):
         needed = min(needed, enough - taken)
     looks = math.log(1 + needed / taken, LOOK_SPACING)

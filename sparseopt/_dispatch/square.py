@@ -22,13 +22,15 @@ from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative
 from .._routes.square import Factored, cholesky_route, lu_route
-from . import direct_costs, policy
+from .._routes.two_way import two_way_inverse
+from . import approximate_costs, direct_costs, policy
 from .closest_fit import ClosestFit
 from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner
 from .even_rows import EvenRows
+from .graph_shapes import expands_quickly
 from .planner import Budget, Unsuitable
-from .policy import APPROXIMATE, APPROXIMATE_KINDS, CHOLESKY, FASTER_ROUTES, LU
+from .policy import APPROXIMATE, APPROXIMATE_KINDS, CHOLESKY, FASTER_ROUTES, LU, TWO_WAY
 from .reordered import Reordered, matching_rows
 from .survey import Survey
 from .symmetrized import Symmetrized
@@ -45,7 +47,8 @@ class SquareDispatcher(Dispatcher):
     direct_methods = {"cholesky": CHOLESKY, "lu": LU}  # noqa: RUF012
 
     def __init__(self, problem: SquareProblem, method: str, preconditioner: Preconditioner) -> None:
-        if method in ("cg", "cholesky") or preconditioner in APPROXIMATE:
+        is_two_way = preconditioner == "multigrid" and not problem.symmetric
+        if method in ("cg", "cholesky") or (preconditioner in APPROXIMATE and not is_two_way):
             problem.require_definite()
         if method == "minres" and not problem.symmetric:
             raise LinAlgError('A is not symmetric, as method="minres" needs; use "gmres" or "auto"')
@@ -57,7 +60,8 @@ class SquareDispatcher(Dispatcher):
             and not _is_symmetric(preconditioner)
         )
         self._tries_bicgstab = (
-            method == preconditioner == "auto"
+            method == "auto"
+            and preconditioner in ("auto", "multigrid")
             and not (problem.symmetric or problem.single or problem.matrix is None)
             and policy.basis_dominates(problem.shape[0], problem.nonzeros)
             and problem.is_dominant_on_average
@@ -77,9 +81,11 @@ class SquareDispatcher(Dispatcher):
         return LU if self.problem.not_definite else CHOLESKY
 
     def _rivals(self) -> Sequence[Kind]:
+        rivals = super()._rivals()
         if not self.problem.not_definite:
-            return super()._rivals()
-        return LU if super()._rivals() is FASTER_ROUTES else ()
+            return rivals
+        cycle = TWO_WAY if rivals and not self.problem.symmetric else ()
+        return (*LU, *cycle) if rivals is FASTER_ROUTES else cycle
 
     def _choose(
         self, kinds: Sequence[Kind], reason: str, budget: Budget = math.inf
@@ -153,6 +159,8 @@ class SquareDispatcher(Dispatcher):
         assert problem.matrix is not None
         if kind in APPROXIMATE_KINDS:
             return self._approximate(kind, survey)
+        if kind is Kind.TWO_WAY:
+            return self._two_way(survey)
         if kind in CHOLESKY:
             return cholesky_route(survey.cholesky, problem.single)
         if kind is Kind.BAND_LU:
@@ -169,7 +177,28 @@ class SquareDispatcher(Dispatcher):
             SparseLU(problem.matrix, analysis.order if analysis and keeps_diagonal else None)
         )
 
+    def _two_way(self, survey: Survey) -> Route:
+        problem, is_named = self.problem, self.preconditioner == "multigrid"
+        assert problem.matrix is not None
+        self.planner.spent.add(Kind.TWO_WAY)
+        if not is_named and expands_quickly(problem.matrix.standard()):
+            raise Unsuitable(
+                "Multigrid would gain little on a graph that is crossed in a few hops."
+            )
+        memory = approximate_costs.renumbered_memory(Kind.TWO_WAY, survey.estimates)
+        M, detail = two_way_inverse(problem, memory)
+        if problem.has_faint_regions and not is_named:
+            raise Unsuitable("Multigrid would not resolve regions that are tied only faintly.")
+        return Iterative(self._recurrence, M, "multigrid", detail)
+
+    def _proven_route(self) -> Route | None:
+        if self.problem.proven_route == Kind.TWO_WAY:
+            return self._choose(TWO_WAY, "it served before the update")
+        return super()._proven_route()
+
     def _first_route(self, preconditioner: Preconditioner) -> Route:
+        if preconditioner == "multigrid" and not self.problem.symmetric:
+            return self.planner.require(TWO_WAY, self._build, preconditioner)
         is_free = self.method == "auto" and preconditioner == "auto"
         if is_free and (rows := matching_rows(self.problem)) is not None:
             return self.planner.announce(Reordered(self, rows), "most of that was empty")
@@ -237,17 +266,31 @@ class SquareDispatcher(Dispatcher):
 
     @property
     def _is_on_bicgstab(self) -> bool:
-        return self._tries_bicgstab and isinstance(self.route, Iterative)
+        return self._tries_bicgstab and self.route.preconditioner == "jacobi"
 
     def _leave_bicgstab(self, reason: str) -> Route:
         self._tries_bicgstab = False
         return self._diagonal_route(reason)
+
+    def _after_cycle(self, reason: str) -> Route | None:
+        if self.problem.symmetric:
+            return super()._after_cycle(reason)
+        return self._diagonal_route(reason) if self.preconditioner == "auto" else None
+
+    def _cycle_or_cheaper(self, reason: str) -> Route | None:
+        survey, kinds = self.planner.survey, self.planner.remaining(self._rivals())
+        if survey is None or not (Kind.TWO_WAY in kinds and survey.estimates.two_way):
+            return None
+        work = policy.least_work(survey.estimates, TWO_WAY)
+        return self._choose(kinds, reason, math.nextafter(work, math.inf))
 
     def _after_failure(self, reason: str) -> Route | None:
         if isinstance(self.route, Reordered):
             return None
         if isinstance(self.route, Symmetrized):
             return super()._first_route("auto")
+        if cycle := self._cycle_or_cheaper(reason):
+            return cycle
         if self._is_on_bicgstab:
             return self._leave_bicgstab(reason)
         route = self._choose(self._factorizations, reason)

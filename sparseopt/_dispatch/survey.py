@@ -12,7 +12,12 @@ from .._lazy import lazy
 from .._preconditioners.grid_layouts import Layout
 from .._preconditioners.grids import may_be_grid
 from .._preconditioners.incomplete import is_laplacian_like
-from .._preconditioners.laplacians import Fields, holds_differences, laplacian_fields
+from .._preconditioners.laplacians import (
+    Fields,
+    holds_differences,
+    laplacian_fields,
+    may_be_directed_laplacian,
+)
 from .._problems.base import Problem
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
@@ -69,6 +74,14 @@ def _sampled_fields(problem: Problem) -> Fields | None:
     return Fields() if holds_differences(problem.matrix) else None
 
 
+def _may_be_two_way(problem: Problem) -> bool:
+    if not isinstance(problem, SquareProblem) or problem.symmetric or problem.matrix is None:
+        return False
+    return may_be_directed_laplacian(
+        problem.matrix, problem.diagonal, by_columns=problem.is_dominant_on_average
+    )
+
+
 def _sampled_grid(problem: Problem, *, in_parts: bool) -> Grid | None:
     assert problem.matrix is not None
     if not isinstance(problem, SquareProblem):
@@ -112,6 +125,7 @@ class Survey:
             is_stencil=on_diagonals and repeats_its_values(problem.matrix),
             layers=_layers(problem, source.bandwidth) if on_diagonals else 0.0,
             fields=fields,
+            two_way=may_cycle and _may_be_two_way(problem),
             grid=_sampled_grid(problem, in_parts=self._in_parts) if seeks_grid else None,
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
@@ -171,6 +185,8 @@ class Survey:
                 fields=Fields(), grid=Grid(1.0) if self._may_be_grid else None
             )
             self._is_named = True
+        if Kind.TWO_WAY in kinds:
+            self.estimates = self.estimates._replace(two_way=True)
 
     def take_layout(self) -> Layout:
         layout, self.layout = self.layout or self._best_layout()[0], None

@@ -63,6 +63,26 @@ def laplacian_fields(matrix: Compressed, diagonal: Vector) -> Fields | None:
     return min(found)[1] if found else None
 
 
+def is_short_of_dominance(sums: Vector, diagonal: Vector) -> bool:
+    """Of rows or columns with these sums, and a positive diagonal."""
+    return bool(np.count_nonzero(sums < -_SLACK * diagonal) > _EXCEPTIONS * len(sums))
+
+
+def may_be_directed_laplacian(matrix: Compressed, diagonal: Vector, *, by_columns: bool) -> bool:
+    """Whether an unsymmetric matrix is near that of a directed graph plus a diagonal, whatever the
+    signs of its rows. Their sums are not tested if it may be one `by_columns`."""
+    if matrix.nnz > _MOST_NEIGHBOURS * matrix.shape[0]:
+        return False
+    sample = RowSample(matrix)
+    if not (d := diagonal[sample.places]).all():
+        return False
+    weights = -sample.values * (sample.columns != sample.places[sample.owners]) / d[sample.owners]
+    is_odd = sample.sums(-weights.clip(max=0)) > _POSITIVE_UP_TO
+    if not by_columns:
+        is_odd |= sample.sums(weights) > 1 + _SLACK
+    return bool(np.mean(is_odd) <= _EXCEPTIONS)
+
+
 def holds_differences(matrix: Compressed) -> bool:
     """Whether A'A is likely to be one such block: rows of A are differences of two unknowns, or
     else have a single entry."""

@@ -8,7 +8,7 @@ from .._ext.cycle import Cycle
 from .._ext.iteration import Iteration
 from .._ext.operators import PythonOperator
 from .._ext.triangular import TriangularSolver
-from .._matrix import Symmetric
+from .._matrix import Compressed
 from .._types import Array
 
 Approximate = TriangularSolver | Cycle
@@ -18,15 +18,15 @@ AnyIteration = TypeVar("AnyIteration", bound=Iteration)
 class Renumbered(PythonOperator):
     """The preconditioner `inner` of `matrix`, whose unknown i is the problem's `order[i]`.
 
-    As an operator it takes the problem's numbering. CG does better to run wholly in the new one.
+    As an operator it takes the problem's numbering. A recurrence does better in the new one.
     """
 
-    def __init__(self, inner: Approximate, matrix: Symmetric, order: Array) -> None:
+    def __init__(self, inner: Approximate, matrix: Compressed, order: Array) -> None:
         self.inner, self.order, self.nonzeros = inner, order, inner.nonzeros
         self.places = places = rearrange.inverse(order)
-        self.matrix = CsrOperator(matrix.full, inner.threads, False, buffered=False)
+        self.matrix = CsrOperator(matrix, inner.threads, False, buffered=False)
         self.matrix.expect_many_products()
-        super().__init__(matrix.full.shape, lambda r: inner.multiply(r.take(order)).take(places))
+        super().__init__(matrix.shape, lambda r: inner.multiply(r.take(order)).take(places))
 
     def translating(self, iteration: AnyIteration) -> AnyIteration:
         """Makes one that runs in the new numbering report in the problem's."""

@@ -106,17 +106,6 @@ class Source(abc.ABC):
             self.cholesky = old.for_values(self.form(), self.bandwidth)
 
 
-def _symmetric_part(matrix: Compressed, threads: int) -> Compressed:
-    if (mirror := matrix.transposed(threads)).has_pattern_of(matrix):
-        return replace(matrix, values=(matrix.values + mirror.values) / 2)
-    # An imaginary part keeps the places where a_ij and a_ji cancel.
-    one, other = (
-        replace(half, values=half.values / 2 + 1j).to_scipy() for half in (matrix, mirror)
-    )
-    both = Compressed.from_scipy(one + other)
-    return replace(both, values=both.values.real.copy()).standard()
-
-
 class Given(Source):
     """The matrix of a square system itself; of an unsymmetric one, only the pattern is of use."""
 
@@ -130,7 +119,8 @@ class Given(Source):
     def _form(self) -> Symmetric:
         matrix = self._matrix.standard()
         if not self._scan.exactly_symmetric:
-            matrix = _symmetric_part(matrix, self._threads)
+            matrix, mirror = matrix.beside_transpose(self._threads)
+            matrix = replace(matrix, values=(matrix.values + mirror.values) / 2)
         diagonal = self._scan.diagonal
         if not extremes(diagonal)[0] > 0:
             diagonal = np.where(diagonal > 0, diagonal, 1.0)

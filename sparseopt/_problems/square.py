@@ -272,12 +272,13 @@ class SquareProblem(Problem):
         self, method: str, M: Operator | None, check: Check, unit: float, single: bool
     ) -> Iteration:
         r = take(check.residual, unit, single)
-        if method == "cg" and isinstance(M, Renumbered):
-            return M.translating(CG(M.matrix, M.inner, r.take(M.order)))
         if method in ("cg", "bicgstab"):
+            recurrence = CG if method == "cg" else BiCGSTAB
+            if isinstance(M, Renumbered):
+                return M.translating(recurrence(M.matrix, M.inner, r.take(M.order)))
             # A multiple of the identity changes no iterate, and would be read twice a step.
             is_idle = isinstance(M, Diagonal) and 0 < (ends := extremes(M.entries))[0] == ends[1]
-            return (CG if method == "cg" else BiCGSTAB)(self.operator, None if is_idle else M, r)
+            return recurrence(self.operator, None if is_idle else M, r)
         if method == "minres":
             return MINRES(self.operator, M, r)
         length = len(r) if len(r) <= _FULL_GMRES_UP_TO else _GMRES_LENGTH

@@ -108,5 +108,5 @@ def _approximate_inverse(
     inner, detail = build(matrix, order)
     if order is None:
         return source.whole_preconditioner(inner), detail
-    M = source.whole_preconditioner(Renumbered(inner, matrix, order))
+    M = source.whole_preconditioner(Renumbered(inner, matrix.full, order))
     return M, f"{detail}, renumbered for the cache"

@@ -1,0 +1,56 @@
+"""Multigrid for an unsymmetric matrix whose diagonal dominates its rows or its columns."""
+
+import numpy as np
+
+from .._ext import rearrange
+from .._ext.operators import Operator
+from .._matrix import Compressed, Symmetric
+from .._preconditioners.incomplete import local_order
+from .._preconditioners.laplacians import is_short_of_dominance
+from .._preconditioners.multigrid import two_way_cycle
+from .._preconditioners.renumbered import Renumbered
+from .._problems.square import SquareProblem
+from .base import as_operator
+
+
+class NotDominant(np.linalg.LinAlgError):
+    def __init__(self) -> None:
+        super().__init__(
+            "multigrid needs an unsymmetric A to have no zero on its diagonal, and rows or columns"
+            " whose sums do not oppose it"
+        )
+
+
+def _with_positive_diagonal(problem: SquareProblem) -> Compressed:
+    assert problem.matrix is not None
+    if not problem.diagonal.all():
+        raise NotDominant
+    A, negative = problem.matrix.standard(), np.flatnonzero(problem.diagonal < 0)
+    return A.with_scaled_rows(negative, np.full(len(negative), -1.0)) if len(negative) else A
+
+
+def two_way_inverse(problem: SquareProblem, memory_to_renumber: float) -> tuple[Operator, str]:
+    """With its description. Sets `problem.has_faint_regions`."""
+    given, threads = _with_positive_diagonal(problem), problem.threads
+    signs, diagonal = np.sign(problem.diagonal), np.abs(problem.diagonal)
+    row_sums = signs * problem.operator.multiply(np.ones(len(signs)))
+    by_columns = is_short_of_dominance(row_sums, diagonal)
+    if by_columns and is_short_of_dominance(problem.operator.multiply_adjoint(signs), diagonal):
+        raise NotDominant
+    A, mirror = given.beside_transpose(threads)
+    has_room = problem.resources.memory.fits(memory_to_renumber)
+    order = local_order(Symmetric(A, diagonal, upper_only=False)) if has_room else None
+    if order is not None:
+        A, mirror = (
+            Compressed(A.shape, *rearrange.renumbered(B, order, threads)) for B in (A, mirror)
+        )
+        diagonal = diagonal.take(order)
+    cycle = two_way_cycle(A, mirror, diagonal, threads, by_columns=by_columns)
+    problem.has_faint_regions = cycle.faint > 0
+    M: Operator = cycle
+    detail = f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}"
+    if order is not None:
+        M, detail = Renumbered(cycle, A, order), f"{detail}, renumbered for the cache"
+    if signs.min() < 0:
+        return as_operator(len(signs), lambda r: M.multiply(signs * r)), detail
+    return M, detail
