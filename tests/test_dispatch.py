@@ -15,7 +15,7 @@ from sparseopt._ext.cg import NormalCG
 from sparseopt._ext.csr import CsrOperator
 from sparseopt._ext.locality import lies_on_diagonals
 from sparseopt._ext.operators import Diagonal, Normal
-from sparseopt._matrix import Compressed, Symmetric
+from sparseopt._matrix import Compressed
 from sparseopt._problems.least_squares import LeastSquaresProblem
 
 
@@ -167,15 +167,14 @@ def test_a_dominant_diagonal_bounds_the_condition_number(margin, sign):
     diagonal = (1 + margin) * np.diag(L)
     K = sign * (L - np.diag(np.diag(L))) + np.diag(diagonal)
     stored = Compressed.from_scipy(sparse.csr_array(K))
-    bound = condition_bound(Symmetric(stored, diagonal, upper_only=False))
+    bound = condition_bound(stored, diagonal)
     # A grid is bipartite, so both ends of Gershgorin's interval are eigenvalues.
     assert bound == pytest.approx(np.linalg.cond(K / np.sqrt(np.outer(diagonal, diagonal))))
 
 
 def test_a_diagonal_without_a_margin_bounds_nothing():
     A = gallery.poisson_2d(30)
-    matrix = Symmetric(Compressed.from_scipy(A), A.diagonal(), upper_only=False)
-    assert condition_bound(matrix) == math.inf
+    assert condition_bound(Compressed.from_scipy(A), A.diagonal()) == math.inf
 
 
 @pytest.mark.parametrize(("mass", "preconditioner"), [(3e-2, "jacobi"), (1e-4, "ichol")])

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._ext import domains, rearrange
 from .._matrix import Compressed, RowSample, Symmetric
+from .._types import Vector
 
 _SMALL_WORLD_UP_TO = 25  # levels
 _SAMPLED = 32  # vertices
@@ -33,11 +34,11 @@ def level_width(matrix: Symmetric) -> float:
     return min(matrix.size / levels.depth, 0.6 * levels.widest)
 
 
-def condition_bound(matrix: Symmetric) -> float:
+def condition_bound(matrix: Compressed, diagonal: Vector) -> float:
     """By Gershgorin's discs, with a unit diagonal. Rows outside the sample may break it."""
-    rows = RowSample(matrix.full)
+    rows = RowSample(matrix)
     sums = rows.sums(np.abs(rows.values) * (rows.columns != rows.places[rows.owners]))
-    radius = float(np.max(sums / matrix.diagonal[rows.places]))
+    radius = float(np.max(sums / np.abs(diagonal[rows.places])))
     return (1 + radius) / (1 - radius) if radius < 1 else math.inf
 
 

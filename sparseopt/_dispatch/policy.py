@@ -38,7 +38,7 @@ _DEAR_STEPS = 800.0
 _LONGEST_LATE_PLATEAU = 4.0
 _SLOWEST_JACOBI = 3000.0  # steps; a longer forecast says nothing of an incomplete factor
 _STEPS_PER_LAYER = 4.0  # for Poisson's equation
-_TWO_WAY_STEPS_PER_LAYER = 6.0  # with convection
+_TWO_WAY_STEPS_PER_LAYER = 5.0  # with convection
 _STEPS_PER_ROOT = 12.0  # of the condition number: Chebyshev's bound for ten digits
 
 _LARGE_BASIS_FROM = 20_000  # unknowns

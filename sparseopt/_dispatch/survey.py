@@ -74,10 +74,9 @@ def _sampled_fields(problem: Problem) -> Fields | None:
     return Fields() if holds_differences(problem.matrix) else None
 
 
-def _may_be_two_way(problem: Problem) -> bool:
-    if not isinstance(problem, SquareProblem) or problem.symmetric or problem.matrix is None:
-        return False
-    return may_be_directed_laplacian(
+def _may_be_two_way(problem: SquareProblem) -> bool:
+    assert problem.matrix is not None
+    return not problem.symmetric and may_be_directed_laplacian(
         problem.matrix, problem.diagonal, by_columns=problem.is_dominant_on_average
     )
 
@@ -125,7 +124,6 @@ class Survey:
             is_stencil=on_diagonals and repeats_its_values(problem.matrix),
             layers=_layers(problem, source.bandwidth) if on_diagonals else 0.0,
             fields=fields,
-            two_way=may_cycle and _may_be_two_way(problem),
             grid=_sampled_grid(problem, in_parts=self._in_parts) if seeks_grid else None,
             formed=source.formed is not None or not source.pairs,
             may_sample=source.entries > _SAMPLE_FROM + 4 * problem.nonzeros,
@@ -133,6 +131,9 @@ class Survey:
             solves=problem.expected_solves,
             factorizations=max(problem.expected_factorizations, 1),
         )
+        if may_cycle and isinstance(problem, SquareProblem) and _may_be_two_way(problem):
+            condition = condition_bound(problem.matrix, problem.diagonal)
+            self.estimates = self.estimates._replace(two_way=True, condition=condition)
         self.known_already = ""  # a line for the plan
         if source.cholesky is not None and source.cholesky.analysis is not None:
             ordered = self._record_analysis(dissected=True)
@@ -264,7 +265,7 @@ class Survey:
         self.estimates = self.estimates._replace(
             laplacian_like=is_laplacian,
             fields=fields or (self.estimates.fields if self._is_named else None),
-            condition=condition_bound(matrix) if is_laplacian else math.inf,
+            condition=condition_bound(matrix.full, matrix.diagonal) if is_laplacian else math.inf,
             mesh_width=width,
             level_width=level_width(matrix) if may_be_mesh else 0.0,
             small_world_depth=depth,
