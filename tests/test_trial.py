@@ -13,8 +13,9 @@ from sparseopt import gallery
 from sparseopt._dispatch import approximate_costs, costs, direct_costs, policy, survey
 from sparseopt._dispatch.costs import Estimates, Kind
 from sparseopt._dispatch.policy import Action, as_promised, decide
-from sparseopt._dispatch.trial import threshold_speedup
+from sparseopt._dispatch.trial import Trial, try_threshold
 from sparseopt._matrix import Compressed, Symmetric
+from sparseopt._preconditioners.incomplete import default_fill, threshold_factor
 
 KNOWN = Estimates(10**5, 10**5, 2 * 10**6, 2, False, 10**5, 10**5 - 1, 10**6, formed=True)._replace(
     laplacian_like=False, even_degrees=True
@@ -43,7 +44,8 @@ def flows(nodes, arcs, goods):
 
 def speedup_on_a_part(A):
     A = sparse.csr_array(A).sorted_indices()
-    return threshold_speedup(Symmetric(Compressed.from_scipy(A), A.diagonal(), upper_only=False))
+    matrix = Symmetric(Compressed.from_scipy(A), A.diagonal(), upper_only=False)
+    return try_threshold(matrix).speedup
 
 
 def speedup_on_the_whole(A):
@@ -63,6 +65,13 @@ def test_a_part_of_a_mesh_shows_what_the_whole_gains():
 def test_a_part_of_a_network_errs_high_but_less_than_the_guess():
     A = (B := flows(1000, 4000, 8)).T @ B
     assert speedup_on_the_whole(A) < speedup_on_a_part(A) < approximate_costs.THRESHOLD_SPEEDUP
+
+
+def test_a_part_shows_how_much_a_factor_keeps():
+    A = sparse.csr_array(covariance(10_000)).sorted_indices()
+    matrix = Symmetric(Compressed.from_scipy(A), A.diagonal(), upper_only=False)
+    whole = threshold_factor(matrix, 1, fill=default_fill(matrix), shift=1e-8)
+    assert try_threshold(matrix).density == pytest.approx(whole.entries / matrix.entries, rel=0.25)
 
 
 def test_a_part_that_needs_no_factor_tells_nothing():
@@ -87,7 +96,7 @@ def test_a_middling_trial_leaves_a_mesh_its_usual_gain(shown, likely):
 
 
 def test_a_poor_trial_lapses(monkeypatch):
-    monkeypatch.setattr(survey, "threshold_speedup", lambda _: 1.0)
+    monkeypatch.setattr(survey, "try_threshold", lambda _: Trial(1.0))
     L = gallery.poisson_2d(200)
     order = rng().permutation(200**2)
     A, b = (L @ L)[order][:, order], rng().standard_normal(200**2)

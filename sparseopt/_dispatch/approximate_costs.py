@@ -94,7 +94,8 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
     entries = costs.likely_entries(e)
     if e.laplacian_like is False:
         length = entries / max(e.size, 1)  # a column meets about as many others, each as long
-        set_up = costs.THRESHOLD_PER_ENTRY * max(1.0, length / costs.THRESHOLD_LENGTH)
+        kept = min(e.threshold_density, 1.0)
+        set_up = costs.THRESHOLD_PER_ENTRY * max(1.0, kept**2 * length / costs.THRESHOLD_LENGTH)
         steps = _threshold_steps(e, min(jacobi_steps, 20.0 * e.size), length)
     else:  # the better case, until it is known
         set_up, steps = (

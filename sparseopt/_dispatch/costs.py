@@ -118,6 +118,7 @@ class Estimates(NamedTuple):
     small_world_depth: int = 0  # of a Laplacian's graph that is crossed in a few hops
     even_degrees: bool | None = None  # as a mesh has, however it is numbered
     threshold_speedup: float = 0.0  # over Jacobi, once a threshold factor has been tried on a part
+    threshold_density: float = math.inf  # its entries there, over the matrix's
     factor_entries: float = 0.0  # exact if `ordered`, else a lower bound
     factor_flops: float = 0.0
     ordered: bool = False

@@ -89,7 +89,7 @@ def route_for(
             return None
         effects = Effects(problem.matrix, problem.threads)
         members = _to_eliminate(problem, nesting, leaders(), counts, effects.largest(1)[0])
-        if len(members) >= fewest and not np.isin(dense, members).any():
+        if len(members) >= fewest and not np.isin(members, dense).any():
             return absorbing_groups(problem, effects, leaders(), members, dense)
     return route.with_groups(leaders()) if isinstance(route, Absorbing) else None
 

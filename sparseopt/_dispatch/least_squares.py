@@ -23,6 +23,7 @@ from .costs import Estimates, Kind
 from .direct_costs import suits_spqr
 from .dispatcher import Dispatcher, Preconditioner, outlook
 from .effects import regression_route
+from .hierarchy import is_nested
 from .partialled import Partialled
 from .planner import Budget, Planner
 from .policy import APPROXIMATE, APPROXIMATE_KINDS, CHOLESKY, FASTER_ROUTES, QR
@@ -30,12 +31,14 @@ from .survey import Survey
 from .tempered import Tempered
 
 _FEW_TIED = 20  # columns; each costs a route that ignores heavy rows a few steps
+_HIERARCHY_FROM = 18  # steps
 
 
 class LeastSquaresDispatcher(Dispatcher):
     problem: LeastSquaresProblem
     _may_temper = False
     _seeks_groups = False
+    _seeks_hierarchy = True
     _drops_inflated_iterates = False
     _tempers_unscaled = False  # whether it does so even without a preconditioner
     direct_methods = {"cholesky": CHOLESKY, "qr": QR}  # noqa: RUF012
@@ -241,7 +244,7 @@ class LeastSquaresDispatcher(Dispatcher):
 
         def should_leave(taken: int, needed: float) -> bool:
             if better := self._with_more_blocks(route, survey, taken, needed):
-                self.route = self.planner.announce(better, outlook(taken, needed))
+                self.route = better
                 return True
             if general is None or taken < general.first_look:
                 return False
@@ -259,20 +262,34 @@ class LeastSquaresDispatcher(Dispatcher):
     def _with_more_blocks(
         self, route: Route, survey: Survey, taken: int, needed: float
     ) -> Route | None:
-        known = survey.estimates
+        known, reason = survey.estimates, outlook(taken, needed)
         step_work = self._step_work(known)
         share = route.step_share if isinstance(route, Absorbing) else 1.0
-        may_group = self._may_group(route)
-        if may_group and groups.is_worth_looking(taken, needed, step_work, share, known):
+        is_slow = groups.is_worth_looking(taken, needed, step_work, share, known)
+        if is_slow and (factor := self._factor_of_hierarchy(survey, taken, reason)):
+            return factor
+        if is_slow and self._may_group(route):
             self._seeks_groups = False
             with contextlib.suppress(MemoryError):
                 may_factor = Kind.SPARSE in self.planner.remaining(self._escalations)
                 if grouped := groups.route_for(self.problem, route, known, may_factor):
-                    return grouped
+                    return self.planner.announce(grouped, reason)
         if not isinstance(route, Absorbing):
             return None
         factors = network.factors_for(route, known, self.problem.resources.memory, taken, needed)
-        return route.with_factors(factors) if factors else None
+        return self.planner.announce(route.with_factors(factors), reason) if factors else None
+
+    def _factor_of_hierarchy(self, survey: Survey, taken: int, reason: str) -> Route | None:
+        """It is sought only once, after exact blocks have had their chance."""
+        is_due = isinstance(self.route, Absorbing) and taken >= _HIERARCHY_FROM
+        if not (is_due and self._seeks_hierarchy and self.problem.matrix is not None):
+            return None
+        self._seeks_hierarchy = False
+        if not is_nested(self.problem.matrix):
+            return None
+        survey.sample()
+        budget = policy.hierarchy_budget(survey.estimates)
+        return self._choose(CHOLESKY, f"the effects are nested, and {reason}", budget)
 
     def _rivals(self) -> Sequence[Kind]:
         unresolved = isinstance(self.route, NormalCholesky) and self.route.blind_below

@@ -41,6 +41,7 @@ _STEPS_PER_LAYER = 4.0  # for Poisson's equation
 _TWO_WAY_STEPS_PER_LAYER = 5.0  # with convection
 _STEPS_PER_ROOT = 12.0  # of the condition number: Chebyshev's bound for ten digits
 
+_HIERARCHY_STEPS = 80
 _LARGE_BASIS_FROM = 20_000  # unknowns
 _LEAST_FILL = 0.75  # of a batch's lanes
 
@@ -177,6 +178,11 @@ def basis_dominates(unknowns: int, nonzeros: int) -> bool:
 def opening_budget(step_work: float, solves: float = 1.0) -> float:
     """What a factorization may cost to be taken without trying an iteration first."""
     return (costs.TYPICAL_STEPS * step_work + SMALL_WORK) * solves
+
+
+def hierarchy_budget(e: Estimates) -> float:
+    """What it may cost once nested effects have proved slow."""
+    return _HIERARCHY_STEPS * costs.step_work(e) * e.solves
 
 
 def staying_work(taken: int, needed: float, step_work: float, estimates: Estimates) -> float:

@@ -26,7 +26,7 @@ from .costs import Estimates, Kind
 from .graph_shapes import condition_bound, is_shallow, level_width, mesh_width, small_world_depth
 from .grid_outlook import Grid
 from .policy import Action, Decision
-from .trial import threshold_speedup
+from .trial import try_threshold
 
 # With this many flops, and this many for each entry, a factor is all large dense products. There
 # CHOLMOD's BLAS can match the built-in kernel on one core, and shares the work among many better.
@@ -211,13 +211,16 @@ class Survey:
         elif grid is None or grid.steps > approximate_costs.MULTIGRID_STEPS:
             self._weigh_fields()
 
+    def sample(self) -> None:
+        if not self.estimates.formed:
+            entries = self._source.sampled_entries()
+            self.estimates = self.estimates._replace(may_sample=False, sampled_entries=entries)
+
     def learn(self, decision: Decision) -> str:
         """Carry out an action other than BUILD. Returns a line for the plan, or nothing."""
         known = self.estimates
         if decision.action is Action.SAMPLE:
-            self.estimates = known._replace(
-                may_sample=False, sampled_entries=self._source.sampled_entries()
-            )
+            self.sample()
             return ""
         if decision.action is Action.FORM:
             entries = self._source.form().entries
@@ -234,9 +237,10 @@ class Survey:
             self._read_stencil()
             return ""
         if decision.action is Action.TRY:
-            speedup = threshold_speedup(self._source.form())
+            speedup, density = try_threshold(self._source.form())
             self.estimates = known._replace(
-                threshold_speedup=approximate_costs.likely_speedup(known, speedup)
+                threshold_speedup=approximate_costs.likely_speedup(known, speedup),
+                threshold_density=density,
             )
             if speedup is None:
                 return ""

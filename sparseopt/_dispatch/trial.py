@@ -5,6 +5,9 @@ steps roughly carries over: on meshes to within a factor of about two. It errs h
 needs a larger shift than the part, mostly by two to four times.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -35,23 +38,25 @@ def _neighbourhood(matrix: Symmetric) -> Compressed:
     return Compressed.from_scipy(part)
 
 
-def threshold_speedup(matrix: Symmetric) -> float | None:
-    """Jacobi's steps over the factor's, to the same residual; None if the part tells nothing."""
+class Trial(NamedTuple):
+    speedup: float | None = None  # Jacobi's steps over the factor's, to the same residual
+    density: float = math.inf  # the factor's entries, over those of the triangle
+
+
+def try_threshold(matrix: Symmetric) -> Trial:
+    """The defaults if the part tells nothing."""
     part = _neighbourhood(matrix)
     size, A = part.shape[0], CsrOperator(part, 1, buffered=False)
     b = A.multiply(np.random.default_rng(0).standard_normal(size))
     jacobi = CG(A, None, b.copy())
     jacobi.residual_goal = _REDUCTION * jacobi.residual
     if len(residuals := jacobi.run(_MOST_STEPS)[:, 0]) < _TELLING_STEPS:
-        return None
-    factor = threshold_factor(
-        Symmetric(part, np.ones(size), upper_only=False),
-        1,
-        fill=default_fill(matrix),
-        shift=ICHOL_SHIFT,
-    )
+        return Trial()
+    whole = Symmetric(part, np.ones(size), upper_only=False)
+    factor = threshold_factor(whole, 1, fill=default_fill(matrix), shift=ICHOL_SHIFT)
     preconditioned = CG(A, factor.operator(1), b)
     preconditioned.residual_goal = max(residuals.min(), jacobi.residual_goal)
     preconditioned.run(len(residuals))
     has_arrived = preconditioned.residual <= preconditioned.residual_goal
-    return len(residuals) / max(preconditioned.steps, 1) if has_arrived else 1.0
+    speedup = len(residuals) / max(preconditioned.steps, 1) if has_arrived else 1.0
+    return Trial(speedup, factor.entries / whole.entries)
