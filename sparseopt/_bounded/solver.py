@@ -1,4 +1,4 @@
-"""Puts the tools in order: projected L-BFGS and gradients, solves on a face, the interior point."""
+"""Puts the tools in order: projection, solves on a face, the active set, the interior point."""
 
 import math
 
@@ -15,6 +15,7 @@ from .._result import Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative
 from .._types import Vector
+from .active_set import ActiveSet, likely_work
 from .face import FaceSolver
 from .interior_point import InteriorPoint
 from .model import BoxModel
@@ -25,6 +26,11 @@ from .quasi_newton import QuasiNewton
 _FACTORIZATIONS = 25
 # It falls short if the solution is far larger than its start; the next starts further out.
 _MOST_INTERIOR_RUNS = 4
+# The active set takes turns with a projection that is slow, once its likely work is within the
+# first of these times the projection's. It then gets the second.
+_ACTIVE_SET_WITHIN, _ACTIVE_SET_SHARE = 40.0, 3.0
+# The steps, and the optimality after them; its digits should grow as the root of the steps.
+_SLOW_AFTER, _SLOW_ABOVE = 16, 1e-4
 _ROUND_OVERHEAD = 1.5e5
 _VECTOR_WORK_PER_ROUND = 25.0  # for each unknown
 
@@ -69,6 +75,8 @@ class Search:
         self._faces = FaceSolver(whole, self._model)
         survey = self._planner.survey
         self._cholesky = _repeated_cholesky(whole)
+        self._active_set: ActiveSet | None = None
+        self._start, self._steps = self._model.x.copy(), 0
         self._step_work = costs.step_work(survey.estimates) if survey else 0.0
         self.spent, self._next_look = spent, 0.0
         self._interior_runs = self._settled_rounds = 0
@@ -96,6 +104,8 @@ class Search:
                 status = self._review()
             if status is None and not is_changing:
                 status = self._project()
+            if status is None and self._active_set_is_due():
+                status = self._by_active_set()
             if status is Status.STALLED or (status is None and self._interior_point_is_due()):
                 status = self._by_interior_point() or status
         return status
@@ -105,6 +115,7 @@ class Search:
             self._run.problem.operator.expect_many_products()
         vectors = _VECTOR_WORK_PER_ROUND * len(self._model.x)
         self.spent += _ROUND_OVERHEAD + vectors + steps * self._step_work
+        self._steps += steps
 
     def _review(self) -> Status | None:
         if not (self._model.needs_verifying() or self._run.monitor.interruption()):
@@ -181,6 +192,32 @@ class Search:
         x[caught] = (model.box.hi if ray[caught] > 0 else model.box.lo)[caught]
         model.x = x
         return True
+
+    def _active_set_is_due(self) -> bool:
+        if self._active_set is not None:
+            return not self._active_set.has_ended
+        problem = self._run.problem
+        return (
+            isinstance(problem, LeastSquaresProblem)
+            and self._cholesky is not None
+            and self._steps >= _SLOW_AFTER
+            and self._model.estimate() > _SLOW_ABOVE ** math.sqrt(self._steps / _SLOW_AFTER)
+            and likely_work(problem) < _ACTIVE_SET_WITHIN * self.spent
+        )
+
+    def _by_active_set(self) -> Status | None:
+        model, monitor = self._model, self._run.monitor
+        search = self._active_set = self._active_set or ActiveSet(model, self._start)
+        monitor.take("active set")
+        self._planner.note("Freed one variable at a time, by turns with that: it was slow.")
+        steps = search.advance(_ACTIVE_SET_SHARE * self.spent, monitor.steps_left - 1)
+        if is_taken := search.has_arrived and model.is_no_worse(search.x):
+            model.x = search.x
+        self._record(steps)
+        if not is_taken:
+            return self._review()
+        model.verify()
+        return self._ending() or self._solve_faces(4)
 
     def _interior_point_is_due(self) -> bool:
         """When projection has spent a third of what the interior point would."""
