@@ -11,7 +11,8 @@ from .operators cimport Operator
 from .vectors cimport combine, dot, scale
 
 cdef double LARGEST_RISE = 1e6  # of the residual above its least
-cdef double LEAST_COSINE = 1e-15  # between r and its shadow; a smaller one is rounding
+# Between r and its shadow. In a long run the cosine sinks to rounding slowly, and does no harm.
+cdef double CLEAR_COSINE = 1e-6, LOST_COSINE = 1e-15
 
 cdef enum:
     SHORTEST_PAUSE = 40  # steps without a new least residual, beyond as many as led to that
@@ -26,7 +27,7 @@ cdef class BiCGSTAB(Iteration):
     cdef void* v  # A M p
     cdef void* t  # A M r
     cdef void* scratch
-    cdef double rho, alpha, omega, least, shadow_norm
+    cdef double rho, alpha, omega, least, shadow_norm, cosine
     cdef Py_ssize_t steps_to_least
 
     def __init__(self, Operator A, Operator M, r):
@@ -43,7 +44,7 @@ cdef class BiCGSTAB(Iteration):
     cdef void start_afresh(self) noexcept nogil:
         scale(self.space, self.shadow, 1.0, NULL, self.r, 0.0)
         self.rho = scale(self.space, self.p, 1.0, NULL, self.r, 0.0).squares
-        self.shadow_norm = sqrt(self.rho)
+        self.shadow_norm, self.cosine = sqrt(self.rho), 1.0
 
     cdef const void* multiply(self, void* image, const void* u, Sums* sums) except NULL nogil:
         """image = A M u. Returns M u."""
@@ -54,9 +55,11 @@ cdef class BiCGSTAB(Iteration):
         return u
 
     cdef void turn(self) noexcept nogil:
-        """The next p. The residual of a point source may soon be orthogonal to its shadow."""
+        """The next p. The residual of a point source may suddenly be orthogonal to its shadow."""
         cdef double rho = dot(self.space, self.shadow, NULL, self.r)
-        if fabs(rho) <= LEAST_COSINE * self.shadow_norm * self.residual:
+        cdef bint was_clear = self.cosine > CLEAR_COSINE
+        self.cosine = fabs(rho) / self.shadow_norm / self.residual
+        if was_clear and self.cosine < LOST_COSINE:
             self.start_afresh()
             return
         cdef double beta = rho / self.rho * self.alpha / self.omega

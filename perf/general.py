@@ -75,6 +75,21 @@ def life_cycle(n: int) -> Any:
     return sp.triu(less_a_mean(following % n, 0.96))
 
 
+def two_assets(side: int) -> Any:
+    """Upwind differences for a household's value: two assets drift, and its income diffuses."""
+    shape = (4 * side, 2 * side, side)
+    nodes = np.arange(np.prod(shape)).reshape(shape)
+    liquid, illiquid, income = (np.indices(shape).reshape(3, -1) + 0.5) / np.c_[list(shape)]
+    drifts = income - 0.8 * liquid, 0.3 * (liquid - illiquid), 0.5 * (0.5 - income)
+    rates = sp.csr_array((nodes.size, nodes.size))
+    for axis, (extent, drift) in enumerate(zip(shape, drifts, strict=True)):
+        lower, upper = np.delete(nodes, -1, axis).ravel(), np.delete(nodes, 0, axis).ravel()
+        for way, start, end in (1, lower, upper), (-1, upper, lower):
+            rate = extent * (way * drift[start]).clip(0) + 0.02 * extent**2 * (axis == 2)
+            rates += sp.csr_array((rate, (start, end)), rates.shape)
+    return sp.diags_array(rates.sum(axis=1) + 0.05) - rates
+
+
 def cases(scale: float) -> list[Case]:
     def size(usual: int, dims: int = 1) -> int:
         return round(float(usual * scale ** (1 / dims)))
@@ -94,6 +109,7 @@ def cases(scale: float) -> list[Case]:
         ("interior_point", lambda: interior_point(size(10_000)), "PARDISO"),
         ("spatial_lag", lambda: spatial_lag(size(300_000)), "SciPy"),
         ("policy_value", lambda: policy_value(size(200_000)), "SciPy"),
+        ("two_assets", lambda: two_assets(size(32, 3)), "ilupp"),
         ("page_rank", lambda: page_rank(size(400_000)), "SciPy"),
         ("life_cycle", lambda: life_cycle(size(400_000)), "SciPy"),
     ]

@@ -164,10 +164,46 @@ def test_a_stationary_distribution(row):
     assert relative_error(result.x, sla.spsolve(A.tocsc(), b)) < 1e-6
 
 
+def two_wells(barrier, side=240):
+    """The transposed generator of a drifting walk over a barrier, with one state pinned."""
+    x = np.linspace(-1.5, 1.5, side)
+    height = barrier * ((x[:, None] ** 2 - 1) ** 2 + x**2 / 2).ravel()
+    rates = sparse.coo_array(whirl((side, side), diffusion=0.1, discount=0.0))
+    rates.data = (-rates.data).clip(0) * np.exp((height[rates.row] - height[rates.col]) / 2)
+    A, b = sparse.lil_array(leaving(rates, 0.0).T), np.eye(1, side**2, side**2 // 6 + side // 2)[0]
+    A[b.argmax()] = b
+    return sparse.csc_array(A), b
+
+
+@pytest.mark.parametrize(("barrier", "error"), [(20, 1e-5), (25, 1e-3)])
+def test_a_bottleneck_that_the_residual_would_hide_gets_a_factor(barrier, error):
+    A, b = two_wells(barrier)
+    result = so.solve(A, b)
+    assert result.converged and result.method == "lu" and "slow in a trial" in str(result.plan)
+    assert relative_error(result.x, sla.spsolve(A, b)) < error
+
+
+def test_a_chain_that_ends_only_at_its_edge_passes_the_trial():
+    A = sparse.csr_array(whirl((41, 40, 40), discount=0.0)[1600:, 1600:])
+    b = rng().standard_normal(A.shape[0])
+    result = so.solve(A, b)
+    assert result.converged and result.preconditioner == "multigrid"
+    assert residual(A, b, result.x) <= 1e-10
+
+
+def test_columns_in_mixed_units_are_left_to_jacobi():
+    A = whirl((41, 40, 40), diffusion=0.1, discount=0.0)[1600:, 1600:].T
+    A = sparse.csr_array(A @ sparse.diags_array(rng().choice([1e-6, 1.0], A.shape[0])))
+    b = rng().standard_normal(A.shape[0])
+    result = so.solve(A, b)
+    assert "ultigrid" in str(result.plan) and result.preconditioner == "jacobi"
+    assert result.converged and residual(A, b, result.x) <= 1e-10
+
+
 def test_a_singular_generator():
     A = whirl((34, 32, 30), discount=0.0)
     result = so.solve(A, A @ B)
-    assert result.converged and np.ptp(result.x - B) < 1e-6 and abs(result.x).max() < 100
+    assert result.converged and np.ptp(result.x - B) < 1e-6 and abs(result.x).max() < 10
 
 
 def test_float32():
@@ -178,7 +214,9 @@ def test_float32():
 
 @pytest.mark.parametrize("shift", [1.0, SOLID.diagonal()[0]])
 def test_a_name_is_refused_for_a_weak_diagonal(shift):
-    with pytest.raises(np.linalg.LinAlgError, match="multigrid needs an unsymmetric A to have"):
+    with pytest.raises(
+        np.linalg.LinAlgError, match="multigrid needs an unsymmetric A to be real, with"
+    ):
         so.solve(SOLID - shift * sparse.eye_array(len(B)), B, preconditioner="multigrid")
 
 
@@ -190,11 +228,12 @@ def test_a_graph_without_locality_gets_none():
     assert result.converged and "multigrid" not in str(result.routes)
 
 
-def test_jacobi_takes_over_from_a_cycle_that_fails(monkeypatch):
-    useless = PythonOperator(SOLID.shape, np.zeros_like)
+@pytest.mark.parametrize(("cycle", "reason"), [(np.zeros_like, "bicgstab"), (np.copy, "after 24")])
+def test_jacobi_takes_over_from_a_cycle_that_fails_or_is_slow(monkeypatch, cycle, reason):
+    useless = PythonOperator(SOLID.shape, cycle)
     monkeypatch.setattr(square, "two_way_inverse", lambda *_: (useless, "a useless cycle"))
     result = so.solve(SOLID, B)
-    assert "BICGSTAB with the jacobi" in str(result.plan).partition("a useless cycle")[2]
+    assert f"BICGSTAB with the jacobi preconditioner: {reason}" in str(result.plan)
     assert result.converged and residual(SOLID, B, result.x) <= 1e-10
 
 

@@ -16,7 +16,7 @@ from .._lazy import lazy
 from .._matrix import Compressed
 from .._problems.base import held, vector_memory
 from .._problems.least_squares import LeastSquaresProblem
-from .._types import Vector
+from .._types import Array, Vector
 from .model import BoxModel
 
 _STEP_OVERHEAD = 6e4
@@ -58,7 +58,8 @@ class ActiveSet:
         self._model, self._problem, self.x = model, problem, start.copy()
         self._most_free = _most_free(problem)
         self._free: list[int] = []
-        self._Q, self._R = np.empty((problem.height, 0), order="F"), np.empty((0, 0), order="F")
+        self._Q: Array = np.empty((problem.height, 0), order="F")
+        self._R: Array = np.empty((0, 0), order="F")
         self._r = held(problem.check(start, model.run.b, model.run.b_norm or 1.0).residual)
         self._units = np.sqrt(model.weights)
         self._steps, self._spent = 0, 0.0

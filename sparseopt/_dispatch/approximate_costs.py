@@ -10,12 +10,11 @@ from .costs import Estimates, Kind, Model
 # threshold factor usually cuts Jacobi's.
 RANDOMIZED_STEPS = 35
 MULTIGRID_STEPS = 17
-TWO_WAY_STEPS = 30
 THRESHOLD_SPEEDUP = 5.0
 MESH_SPEEDUP = 12.0
 DIAGONALS_SPEEDUP = 16.0  # on a grid; more for a wide stencil, whose factor has room for more
 STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
-_SOLID_TWO_WAY_STEPS = 20
+_TWO_WAY_STEPS, _SOLID_TWO_WAY_STEPS = 40, 24  # with those of the trial
 _EVEN_EDGE = 0.25  # of the diagonal; multigrid slows where single edges have more
 _STEPS_PER_ROUGHNESS = 25
 _STEPS_PER_COUPLING = 35  # of fields, which multigrid leaves out
@@ -134,17 +133,14 @@ def _two_way_entries(e: Estimates) -> float:
     return (0.75 if e.on_diagonals else 1.3) * e.nonzeros
 
 
-def two_way_step_work(e: Estimates) -> float:
-    return _cycled_step_work(e, costs.CYCLE_PER_ENTRY * _two_way_entries(e))
-
-
 def _two_way(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     if not e.two_way:
         return math.inf, math.inf
     work, memory = costs.preparation(e)
     set_up = costs.threaded(costs.AGGREGATE_PER_ENTRY * _two_way_entries(e), e)
-    steps = _SOLID_TWO_WAY_STEPS if e.layers else TWO_WAY_STEPS
-    work += 3 * costs.ROUTE_OVERHEAD + set_up + e.solves * steps * two_way_step_work(e)
+    steps = _SOLID_TWO_WAY_STEPS if e.layers else _TWO_WAY_STEPS
+    step = _cycled_step_work(e, costs.CYCLE_PER_ENTRY * _two_way_entries(e))
+    work += 3 * costs.ROUTE_OVERHEAD + set_up + e.solves * steps * step
     return work, memory + 130 * e.nonzeros + 120 * e.size
 
 

@@ -276,15 +276,9 @@ class Dispatcher(abc.ABC):
     def _is_on_grid(self) -> bool:
         return self.planner.last_kind is Kind.GRID and self.route.preconditioner == "multigrid"
 
-    @property
-    def _is_on_two_way_cycle(self) -> bool:
-        return self.planner.last_kind is Kind.TWO_WAY and self.route.preconditioner == "multigrid"
-
     def _step_work(self, known: Estimates) -> float:
         if not isinstance(self.route, Iterative):
             return direct_costs.factor_step_work(known)
-        if self._is_on_two_way_cycle:
-            return approximate_costs.two_way_step_work(known)
         if self.route.recurrence == "gmres":
             return costs.gmres_step_work(known)
         if self.route.preconditioner == "ichol":
@@ -332,6 +326,4 @@ class Dispatcher(abc.ABC):
         may_slow = isinstance(route, Iterative) and route.preconditioner not in APPROXIMATE
         first_look = policy.first_look(rival_work, step_work, known.solves)
         slow_start = known.grid.slow_start if self._is_on_grid and known.grid else 0
-        if self._is_on_two_way_cycle:  # the first residuals of BiCGSTAB rise and fall
-            slow_start = approximate_costs.TWO_WAY_STEPS
         return Watch(max(first_look, slow_start), should_leave, may_slow)

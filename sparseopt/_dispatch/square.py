@@ -10,6 +10,7 @@ from .._direct.block_triangular import BlockTriangular, block_triangular
 from .._direct.lu import BandLU, SparseLU
 from .._direct.static_lu import StaticLU
 from .._driver.batch import StepCallback
+from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
 from .._ext.vectors import inner
@@ -22,11 +23,11 @@ from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative
 from .._routes.square import Factored, cholesky_route, lu_route
-from .._routes.two_way import two_way_inverse
+from .._routes.two_way import is_well_conditioned, two_way_inverse
 from . import approximate_costs, direct_costs, policy
 from .closest_fit import ClosestFit
 from .costs import Kind
-from .dispatcher import Dispatcher, Preconditioner
+from .dispatcher import Dispatcher, Preconditioner, outlook
 from .even_rows import EvenRows
 from .graph_shapes import expands_quickly
 from .planner import Budget, Unsuitable
@@ -36,13 +37,15 @@ from .survey import Survey
 from .symmetrized import Symmetrized
 
 _AMPLE_STEPS = 20_000
+_FIRST_LOOK_AT_CYCLE, _SLOW_CYCLE = 24, 200  # steps; the first residuals of BiCGSTAB rise and fall
+_PRECAUTION = 4.0  # times the work of a cycle that failed its trial
 _QUICK_DOMINANCE = 0.7  # below which Jacobi may end before a search that misses the cache
 _AFRESH_UP_TO = 1000  # unknowns; least squares may well end in dense QR
 
 
 class SquareDispatcher(Dispatcher):
     problem: SquareProblem
-    _has_tried_fit = False
+    _has_tried_fit = _doubts_iteration = False
     _finisher: Route | None = None  # of the last solve, if `route` left rows hidden
     direct_methods = {"cholesky": CHOLESKY, "lu": LU}  # noqa: RUF012
 
@@ -92,9 +95,18 @@ class SquareDispatcher(Dispatcher):
     ) -> Route | None:
         route = self._substitution(reason, budget) if set(LU) & set(kinds) else None
         route = route or super()._choose(kinds, reason, budget)
+        if route is None and self._doubts_iteration:
+            route = self._precaution(kinds)
         if route is None and self.planner.found_singular and not self._has_tried_fit:
             return self._closest_fit("A is singular")
         return route
+
+    def _precaution(self, kinds: Sequence[Kind]) -> Route | None:
+        """A factor that is worth its cost although Jacobi may be quicker."""
+        self._doubts_iteration, survey = False, self.planner.survey
+        assert survey is not None
+        budget = _PRECAUTION * policy.least_work(survey.estimates, TWO_WAY)
+        return super()._choose(kinds, "a residual might hide a large error", budget)
 
     @lazy
     def _blocks(self) -> BlockTriangular | None:
@@ -187,8 +199,9 @@ class SquareDispatcher(Dispatcher):
             )
         memory = approximate_costs.renumbered_memory(Kind.TWO_WAY, survey.estimates)
         M, detail = two_way_inverse(problem, memory)
-        if problem.has_faint_regions and not is_named:
-            raise Unsuitable("Multigrid would not resolve regions that are tied only faintly.")
+        if not is_named and (problem.has_faint_regions or not is_well_conditioned(problem, M)):
+            self._doubts_iteration = True
+            raise Unsuitable("Multigrid was slow in a trial, or showed A to be ill-conditioned.")
         return Iterative(self._recurrence, M, "multigrid", detail)
 
     def _proven_route(self) -> Route | None:
@@ -271,6 +284,19 @@ class SquareDispatcher(Dispatcher):
     def _leave_bicgstab(self, reason: str) -> Route:
         self._tries_bicgstab = False
         return self._diagonal_route(reason)
+
+    def _watch(self) -> Watch | None:
+        """A slow cycle gives way to Jacobi, which is blind to the units of rows and columns."""
+        is_on_cycle = self.route.preconditioner == "multigrid" and not self.problem.symmetric
+        if not (is_on_cycle and self.preconditioner == "auto"):
+            return super()._watch()
+
+        def should_leave(taken: int, needed: float) -> bool:
+            if is_slow := needed > _SLOW_CYCLE:
+                self.route = self._diagonal_route(outlook(taken, needed))
+            return is_slow
+
+        return Watch(_FIRST_LOOK_AT_CYCLE, should_leave)
 
     def _after_cycle(self, reason: str) -> Route | None:
         if self.problem.symmetric:
