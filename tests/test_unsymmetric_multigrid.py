@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from truth import compressed, dense, relative_error, residual, rng
 
 import sparseopt as so
-from sparseopt._dispatch import square
+from sparseopt._dispatch import policy, two_way
 from sparseopt._dispatch.graph_shapes import expands_quickly
 from sparseopt._ext.aggregation import Graph
 from sparseopt._ext.cycle import Cycle, Stage
@@ -231,14 +231,25 @@ def test_a_graph_without_locality_gets_none():
 @pytest.mark.parametrize(("cycle", "reason"), [(np.zeros_like, "bicgstab"), (np.copy, "after 24")])
 def test_jacobi_takes_over_from_a_cycle_that_fails_or_is_slow(monkeypatch, cycle, reason):
     useless = PythonOperator(SOLID.shape, cycle)
-    monkeypatch.setattr(square, "two_way_inverse", lambda *_: (useless, "a useless cycle"))
+    monkeypatch.setattr(two_way, "two_way_inverse", lambda *_: (useless, "a useless cycle"))
     result = so.solve(SOLID, B)
     assert f"BICGSTAB with the jacobi preconditioner: {reason}" in str(result.plan)
     assert result.converged and residual(SOLID, B, result.x) <= 1e-10
 
 
+def test_an_update_does_not_start_on_a_cycle_that_was_left(monkeypatch):
+    monkeypatch.setattr(two_way, "_SLOW_FROM", 0)
+    monkeypatch.setattr(two_way, "_FIRST_LOOK", 8)
+    solver = so.LinearSystem(SOLID)
+    with pytest.warns(so.ConvergenceWarning):
+        routes = solver.solve(B, maxiter=60).routes
+    assert [route.split()[-1] for _, route in routes] == ["jacobi", "multigrid", "jacobi"]
+    solver.update(2 * SOLID)
+    assert solver.solve(B, rtol=0.9).routes[0] == (0, "bicgstab with jacobi")
+
+
 def test_it_takes_over_from_a_stall(monkeypatch):
-    monkeypatch.setattr(square.policy, "first_look", lambda *_: 10**6)
+    monkeypatch.setattr(policy, "first_look", lambda *_: 10**6)
     result = so.solve(SOLID, B)
     assert "levels: bicgstab stalled" in str(result.plan) and len(result.routes) == 2
     assert result.converged and residual(SOLID, B, result.x) <= 1e-10

@@ -23,13 +23,11 @@ from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative
 from .._routes.square import Factored, cholesky_route, lu_route
-from .._routes.two_way import is_well_conditioned, two_way_inverse
-from . import approximate_costs, direct_costs, policy
+from . import direct_costs, policy, two_way
 from .closest_fit import ClosestFit
 from .costs import Kind
 from .dispatcher import Dispatcher, Preconditioner, outlook
 from .even_rows import EvenRows
-from .graph_shapes import expands_quickly
 from .planner import Budget, Unsuitable
 from .policy import APPROXIMATE, APPROXIMATE_KINDS, CHOLESKY, FASTER_ROUTES, LU, TWO_WAY
 from .reordered import Reordered, matching_rows
@@ -37,15 +35,13 @@ from .survey import Survey
 from .symmetrized import Symmetrized
 
 _AMPLE_STEPS = 20_000
-_FIRST_LOOK_AT_CYCLE, _SLOW_CYCLE = 24, 200  # steps; the first residuals of BiCGSTAB rise and fall
-_PRECAUTION = 4.0  # times the work of a cycle that failed its trial
 _QUICK_DOMINANCE = 0.7  # below which Jacobi may end before a search that misses the cache
 _AFRESH_UP_TO = 1000  # unknowns; least squares may well end in dense QR
 
 
 class SquareDispatcher(Dispatcher):
     problem: SquareProblem
-    _has_tried_fit = _doubts_iteration = False
+    _has_tried_fit = False
     _finisher: Route | None = None  # of the last solve, if `route` left rows hidden
     direct_methods = {"cholesky": CHOLESKY, "lu": LU}  # noqa: RUF012
 
@@ -95,18 +91,12 @@ class SquareDispatcher(Dispatcher):
     ) -> Route | None:
         route = self._substitution(reason, budget) if set(LU) & set(kinds) else None
         route = route or super()._choose(kinds, reason, budget)
-        if route is None and self._doubts_iteration:
-            route = self._precaution(kinds)
+        if route is None and self.problem.failed_trial:
+            self.problem.failed_trial, reason = False, "a residual might hide a large error"
+            route = super()._choose(kinds, reason, two_way.precaution_budget)
         if route is None and self.planner.found_singular and not self._has_tried_fit:
             return self._closest_fit("A is singular")
         return route
-
-    def _precaution(self, kinds: Sequence[Kind]) -> Route | None:
-        """A factor that is worth its cost although Jacobi may be quicker."""
-        self._doubts_iteration, survey = False, self.planner.survey
-        assert survey is not None
-        budget = _PRECAUTION * policy.least_work(survey.estimates, TWO_WAY)
-        return super()._choose(kinds, "a residual might hide a large error", budget)
 
     @lazy
     def _blocks(self) -> BlockTriangular | None:
@@ -172,7 +162,9 @@ class SquareDispatcher(Dispatcher):
         if kind in APPROXIMATE_KINDS:
             return self._approximate(kind, survey)
         if kind is Kind.TWO_WAY:
-            return self._two_way(survey)
+            self.planner.spent.add(kind)
+            is_named = self.preconditioner == "multigrid"
+            return two_way.route_for(problem, survey.estimates, self._recurrence, is_named=is_named)
         if kind in CHOLESKY:
             return cholesky_route(survey.cholesky, problem.single)
         if kind is Kind.BAND_LU:
@@ -188,21 +180,6 @@ class SquareDispatcher(Dispatcher):
         return lu_route(
             SparseLU(problem.matrix, analysis.order if analysis and keeps_diagonal else None)
         )
-
-    def _two_way(self, survey: Survey) -> Route:
-        problem, is_named = self.problem, self.preconditioner == "multigrid"
-        assert problem.matrix is not None
-        self.planner.spent.add(Kind.TWO_WAY)
-        if not is_named and expands_quickly(problem.matrix.standard()):
-            raise Unsuitable(
-                "Multigrid would gain little on a graph that is crossed in a few hops."
-            )
-        memory = approximate_costs.renumbered_memory(Kind.TWO_WAY, survey.estimates)
-        M, detail = two_way_inverse(problem, memory)
-        if not is_named and (problem.has_faint_regions or not is_well_conditioned(problem, M)):
-            self._doubts_iteration = True
-            raise Unsuitable("Multigrid was slow in a trial, or showed A to be ill-conditioned.")
-        return Iterative(self._recurrence, M, "multigrid", detail)
 
     def _proven_route(self) -> Route | None:
         if self.problem.proven_route == Kind.TWO_WAY:
@@ -291,24 +268,22 @@ class SquareDispatcher(Dispatcher):
         if not (is_on_cycle and self.preconditioner == "auto"):
             return super()._watch()
 
-        def should_leave(taken: int, needed: float) -> bool:
-            if is_slow := needed > _SLOW_CYCLE:
-                self.route = self._diagonal_route(outlook(taken, needed))
-            return is_slow
+        def leave(taken: int, needed: float) -> None:
+            self.route = self._after_cycle(outlook(taken, needed)) or self.route
 
-        return Watch(_FIRST_LOOK_AT_CYCLE, should_leave)
+        return two_way.watch(leave)
 
     def _after_cycle(self, reason: str) -> Route | None:
         if self.problem.symmetric:
             return super()._after_cycle(reason)
+        self.planner.last_kind = None  # or an update would start on it
         return self._diagonal_route(reason) if self.preconditioner == "auto" else None
 
     def _cycle_or_cheaper(self, reason: str) -> Route | None:
         survey, kinds = self.planner.survey, self.planner.remaining(self._rivals())
         if survey is None or not (Kind.TWO_WAY in kinds and survey.estimates.two_way):
             return None
-        work = policy.least_work(survey.estimates, TWO_WAY)
-        return self._choose(kinds, reason, math.nextafter(work, math.inf))
+        return self._choose(kinds, reason, two_way.budget_for_cycle)
 
     def _after_failure(self, reason: str) -> Route | None:
         if isinstance(self.route, Reordered):

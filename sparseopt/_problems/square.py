@@ -46,6 +46,7 @@ class SquareProblem(Problem):
     """With `may_negate`, a matrix whose diagonal is all negative is solved as its negative."""
 
     name = "A"
+    failed_trial = False  # of multigrid, until a factor has been weighed for that reason
 
     def __init__(
         self,
