@@ -115,15 +115,14 @@ def test_the_cycle_is_its_formula(size, seed, by_columns, restart):
     assert relative_error(found, sweeps_around(dense(A), P @ below @ P.T)) < 1e-5
 
 
-@given(st.integers(1, 120), st.integers(0, 10**6), st.sampled_from(["auto", "gmres", "bicgstab"]))
+@given(st.integers(2, 120), st.integers(0, 10**6), st.sampled_from(["auto", "gmres", "bicgstab"]))
 def test_any_chain_by_name(size, seed, method):
     A, random = random_chain(size, seed, 3 / (size + 3)), rng(seed)
     A = sparse.diags_array(random.choice([-1.0, 1.0], size)) @ (A.T if seed % 2 else A)
     b = random.standard_normal(size)
-    if size > 1:
-        result = so.solve(A, b, method=method, preconditioner="multigrid")
-        assert result.converged and result.preconditioner == "multigrid"
-        assert relative_error(result.x, np.linalg.solve(dense(A), b)) < 1e-6
+    result = so.solve(A, b, method=method, preconditioner="multigrid")
+    assert result.converged and result.preconditioner == "multigrid"
+    assert relative_error(result.x, np.linalg.solve(dense(A), b)) < 1e-6
 
 
 @pytest.mark.parametrize("threads", [1, 2, 7])

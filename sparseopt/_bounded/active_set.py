@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from .._blas import blas_threads
 from .._dispatch import costs
+from .._input.bounds import Bounds
 from .._lazy import lazy
 from .._matrix import Compressed
 from .._problems.base import held, vector_memory
@@ -87,11 +88,11 @@ class ActiveSet:
 
     def _step(self) -> bool:
         """False if no variable can lower the residual, as far as rounding shows."""
-        run, (lo, hi), r_norm = self._model.run, self._model.box, self._problem.norm(self._r)
+        run, r_norm = self._model.run, self._problem.norm(self._r)
         if r_norm <= _MARGIN * run.rtol * run.b_norm:
             return False
         g = self._problem.operator.multiply_adjoint(self._r)
-        slopes = np.abs(g) * self._units * np.where(g > 0, self.x < hi, self.x > lo)
+        slopes = np.abs(g) * self._units * self._model.box.movable(self.x, g)
         slopes[self._free] = 0.0
         if self._problem.norm(slopes) <= _MARGIN * run.rtol * r_norm:
             return False
@@ -123,19 +124,18 @@ class ActiveSet:
 
     def _reaches_minimum(self) -> bool:
         """Moves the free variables towards theirs. The first that meets a bound is held there."""
-        free, box = np.array(self._free), self._model.box
-        x, lo, hi, shares = self.x[free], box.lo[free], box.hi[free], self._r @ self._Q
+        free = np.array(self._free)
+        box = Bounds(*(side[free] for side in self._model.box))
+        x, shares = self.x[free], self._r @ self._Q
         direction = lapack.dtrtrs(self._R, shares)[0]
-        bounds = np.where(direction > 0, hi, lo)
-        with np.errstate(all="ignore"):
-            lengths = np.where(direction != 0, (bounds - x) / direction, np.inf)
+        lengths = box.breakpoints(x, direction)
         caught = int(lengths.argmin())
         length = min(float(lengths[caught]), 1.0)
-        self.x[free] = np.clip(x + length * direction, lo, hi)
+        self.x[free] = box.clip(x + length * direction)
         self._r -= self._Q @ (length * shares)
         if not length < 1:
             return True
-        self.x[self._free.pop(caught)] = bounds[caught]
+        self.x[self._free.pop(caught)] = (box.hi if direction[caught] > 0 else box.lo)[caught]
         Q, R = linalg.qr_delete(self._Q, self._R, caught, 1, "col", True, False)
         self._Q, self._R = Q[:, : len(self._free)], R[: len(self._free)]
         return False

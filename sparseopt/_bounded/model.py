@@ -53,8 +53,7 @@ class BoxModel:
         return bool(np.array_equal(self.interior(), face))
 
     def movable(self) -> Array:
-        """All but the variables that the gradient presses against a bound."""
-        return ((self.g > 0) & (self.x < self.box.hi)) | ((self.g <= 0) & (self.x > self.box.lo))
+        return self.box.movable(self.x, self.g)
 
     def _optimality(self) -> tuple[float, float]:
         """From the current g: the norm of the projected gradient, and the optimality."""
@@ -129,10 +128,7 @@ class BoxModel:
         return rise <= 1e-6 * size
 
     def breakpoints(self, direction: Vector) -> Vector:
-        """The step at which each variable meets a bound."""
-        room = np.where(direction > 0, self.box.hi, self.box.lo) - self.x
-        with np.errstate(over="ignore"):
-            return np.divide(room, direction, out=np.full(len(room), np.inf), where=direction != 0)
+        return self.box.breakpoints(self.x, direction)
 
     def search(self, direction: Vector, length: float = 1.0) -> tuple[float, float]:
         """Backtrack along the projected path. Returns the step taken and the fall in f."""

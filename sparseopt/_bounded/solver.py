@@ -76,7 +76,7 @@ class Search:
         survey = self._planner.survey
         self._cholesky = _repeated_cholesky(whole)
         self._active_set: ActiveSet | None = None
-        self._start, self._steps = self._model.x.copy(), 0
+        self._start, self._steps = self._model.x, 0
         self._step_work = costs.step_work(survey.estimates) if survey else 0.0
         self.spent, self._next_look = spent, 0.0
         self._interior_runs = self._settled_rounds = 0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import MatrixLike, Vector
+from .._types import Array, MatrixLike, Vector
 from . import arguments
 
 
@@ -14,6 +14,16 @@ class Bounds(NamedTuple):
 
     def clip(self, x: Vector) -> Vector:
         return np.minimum(np.maximum(x, self.lo), self.hi)
+
+    def movable(self, x: Vector, descent: Vector) -> Array:
+        """All but the variables that `descent` presses against a bound."""
+        return ((descent > 0) & (x < self.hi)) | ((descent <= 0) & (x > self.lo))
+
+    def breakpoints(self, x: Vector, direction: Vector) -> Vector:
+        """The step at which each variable meets a bound."""
+        room = np.where(direction > 0, self.hi, self.lo) - x
+        with np.errstate(over="ignore"):
+            return np.divide(room, direction, out=np.full(len(room), np.inf), where=direction != 0)
 
     def in_single_precision(self) -> "Bounds":
         """Rounded inwards; to the nearest where no float32 lies between the two."""
