@@ -1,15 +1,10 @@
 from libc.stdint cimport int32_t, int64_t, uint32_t
 
-from .quotient_graph cimport Node
+from .quotient_graph cimport NONE, Links, Node
 
 cdef enum:
-    NONE = -1
     STALE = -1   # in a variable's `elements`
     FROZEN = -2  # likewise: stale, and in no queue
-
-cdef struct Links:
-    int32_t after, before  # in the list of its degree; `before` is also its hash, `after` its rank
-    int32_t merged_next, merged_last
 
 cdef struct Progress:
     double flops, entries  # of the factor

@@ -14,12 +14,14 @@ from libc.stdlib cimport abs
 from libc.string cimport memset
 
 from .arrays cimport keep, prefetch
+from .coming_pivots cimport fetch_coming_pivots
 
 # A hub's list is this much longer than the front, and its degree this many times the front's.
 cdef int HUB_LENGTH = 8
 cdef double HUB_RATIO = 1.3
 
 cdef uint32_t LEAST_HASH_MASK = 1023
+cdef int32_t CACHED_UP_TO = 40_000  # nodes
 
 
 cdef int start_queue(Elimination* e, list owned) except -1:
@@ -126,6 +128,7 @@ cdef int32_t set_hubs_aside(
     """Move the hubs to the end of the front, if that saves work. Returns how many stay."""
     cdef Node* nodes = e.nodes
     cdef Node* node
+    cdef const Node* element
     cdef int32_t k, position = 0, active = size
     cdef double saving = 0
     while position < active:
@@ -145,7 +148,9 @@ cdef int32_t set_hubs_aside(
         if node.elements == STALE:
             restore_list(e, front[position])
         for k in range(node.elements if saving > 0 else 0):
-            saving -= nodes[e.pool[node.start + k]].length
+            element = &nodes[e.pool[node.start + k]]
+            saving -= element.length
+            prefetch(e.pool + element.start)
     return size
 
 
@@ -299,7 +304,10 @@ cdef void advance(Elimination* e) noexcept nogil:
     """Eliminate a variable of least degree, or find out its degree."""
     while e.by_degree[e.least_degree] == NONE:
         e.least_degree += 1
-    if e.nodes[e.by_degree[e.least_degree]].elements == STALE:
-        renew_degree(e, e.by_degree[e.least_degree])
+    cdef int32_t pivot = e.by_degree[e.least_degree]
+    if e.n > CACHED_UP_TO:
+        fetch_coming_pivots(e.nodes, e.links, e.pool, pivot)
+    if e.nodes[pivot].elements == STALE:
+        renew_degree(e, pivot)
     else:
-        eliminate(e, e.by_degree[e.least_degree])
+        eliminate(e, pivot)
