@@ -5,7 +5,7 @@ Columns come in groups. All but the last share no row, and are eliminated side b
 
 from libc.stdint cimport int32_t, int64_t
 
-from .arrays cimport Compressed, address, doubles, ints, keep, new_doubles, new_ints, view
+from .arrays cimport Compressed, address, doubles, ints, keep, new_doubles, new_ints, prefetch, view
 from .parallel cimport MAX_PARTS, run_domains
 from .scatter cimport finish_loads
 from .selection cimport count_below, keep_largest
@@ -122,6 +122,10 @@ cdef inline int32_t subtract_earlier(
     cdef double weight
     while earlier != NONE:
         tail = job.tails[earlier]
+        if tail.following != NONE:
+            prefetch(job.tails[tail.following].rows)
+            prefetch(job.tails[tail.following].values)
+            prefetch(job.tails + max(job.tails[tail.following].following, 0))
         weight, k = tail.values[0] * tail.pivot, 1
         while k + 4 <= tail.length:
             count = subtract_run(cells, j, rows, count, tail.rows + k, tail.values + k, weight, 4)
@@ -132,6 +136,23 @@ cdef inline int32_t subtract_earlier(
         enchain(job, earlier)
         earlier = tail.following
     return count
+
+
+cdef inline void fetch_coming(const Job* job, int32_t j) noexcept nogil:
+    """What the next columns read first: each stage goes by what the one before has fetched."""
+    cdef int64_t k, start = job.A.offsets[job.old[j + 4]]
+    cdef int32_t row = job.old[j + 2], waiting = job.cells[j + 1].waiting
+    prefetch(job.A.offsets + job.old[j + 8])
+    prefetch(job.A.columns + start)
+    prefetch(job.A.values + start)
+    for k in range(job.A.offsets[row], job.A.offsets[row + 1]):
+        prefetch(job.new + job.A.columns[k])
+        prefetch(job.scale + job.A.columns[k])
+    prefetch(job.tails + max(job.cells[j + 2].waiting, 0))
+    if waiting != NONE:
+        prefetch(job.tails[waiting].rows)
+        prefetch(job.tails[waiting].values)
+        prefetch(job.tails + max(job.tails[waiting].following, 0))
 
 
 cdef void eliminate_group(void* context, int part) noexcept nogil:
@@ -147,6 +168,8 @@ cdef void eliminate_group(void* context, int part) noexcept nogil:
         if job.broke_down or not pivot > LEAST_PIVOT:
             job.broke_down = True
             return
+        if j + 8 < L.end:
+            fetch_coming(job, j)
         own = load_column(job, j, rows)
         count = subtract_earlier(job, j, rows, own)
         least, kept = job.drop * job.drop * pivot, 0

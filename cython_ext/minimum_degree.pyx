@@ -15,7 +15,9 @@ from .arrays cimport Compressed, address, ints, keep, new_ints, view
 from .bit_calls cimport Vertex
 from .bit_graph cimport BitGraph
 from .crew cimport Crew
-from .elimination cimport Elimination, advance, enqueue, has_room, merge, record, retire, start_queue
+from .elimination cimport (
+    Elimination, advance, enqueue, has_room, merge, record, retire, start_queue
+)
 from .parallel cimport parts_for
 from .quotient_graph cimport NONE, Links, Node
 

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from truth import (
     dense,
+    graph_laplacian,
     grid_laplacian,
     optimality,
     random_sparse,
@@ -16,6 +17,8 @@ from truth import (
 
 import sparseopt as so
 from sparseopt import gallery
+from sparseopt._ext.column_runs import in_runs
+from sparseopt._ext.triangular import TriangularSolver
 from sparseopt._matrix import Compressed, Symmetric
 from sparseopt._preconditioners.incomplete import randomized_factor, threshold_factor
 
@@ -254,3 +257,25 @@ def test_the_factor_of_an_empty_matrix_is_empty(variant):
 def test_no_unknowns(solve, name):
     result = solve(np.zeros((0, 0)), np.zeros(0), preconditioner=name)
     assert result.converged and result.x.shape == (0,)
+
+
+@given(st.integers(1, 2500), st.integers(0, 4), st.integers(0, 999))
+def test_columns_in_runs_are_the_same_factor(size, links, seed):
+    A = graph_laplacian(rng(seed).integers(0, size, (2, links * size)), size, 0.1)
+    matrix = Symmetric(Compressed.from_scipy(A).standard(), A.diagonal(), upper_only=False)
+    (segment,) = threshold_factor(matrix, 1, fill=3, ordering="natural").segments
+    pivots, lengths, inverse_d, rows, values = segment
+    L = sparse.eye_array(size) + sparse.coo_array((values, (rows, pivots.repeat(lengths))), A.shape)
+    v = rng().standard_normal(size)
+    z = TriangularSolver(size, [in_runs(segment, size)], 1).multiply(v)
+    np.testing.assert_allclose(L @ (L.T @ z / inverse_d), v, atol=1e-12)
+
+
+def test_a_factor_of_short_uneven_columns_has_them_in_runs():
+    A = graph_laplacian(rng().integers(0, 20_000, (2, 30_000)), 20_000, 0.1)
+    matrix = Symmetric(Compressed.from_scipy(A).standard(), A.diagonal(), upper_only=False)
+    given_order, arranged = (
+        np.count_nonzero(np.diff(threshold_factor(matrix, 1, fill=5, compact=c).segments[0][1]))
+        for c in (False, True)
+    )
+    assert arranged < given_order / 3

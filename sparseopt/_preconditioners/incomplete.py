@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from .._ext import domains, randomized
+from .._ext.column_runs import in_runs
 from .._ext.incomplete import LeftLooking
 from .._ext.locality import misses_the_cache
 from .._ext.minimum_degree import MinimumDegree
@@ -14,9 +15,14 @@ from .._ext.triangular import TriangularSolver
 from .._matrix import Symmetric
 from .._types import Array
 
+MESH_SPREAD = 0.4  # of the degrees; a Delaunay mesh of random points has half of that
 DEFAULT_DROP = 1e-3
 _FIRST_SHIFT = 1e-3
 _UNKNOWNS_PER_DOMAIN = 10_000
+
+_RUNS_FROM = 5_000  # columns; the processor learns the lengths of fewer by heart
+_SHORT_COLUMNS = 12
+_RAGGED_SHARE = 0.2
 
 # Below this the clique of a vertex is small enough to keep whole.
 _RANDOMIZED_FROM = 2_000
@@ -45,11 +51,16 @@ def is_laplacian_like(matrix: Symmetric) -> bool:
     return randomized.is_nearly_dominant(matrix.full, matrix.diagonal, matrix.hubs, 1e-4, 10)
 
 
+def _is_long(matrix: Symmetric) -> bool:
+    """Whether its graph has many breadth-first levels, none of them wide."""
+    return matrix.levels.widest < matrix.size / 10
+
+
 def local_order(matrix: Symmetric) -> Array | None:
     """An order that keeps neighbours close, if the given one does not and the graph allows it."""
     if not misses_the_cache(matrix.full):
         return None
-    return matrix.levels.order if matrix.levels.widest < matrix.size / 10 else None
+    return matrix.levels.order if _is_long(matrix) else None
 
 
 def _domains(matrix: Symmetric, ignored: Array, threads: int) -> tuple[Array, int] | None:
@@ -96,14 +107,23 @@ def _order(matrix: Symmetric, ordering: str) -> Array:
 
 def _suitable_ordering(matrix: Symmetric) -> str:
     """Uneven degrees: lowest first, which eliminates a large diagonal block exactly. Otherwise
-    the given order if it keeps neighbours close, and reverse Cuthill-McKee if not."""
+    the given order if it keeps neighbours close, and reverse Cuthill-McKee if some order can."""
     if matrix.degree_spread > 1:
         return "degree"
     full = matrix.full
     sample = np.arange(0, full.nnz, full.nnz // 1000 + 1)
     rows = np.searchsorted(full.offsets, sample, side="right") - 1
     distance = np.abs(full.columns[sample] - rows).sum() / max(len(sample), 1)
-    return "natural" if distance <= matrix.size / 20 else "rcm"
+    if distance <= matrix.size / 20:
+        return "natural"
+    return "degree" if matrix.degree_spread > MESH_SPREAD and not _is_long(matrix) else "rcm"
+
+
+def _is_ragged(lengths: Array) -> bool:
+    """Whether the columns are short, and often differ in length from the one before."""
+    if len(lengths) < _RUNS_FROM or lengths.mean() > _SHORT_COLUMNS:
+        return False
+    return bool(np.mean(lengths[1:] != lengths[:-1]) > _RAGGED_SHARE)
 
 
 def threshold_factor(
@@ -132,4 +152,7 @@ def threshold_factor(
             raise np.linalg.LinAlgError("A's entries are too far above its diagonal to factor")
     fits_single = not n or matrix.scale.max() < 1e25 * matrix.scale.min()
     segments = elimination.finish(compact and fits_single)
+    del elimination
+    if compact and fits_single:
+        segments = [in_runs(part, n) if _is_ragged(part[1]) else part for part in segments]
     return IncompleteFactor("ic0" if fill is None else "threshold", shift, segments, n)

@@ -1,0 +1,3 @@
+from .._types import Array
+
+def in_runs(segment: tuple[Array, ...], size: int) -> tuple[Array, ...]: ...
