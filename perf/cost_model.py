@@ -6,10 +6,11 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from perf import options, report, surfaces
 from perf.problems import Matrix
@@ -28,6 +29,7 @@ from sparseopt._preconditioners.grid_multigrid import grid_cycle
 from sparseopt._preconditioners.grids import stencil_of
 from sparseopt._preconditioners.multigrid import multigrid_cycle
 from sparseopt._problems.least_squares import LeastSquaresProblem
+from sparseopt._routes.rows_apart import rows_apart_route
 
 THREADS = 2
 THREAD_GAIN = 0.2 + 0.8 * THREADS  # as the model assumes of its threaded terms
@@ -77,6 +79,17 @@ def sample_products(problem: LeastSquaresProblem, nonzeros: int, samples: Sample
     visits = [sweep * (known.on_diagonals + known.is_stencil == kind) for kind in range(3)]
     names = (f"{kind}_PER_NONZERO" for kind in ("PRODUCT", "DIAGONALS", "STENCIL"))
     samples[(*names, "VECTORS_PER_UNKNOWN")].append(([*visits, n], step_time(problem)))
+
+
+def sample_woodbury(A: Matrix, count: int, samples: Samples) -> None:
+    """Beside so many heavy rows, each of which ties two unknowns."""
+    n = A.shape[1]
+    ties = 1e3 * sparse.kron(sparse.eye_array(count, n // 2), [[1.0, -1.0]], format="csr")
+    ties.resize(count, n)
+    route = rows_apart_route(as_problem(sparse.vstack([A, ties], format="csr")))
+    assert route is not None and route.M is not None
+    elapsed = timed(partial(route.M.multiply, np.ones(n)))[0]
+    samples["WOODBURY_PER_UNKNOWN", "WOODBURY_PER_ROW"].append(([n, count], elapsed))
 
 
 def sample_stencils(side: int, samples: Samples) -> None:
@@ -186,6 +199,9 @@ def main() -> None:
         for case in surfaces.cases(share):
             sample_grid(case.load()[0], samples)
         sample_stencils(int(300 * share**0.5), samples)
+        grid = gallery.gradient_2d(int(300 * share**0.5))[0]
+        for count in (30, grid.shape[1] // 5):
+            sample_woodbury(grid, count, samples)
         dense = np.random.default_rng(0).standard_normal((int(1500 * share), int(500 * share)))
         elapsed = timed(lambda a=dense: dense_qr.DenseQR(a, np.ones(a.shape[1]), None, 0.0))[0]  # type: ignore[misc]
         samples[("DENSE_QR_PER_FLOP",)].append(([dense_qr.flops(*dense.shape)], elapsed))

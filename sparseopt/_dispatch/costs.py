@@ -42,6 +42,9 @@ HALVE_PER_LINK = 14.0  # of the stencils that a cycle on a grid reads
 GRID_CYCLE_PER_LINK = 2.0
 THRESHOLD_PER_ENTRY = 90.0
 THRESHOLD_LENGTH = 50.0  # of the columns up to which that holds
+WOODBURY_PER_UNKNOWN = 4.0
+WOODBURY_PER_ROW = 15.0
+WOODBURY_OVERHEAD = 2e4
 DENSE_QR_PER_FLOP = 0.07
 STEP_OVERHEAD = 300.0
 CYCLE_OVERHEAD = 2.5e5  # of the coarse levels, which one thread visits many times
@@ -171,6 +174,12 @@ def absorbed_step_work(e: Estimates, factor_entries: float, share: float) -> flo
     entries = max(e.nonzeros - (1 + e.covariates) * e.rows, e.rows)
     product = PRODUCT_PER_NONZERO * SWEEP * share * (entries + e.rows)
     return STEP_OVERHEAD + threaded(product, e) + SOLVE_PER_ENTRY * factor_entries
+
+
+def rows_apart_step_work(e: Estimates, heavy_rows: int) -> float:
+    """Woodbury's formula takes several passes over a vector, on one thread."""
+    woodbury = WOODBURY_OVERHEAD + WOODBURY_PER_UNKNOWN * e.cols + WOODBURY_PER_ROW * heavy_rows
+    return krylov_step_work(e) + woodbury
 
 
 def gmres_step_work(e: Estimates) -> float:

@@ -17,7 +17,7 @@ from .._routes.dual import DualIterative, dual_incomplete_route, dual_route, sol
 from .._routes.iterative import ICHOL_SHIFT, Iterative
 from .._routes.qr import DampedQR, dense_qr_route
 from .._routes.regression import Absorbing, Regression
-from .._routes.rows_apart import rows_apart_route
+from .._routes.rows_apart import RowsApart, rows_apart_route
 from . import costs, groups, network, policy
 from .costs import Estimates, Kind
 from .direct_costs import suits_spqr
@@ -233,6 +233,8 @@ class LeastSquaresDispatcher(Dispatcher):
     def _step_work(self, known: Estimates) -> float:
         if isinstance(self.route, Absorbing):
             return costs.absorbed_step_work(known, self.route.factor_entries, self.route.step_share)
+        if isinstance(self.route, RowsApart):
+            return costs.rows_apart_step_work(known, self.route.count)
         return super()._step_work(known)
 
     def _watch(self) -> Watch | None:

@@ -6,6 +6,7 @@ formula inverts D^2 + C'C, through a factor of I + B'B with B = (C D^-1)'.
 
 import numpy as np
 
+from .._ext.operators import Operator
 from .._ext.vectors import reciprocals
 from .._preconditioners.dense_rows import dense_row_memory
 from .._problems.base import vector_memory
@@ -21,7 +22,14 @@ _SHIFTS = (0.0, 1e-12, 1e-9)
 _PAIRS, _FLOPS, _ENTRIES = 10.0, 200.0, 1.0
 
 
-def rows_apart_route(problem: LeastSquaresProblem) -> Iterative | None:
+class RowsApart(Iterative):
+    def __init__(self, M: Operator, count: int) -> None:
+        detail = f"Jacobi, and {count:,} heavy row{'s' * (count > 1)} set apart"
+        super().__init__("normal_cg", M, "jacobi", detail)
+        self.count = count
+
+
+def rows_apart_route(problem: LeastSquaresProblem) -> RowsApart | None:
     """None where the factor would cost more than a few steps."""
     heavy = problem.heavy_rows
     assert problem.matrix is not None and isinstance(heavy, StoredHeavyRows)
@@ -53,6 +61,4 @@ def rows_apart_route(problem: LeastSquaresProblem) -> Iterative | None:
         y *= scale
         return y
 
-    count = len(heavy.rows)
-    detail = f"Jacobi, and {count:,} heavy row{'s' * (count > 1)} set apart"
-    return Iterative("normal_cg", as_operator(len(scale), inverse), "jacobi", detail)
+    return RowsApart(as_operator(len(scale), inverse), len(heavy.rows))
