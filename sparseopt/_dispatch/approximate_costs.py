@@ -12,6 +12,8 @@ RANDOMIZED_STEPS = 35
 MULTIGRID_STEPS = 17
 THRESHOLD_SPEEDUP = 5.0
 MESH_SPEEDUP = 12.0
+H_MATRIX_SPEEDUP = 40.0  # if its graph is no mesh
+TANGLED_SPEEDUP = 15.0
 DIAGONALS_SPEEDUP = 16.0  # on a grid; more for a wide stencil, whose factor has room for more
 STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
 _TWO_WAY_STEPS, _SOLID_TWO_WAY_STEPS = 40, 24  # with those of the trial
@@ -23,6 +25,8 @@ _BENDING_STEPS = 100
 _FIRM_COUPLING = 0.2
 _GRID_OVERHEAD = 3e6
 _BYTES_PER_LINK = 36  # in float32, and in float64 before and after a halving
+_TANGLED_SET_UP = 1.5  # times that of a mesh, as it misses the cache
+_SHIFTS_TRIED = 3
 _TRIAL_FROM_SIZE = 5000
 _TRIAL_FROM_ENTRIES = 100_000
 
@@ -68,7 +72,7 @@ def may_try_threshold(e: Estimates) -> bool:
 
 
 def usual_speedup(e: Estimates) -> float:
-    return MESH_SPEEDUP if e.even_degrees else THRESHOLD_SPEEDUP
+    return MESH_SPEEDUP if e.even_degrees or e.suits_threshold else THRESHOLD_SPEEDUP
 
 
 def likely_speedup(e: Estimates, on_a_part: float | None) -> float:
@@ -83,8 +87,12 @@ def _threshold_steps(e: Estimates, jacobi_steps: float, length: float) -> float:
         return 4 + jacobi_steps / e.threshold_speedup
     if e.on_diagonals:
         return 10 + jacobi_steps / max(DIAGONALS_SPEEDUP, 2 * length)
+    if e.suits_threshold and not e.even_degrees:
+        return 4 + jacobi_steps / H_MATRIX_SPEEDUP
     if e.even_degrees and may_try_threshold(e):  # the better case, until it is known
         return 4 + jacobi_steps / max(MESH_SPEEDUP, 2 * length)
+    if e.is_tangled and may_try_threshold(e):
+        return 4 + jacobi_steps / TANGLED_SPEEDUP
     return 10 + jacobi_steps / usual_speedup(e)
 
 
@@ -95,6 +103,8 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
         length = entries / max(e.size, 1)  # a column meets about as many others, each as long
         kept = min(e.threshold_density, 1.0)
         set_up = costs.THRESHOLD_PER_ENTRY * max(1.0, kept**2 * length / costs.THRESHOLD_LENGTH)
+        if e.is_tangled:
+            set_up *= _TANGLED_SET_UP if e.suits_threshold else _TANGLED_SET_UP * _SHIFTS_TRIED
         steps = _threshold_steps(e, min(jacobi_steps, 20.0 * e.size), length)
     else:  # the better case, until it is known
         set_up, steps = (

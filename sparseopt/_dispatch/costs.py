@@ -119,7 +119,10 @@ class Estimates(NamedTuple):
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
     level_width: float = 0.0  # else, with even degrees, the mean size of a breadth-first level
     small_world_depth: int = 0  # of a Laplacian's graph that is crossed in a few hops
+    separator: int | None = None  # with uneven degrees, once the graph has been bisected
+    is_tangled: bool = False  # whether that was large, which holds after it has lapsed
     even_degrees: bool | None = None  # as a mesh has, however it is numbered
+    suits_threshold: bool = False  # as a graph that is dominant only once it is scaled does
     threshold_speedup: float = 0.0  # over Jacobi, once a threshold factor has been tried on a part
     threshold_density: float = math.inf  # its entries there, over the matrix's
     factor_entries: float = 0.0  # exact if `ordered`, else a lower bound

@@ -16,6 +16,8 @@ SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an orderin
 # Nested dissection leaves about this share of the flops, where flops dominate.
 DISSECTED_SHARE = 0.45
 
+_LONGEST_DELAY = 20.0  # times an ordering, for a separator that may not be the smallest
+
 _SEARCH_PER_UNKNOWN = 500.0
 _SCATTERED_FROM = 50_000  # of the bandwidth
 
@@ -25,6 +27,12 @@ def _cross_section(e: Estimates) -> float:
     if e.small_world_depth and e.entries >= 4 * e.size:
         return 2 * e.size / e.small_world_depth
     return e.mesh_width
+
+
+def may_bisect(e: Estimates, lead: float) -> bool:
+    """Whether nothing else tells how much the factor will fill, and that could cost its `lead`."""
+    is_unknown = e.separator is None and e.even_degrees is False and not _cross_section(e)
+    return is_unknown and lead < _LONGEST_DELAY * order_work(e)
 
 
 def factor_step_work(e: Estimates) -> float:
@@ -129,6 +137,9 @@ def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tup
             # A tree's levels are wide too, so they can only put the ordering off.
             further = max(5 * e.level_width**2 - fill * entries, 0.0)
             guess += min(cost.work(further, 2 * e.level_width**3), 3 * order_work(e))
+        if e.separator:
+            clique = cost.work(e.separator**2 / 2, e.separator**3 / 3)
+            guess += min(clique, _LONGEST_DELAY * order_work(e))
         return work + max(guess, 2 * e.dearer_than), memory
     arithmetic = cost.per_flop * e.factor_flops
     if worth_dissecting(e, kind):

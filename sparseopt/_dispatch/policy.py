@@ -52,6 +52,7 @@ class Action(enum.Enum):
     CLASSIFY = "test it for diagonal dominance and a mesh's numbering"
     READ = "read it as a stencil on a grid"
     TRY = "try a threshold factor on a part of it"
+    BISECT = "cut its graph in two"
     ORDER = "order it and count the factor"
     DISSECT = "try nested dissection"
     BUILD = "build the route"
@@ -146,6 +147,8 @@ def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
         and approximate_costs.may_try_threshold(estimates)
     ):
         return Action.TRY
+    if must_order and may_regret and direct_costs.may_bisect(estimates, rival - best.work):
+        return Action.BISECT
     if must_order:
         return Action.ORDER
     if kind in (Kind.SPARSE, Kind.SPARSE_LU) and direct_costs.worth_dissecting(estimates, kind):

@@ -11,7 +11,7 @@ from .._ext.vectors import extremes
 from .._lazy import lazy
 from .._preconditioners.grid_layouts import Layout
 from .._preconditioners.grids import may_be_grid
-from .._preconditioners.incomplete import is_laplacian_like
+from .._preconditioners.incomplete import MESH_SPREAD, is_laplacian_like
 from .._preconditioners.laplacians import (
     Fields,
     holds_differences,
@@ -23,7 +23,15 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from . import approximate_costs, costs, direct_costs, grid_outlook
 from .costs import Estimates, Kind
-from .graph_shapes import condition_bound, is_shallow, level_width, mesh_width, small_world_depth
+from .graph_shapes import (
+    condition_bound,
+    is_nearly_h_matrix,
+    is_shallow,
+    level_width,
+    mesh_width,
+    separator_size,
+    small_world_depth,
+)
 from .grid_outlook import Grid
 from .policy import Action, Decision
 from .trial import try_threshold
@@ -46,7 +54,7 @@ _TRIAL_LAPSES = 5.0  # times a threshold factor's set-up, spent on steps
 
 _MULTIGRID_FROM = 20_000  # unknowns
 
-_MESH_SPREAD = 0.4  # of the degrees; a Delaunay mesh of random points has half of that
+_LARGE_GRAPH = 5000  # unknowns; a smaller one is soon factored
 
 
 def _library() -> str:
@@ -160,9 +168,9 @@ class Survey:
         """Long iterating outweighs a slow ordering, and a poor trial of what may have been an
         unusual part."""
         self.spent_work = max(self.spent_work, work)
-        if self.spent_work > self._slow_ordering and self.estimates.dearer_than:
-            self.estimates = self.estimates._replace(dearer_than=0.0)
         known = self.estimates
+        if self.spent_work > self._slow_ordering and (known.dearer_than or known.separator):
+            known = self.estimates = known._replace(dearer_than=0.0, separator=0)
         set_up = costs.THRESHOLD_PER_ENTRY * known.entries
         usual = approximate_costs.usual_speedup(known)
         if 0 < known.threshold_speedup < usual and self.spent_work > _TRIAL_LAPSES * set_up:
@@ -245,6 +253,8 @@ class Survey:
             if speedup is None:
                 return ""
             return f"Tried a threshold factor on a part: Jacobi took {speedup:.1f} times its steps."
+        if decision.action is Action.BISECT:
+            return self._bisect()
         if decision.action is Action.DISSECT:
             self.cholesky.dissect()
         elif not self._order(decision):
@@ -263,8 +273,9 @@ class Survey:
         is_laplacian = is_laplacian_like(matrix)
         depth = small_world_depth(matrix) if is_laplacian and not self.estimates.on_diagonals else 0
         width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0
-        is_even = matrix.degree_spread < _MESH_SPREAD
+        is_even = matrix.degree_spread < MESH_SPREAD
         may_be_mesh = is_even and matrix.size > 0 and not (width or self.estimates.on_diagonals)
+        is_irregular = matrix.size >= _LARGE_GRAPH and not (width or self.estimates.on_diagonals)
         fields = self.fields if self._may_coarsen(is_laplacian) else None
         self.estimates = self.estimates._replace(
             laplacian_like=is_laplacian,
@@ -274,6 +285,7 @@ class Survey:
             level_width=level_width(matrix) if may_be_mesh else 0.0,
             small_world_depth=depth,
             even_degrees=is_even,
+            suits_threshold=is_irregular and not is_laplacian and is_nearly_h_matrix(matrix),
         )
 
     def _may_coarsen(self, is_laplacian: bool) -> bool:
@@ -284,6 +296,17 @@ class Survey:
         if not _may_use_multigrid(problem) or (heavy and heavy.tied_columns and not known.fields):
             return False
         return known.on_diagonals or not (is_laplacian and is_shallow(self._source.form()))
+
+    def _bisect(self) -> str:
+        """A large separator stands in for a slow ordering, as a smaller one may exist. A small
+        one promises a thin factor, which is safer than an incomplete one."""
+        size = separator_size(self._source.form())
+        self.estimates = self.estimates._replace(separator=size, is_tangled=size > 0)
+        if not size:
+            self.estimates = self.estimates._replace(suits_threshold=False)
+            return ""
+        self._slow_ordering = _SLOW_ORDERING * direct_costs.order_work(self.estimates)
+        return f"Cut the graph in two, which took about {size:,} unknowns."
 
     def _order(self, decision: Decision) -> bool:
         known, memory = self.estimates, self._problem.resources.memory
