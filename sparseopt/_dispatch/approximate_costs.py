@@ -12,7 +12,7 @@ RANDOMIZED_STEPS = 35
 MULTIGRID_STEPS = 17
 THRESHOLD_SPEEDUP = 5.0
 MESH_SPEEDUP = 12.0
-H_MATRIX_SPEEDUP = 40.0  # if its graph is no mesh
+H_MATRIX_SPEEDUP = 40.0  # unless its graph is a plane mesh
 TANGLED_SPEEDUP = 15.0
 DIAGONALS_SPEEDUP = 16.0  # on a grid; more for a wide stencil, whose factor has room for more
 STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
@@ -87,7 +87,8 @@ def _threshold_steps(e: Estimates, jacobi_steps: float, length: float) -> float:
         return 4 + jacobi_steps / e.threshold_speedup
     if e.on_diagonals:
         return 10 + jacobi_steps / max(DIAGONALS_SPEEDUP, 2 * length)
-    if e.suits_threshold and not e.even_degrees:
+    is_solid = costs.is_solid(e.level_width, e) and may_try_threshold(e)
+    if e.suits_threshold and (is_solid or not e.even_degrees):
         return 4 + jacobi_steps / H_MATRIX_SPEEDUP
     if e.even_degrees and may_try_threshold(e):  # the better case, until it is known
         return 4 + jacobi_steps / max(MESH_SPEEDUP, 2 * length)
