@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from truth import graph_laplacian, optimality, residual, rng
+from truth import graph_laplacian, optimality, relative_error, residual, rng
 
 import sparseopt as so
 from sparseopt import gallery
@@ -126,6 +126,26 @@ def test_dear_steps_beside_many_heavy_rows_are_soon_left():
     result = so.lstsq(A, b := rng().standard_normal(A.shape[0]), threads=2)
     assert "heavy rows set apart" in str(result.plan) and result.routes[1][0] < 20
     assert result.preconditioner == "ichol" and optimality(A, b, result.x) <= 1e-10
+
+
+def test_heavy_rows_stay_apart_where_a_factor_would_need_a_shift():
+    A, ties = readings(scattered(SIZE, 30_000, width=4), SIZE, spread=0.3), 1000
+    places = np.arange(ties).repeat(3), rng(5).integers(0, SIZE, 3 * ties)
+    C = sparse.coo_array((rng(6).choice([-1e5, 1e5], 3 * ties), places), shape=(ties, SIZE))
+    A, x = sparse.vstack([A, C], format="csr"), rng().standard_normal(SIZE)
+    result = so.lstsq(A, A @ x, threads=2)
+    assert "swamp the light rows" in str(result.plan) and result.preconditioner == "jacobi"
+    assert relative_error(result.x, x) < 1e-7
+
+
+@pytest.mark.parametrize("columns", [(), (8,)])
+def test_pairs_that_are_tied_more_faintly_than_the_shift_are_still_fitted(columns):
+    pairs = sparse.kron(sparse.eye_array(30), [[1.3, -0.7], [1e-5, 0]])
+    ties = sparse.kron(sparse.eye_array(30, SIZE), [[0], [-1e-5]])
+    A = sparse.block_array([[readings(attached(SIZE, 2), SIZE), None], [ties, pairs]], format="csr")
+    x = rng().standard_normal((A.shape[1], *columns))
+    result = so.lstsq(A, A @ x, threads=2)
+    assert "threshold incomplete" in str(result.plan) and np.abs(result.x - x).max() < 1e-8
 
 
 def test_a_tree_of_gains_is_factored_completely():

@@ -27,6 +27,7 @@ from .survey import Survey
 Preconditioner = str | Operator | None
 
 _LONGEST_TRIAL = 100  # steps of a grid's cycles on a known answer
+_LEAST_AIM = 2e-14
 _MODERATE_GROWTH = 30.0  # of the scaled x, beyond b or the start
 _LARGE_GROWTH = 100.0  # times that; the rounding of x then comes within sight of the tolerance
 
@@ -110,7 +111,22 @@ class Dispatcher(abc.ABC):
             laplacian_like=bool(known.laplacian_like),
             memory_to_renumber=approximate_costs.renumbered_memory(Kind.INCOMPLETE, known),
             shift=shift,
+            largest_shift=self._largest_shift,
         )
+
+    @property
+    def _largest_shift(self) -> float:
+        """With which a threshold factor is still worth having."""
+        return math.inf
+
+    def _aim_past_faint_pivots(self, run: Run) -> None:
+        """Eigenvalues below the factor's shift show in the residual only far below `rtol`."""
+        is_blind = self.problem.has_faint_pivots and self.route.preconditioner == "ichol"
+        is_free = (
+            self.method == "auto" and type(self.route) is Iterative and not self.problem.single
+        )
+        if is_blind and is_free and not run.converged:
+            run.aim = min(run.aim, max(1e-4 * run.rtol, _LEAST_AIM))
 
     @property
     def _factorizations(self) -> Sequence[Kind]:
@@ -194,6 +210,7 @@ class Dispatcher(abc.ABC):
             self.planner.note("Ran CG for several columns at once, with one pass over A a step.")
             for run in runs:
                 run.monitor.take(route.label)
+                self._aim_past_faint_pivots(run)
                 run.in_row_space &= route.M is None
             hessian = self.problem.batch_hessian(width_for(len(runs)))
             if BatchCG(runs, hessian, route.M).solve(self._watch(), callback):
@@ -204,6 +221,7 @@ class Dispatcher(abc.ABC):
             run.monitor.take(self.route.label)
         moderate_size = _MODERATE_GROWTH * max(run.b_norm, run.best.size)
         while True:
+            self._aim_past_faint_pivots(run)
             has_no_steps = isinstance(self.route, Iterative) and run.meets(run.best, run.aim)
             status = self.route.attempt(run, None if has_no_steps else self._watch())
             if status is None:

@@ -31,6 +31,7 @@ from .survey import Survey
 from .tempered import Tempered
 
 _FEW_TIED = 20  # columns; each costs a route that ignores heavy rows a few steps
+_SWAMPING_SHIFT = 10.0  # times the light rows' part of the diagonal
 _HIERARCHY_FROM = 18  # steps
 
 
@@ -153,6 +154,11 @@ class LeastSquaresDispatcher(Dispatcher):
         # A slight damping would leave a last pivot that magnifies the recurrence's rounding.
         M, detail = self._incomplete_inverse(survey, ICHOL_SHIFT if self.problem.damp else 0.0)
         return dual_incomplete_route(self.problem, M, detail)
+
+    @property
+    def _largest_shift(self) -> float:
+        route = getattr(self, "route", None)  # there is none before a named factor
+        return _SWAMPING_SHIFT / route.heaviness if isinstance(route, RowsApart) else math.inf
 
     @property
     def _recurrence(self) -> str:

@@ -34,6 +34,7 @@ class IncompleteFactor:
     shift: float
     segments: list[tuple[Array, ...]]
     size: int
+    least_pivot: float = 1.0  # of a threshold factor, with a unit diagonal
 
     def operator(self, threads: int) -> TriangularSolver:
         return TriangularSolver(self.size, self.segments, threads)
@@ -134,6 +135,7 @@ def threshold_factor(
     drop: float = DEFAULT_DROP,
     ordering: str = "auto",
     shift: float = 0.0,
+    largest_shift: float = math.inf,
     compact: bool = True,
 ) -> IncompleteFactor:
     """Limited-memory factor, or IC(0) if `fill` is None. `compact` stores it in float32."""
@@ -150,9 +152,11 @@ def threshold_factor(
         shift = max(4 * shift, _FIRST_SHIFT)
         if shift == math.inf:
             raise np.linalg.LinAlgError("A's entries are too far above its diagonal to factor")
+        if shift > largest_shift:
+            raise np.linalg.LinAlgError("it needs a shift that would swamp the light rows")
     fits_single = not n or matrix.scale.max() < 1e25 * matrix.scale.min()
-    segments = elimination.finish(compact and fits_single)
+    segments, least = elimination.finish(compact and fits_single), elimination.least_pivot()
     del elimination
     if compact and fits_single:
         segments = [in_runs(part, n) if _is_ragged(part[1]) else part for part in segments]
-    return IncompleteFactor("ic0" if fill is None else "threshold", shift, segments, n)
+    return IncompleteFactor("ic0" if fill is None else "threshold", shift, segments, n, least)

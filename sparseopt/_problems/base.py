@@ -60,6 +60,7 @@ class Problem(abc.ABC):
     suits_single: bool = False  # whether recurrences may use float32 vectors
     is_spread = False  # whether `matrix` holds only one rank's rows
     has_faint_regions = False  # of unknowns that are hardly tied to the rest, as far as is known
+    has_faint_pivots = False  # in an incomplete factor, no larger than its shift would make them
     expected_solves = 1.0
     expects_few_cheap_steps = False  # over all of them
     expected_factorizations = 1  # on this pattern; 0 if the start is probably the answer

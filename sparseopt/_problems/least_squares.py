@@ -34,7 +34,7 @@ from .tempering import has_room_to_temper, tempered_copy
 
 _RECURRENCES = {"lsmr": LSMR, "lsqr": LSQR, "cgls": CGLS}
 _DEPENDING_ON_DAMP = "gram", "dual", "uses_dual", "of_rows", "heavy_rows", "faint_rows", "tempered"
-_FOUND_BY_ROUTES = "has_faint_regions", "expects_few_cheap_steps"
+_FOUND_BY_ROUTES = "has_faint_regions", "has_faint_pivots", "expects_few_cheap_steps"
 
 _EVEN_SHIFT_SPREAD = 300.0
 NULL_LEVEL = 2e-13  # in float64

@@ -64,6 +64,12 @@ class StoredHeavyRows(HeavyRows):
         """For each column, whether these rows together have so many times the others' square."""
         return times * self.light < self._squares
 
+    def heaviness(self) -> float:
+        """The median of a squared norm over its light part, in the columns that are swamped."""
+        swamped = self._outweigh(_SWAMPS_FROM) & (self.light > 0)
+        ratios = self._squares[swamped] / self.light[swamped]
+        return float(np.median(ratios)) if len(ratios) else 1.0
+
     @lazy
     def _terms(self) -> Vector:
         """Zero in a column that has no light rows, since it may merely be in large units."""

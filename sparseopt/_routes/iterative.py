@@ -21,6 +21,7 @@ from .base import Route
 
 # A smaller pivot would amplify the rounding noise along a null direction past the tolerance.
 ICHOL_SHIFT = 1e-8
+_FAINT_PIVOT = 10 * ICHOL_SHIFT  # the shift may be all of it
 
 # In exact arithmetic these are CG, on A or on A'A, or at least search the same space.
 _BATCHED = ("cg", "normal_cg", "cgls", "lsqr", "lsmr")
@@ -47,9 +48,15 @@ class Iterative(Route):
 
 
 def incomplete_inverse(
-    problem: Problem, *, laplacian_like: bool, memory_to_renumber: float, shift: float
+    problem: Problem,
+    *,
+    laplacian_like: bool,
+    memory_to_renumber: float,
+    shift: float,
+    largest_shift: float,
 ) -> tuple[Operator, str]:
-    """`shift` is for a randomized factor; a threshold factor always has one."""
+    """`shift` is for a randomized factor; a threshold factor always has one, up to the largest.
+    Sets `problem.has_faint_pivots`."""
 
     def build(matrix: Symmetric, _order: Array | None) -> tuple[Approximate, str]:
         threads = problem.threads
@@ -57,7 +64,10 @@ def incomplete_inverse(
             factor = incomplete.randomized_factor(matrix, threads, shift=shift)
         else:
             fill = incomplete.default_fill(matrix)
-            factor = incomplete.threshold_factor(matrix, threads, fill=fill, shift=ICHOL_SHIFT)
+            factor = incomplete.threshold_factor(
+                matrix, threads, fill=fill, shift=ICHOL_SHIFT, largest_shift=largest_shift
+            )
+        problem.has_faint_pivots = factor.least_pivot < _FAINT_PIVOT
         detail = f"{factor.variant} incomplete Cholesky of {factor.entries:,} entries"
         if factor.shift > ICHOL_SHIFT:
             detail += f" and a shift of {factor.shift:.2g}"
