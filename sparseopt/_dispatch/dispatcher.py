@@ -101,6 +101,8 @@ class Dispatcher(abc.ABC):
         if is_named or are_resolved(self.problem, layout, route.M, most_steps):
             return route
         self.planner.spent.add(Kind.GRID)
+        if layout.coupling is not None:  # aggregation would leave that out too
+            self.planner.spent.add(Kind.MULTIGRID)
         self.problem.expects_few_cheap_steps = False
         raise Unsuitable("Multigrid was slow to tell a field from the other unknowns.")
 
