@@ -159,6 +159,30 @@ cdef object call(function, const void* x, Space source, Space target):
     return product
 
 
+cdef class Scaled(Operator):
+    """diag(v) M diag(v), for a preconditioner M."""
+
+    cdef Operator inner
+    cdef Diagonal scaling
+    cdef object scratch
+    cdef void* middle
+    cdef readonly Py_ssize_t nonzeros
+
+    def __init__(self, Operator inner not None, v):
+        super().__init__(inner.rows, inner.cols, inner.threads, False)
+        self.inner, self.scaling, self.nonzeros = inner, Diagonal(v, inner.threads), inner.nonzeros
+        self.scratch = new_vector(self.domain(False))
+        self.middle = address(self.scratch)
+
+    cdef int apply(
+        self, bint _single, void* y, double _a, const void* x, double _b, Sums* sums
+    ) except -1 nogil:
+        scale(self.domain(False), y, 1.0, self.scaling.data[0], x, 0.0)
+        self.inner.apply(False, self.middle, 1.0, y, 0.0, sums)
+        scale(self.domain(False), y, 1.0, self.scaling.data[0], self.middle, 0.0)
+        return 0
+
+
 cdef class Damped(Operator):
     """A stacked on a diagonal, so that damping is ordinary least squares."""
 

@@ -3,6 +3,7 @@
 import math
 
 from .._preconditioners.laplacians import Fields
+from .._preconditioners.rescaled import SWEEPS
 from . import costs
 from .costs import Estimates, Kind, Model
 
@@ -134,6 +135,8 @@ def _multigrid(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     work += 3 * costs.ROUTE_OVERHEAD + costs.threaded(
         costs.AGGREGATE_PER_ENTRY * _entries_within_fields(e), e
     )
+    if e.fields.is_rescaled:
+        work, memory = work + 2 * SWEEPS * costs.krylov_step_work(e), memory + 32 * entries
     solves = 1 + _LATER_SOLVES * (e.solves - 1)
     work += solves * (_multigrid_steps(e, e.fields) + e.dense_rows) * multigrid_step_work(e)
     return work, memory + 70 * entries + 120 * e.size

@@ -9,7 +9,6 @@ from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
 from .._messages import FAINT_REGIONS, HELD_BY_ROUNDING
-from .._preconditioners.laplacians import Fields
 from .._problems.base import Problem
 from .._problems.quadratic import GRADIENT_METHODS
 from .._result import Plan, Status
@@ -87,7 +86,7 @@ class Dispatcher(abc.ABC):
             M, detail = self._incomplete_inverse(survey)
             return Iterative(self._recurrence, M, "ichol", detail)
         memory = approximate_costs.renumbered_memory(kind, survey.estimates)
-        M, detail = multigrid_inverse(self.problem, survey.fields or Fields(), memory)
+        M, detail = multigrid_inverse(self.problem, survey.fields_to_aggregate(), memory)
         if self.problem.has_faint_regions and self.preconditioner != "multigrid":
             raise Unsuitable("Multigrid would not resolve regions that are tied only faintly.")
         return Iterative(self._recurrence, M, "multigrid", detail)

@@ -18,6 +18,7 @@ from .._preconditioners.laplacians import (
     laplacian_fields,
     may_be_directed_laplacian,
 )
+from .._preconditioners.rescaled import rescaled_field
 from .._problems.base import Problem
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
@@ -159,6 +160,9 @@ class Survey:
         matrix = self._source.form()
         return laplacian_fields(matrix.full, matrix.diagonal)
 
+    def fields_to_aggregate(self) -> Fields:
+        return self.fields or rescaled_field(self._source.form()) or Fields()
+
     @property
     def has_factor(self) -> bool:
         """Whether one has been paid for, perhaps by the transposed problem."""
@@ -287,6 +291,14 @@ class Survey:
             even_degrees=is_even,
             suits_threshold=is_irregular and not is_laplacian and is_nearly_h_matrix(matrix),
         )
+        if not fields and self._may_rescale():
+            self.estimates = self.estimates._replace(fields=rescaled_field(matrix))
+
+    def _may_rescale(self) -> bool:
+        """In the plane, a complete factor is as quick."""
+        known = self.estimates
+        is_solid = known.suits_threshold and costs.is_solid(known.level_width, known)
+        return is_solid and not self._is_named and self._may_coarsen(is_laplacian=True)
 
     def _may_coarsen(self, is_laplacian: bool) -> bool:
         """Not a shallow graph; nor beside heavy rows, as slivers in a mesh give, unless they are

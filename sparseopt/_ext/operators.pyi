@@ -28,6 +28,10 @@ class PythonOperator(Operator):
         takes_single: bool = False,
     ) -> None: ...
 
+class Scaled(Operator):
+    nonzeros: int
+    def __init__(self, inner: Operator, v: Vector) -> None: ...
+
 class Damped(Operator):
     def __init__(self, top: Operator, damp: Vector) -> None: ...
 

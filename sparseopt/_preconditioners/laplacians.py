@@ -7,9 +7,9 @@ import numpy as np
 from .._matrix import Compressed, RowSample
 from .._types import Array, Vector
 
-_EXCEPTIONS = 0.04
-_FEWEST_NEIGHBOURS = 2.8  # on average; a sparser graph is nearly a tree, and hardly fills
-_MOST_NEIGHBOURS = 40
+EXCEPTIONS = 0.04
+FEWEST_NEIGHBOURS = 2.8  # on average; a sparser graph is nearly a tree, and hardly fills
+MOST_NEIGHBOURS = 40
 _MOST_FIELDS = 3
 
 # All of these are shares of a row's diagonal.
@@ -26,6 +26,7 @@ class Fields(NamedTuple):
     is_interleaved: bool = True  # or else they follow each other
     coupling: float = 0.0  # a row's magnitudes in the other fields, over its diagonal
     heaviest: float = 0.0  # likewise its heaviest edge in its own
+    is_rescaled: bool = False  # whether it is a Laplacian only in units that are yet to be found
 
     def of(self, unknowns: Array, size: int) -> Array:
         return unknowns % self.number if self.is_interleaved else unknowns // (size // self.number)
@@ -35,7 +36,7 @@ def laplacian_fields(matrix: Compressed, diagonal: Vector) -> Fields | None:
     """Those whose blocks of a symmetric matrix are each near a graph's Laplacian plus a diagonal
     that is not negative. Of several, those whose rows sum nearest to zero."""
     size = matrix.shape[0]
-    if not 0 < matrix.nnz <= _MOST_FIELDS * _MOST_NEIGHBOURS * size:
+    if not 0 < matrix.nnz <= _MOST_FIELDS * MOST_NEIGHBOURS * size:
         return None
     sample = RowSample(matrix)
     rows, d = sample.places[sample.owners], diagonal[sample.places]
@@ -49,10 +50,7 @@ def laplacian_fields(matrix: Compressed, diagonal: Vector) -> Fields | None:
         is_odd = excess < -_SLACK
         is_odd |= positive > _POSITIVE_UP_TO + _POSITIVE_PER_COUPLING * coupling
         neighbours = np.count_nonzero(own) / sample.count
-        if (
-            np.mean(is_odd) > _EXCEPTIONS
-            or not _FEWEST_NEIGHBOURS <= neighbours <= _MOST_NEIGHBOURS
-        ):
+        if np.mean(is_odd) > EXCEPTIONS or not FEWEST_NEIGHBOURS <= neighbours <= MOST_NEIGHBOURS:
             continue
         np.maximum.at(heaviest := np.zeros(sample.count), sample.owners, own)
         fields = fields._replace(coupling=coupling, heaviest=float(heaviest.mean()))
@@ -65,13 +63,13 @@ def laplacian_fields(matrix: Compressed, diagonal: Vector) -> Fields | None:
 
 def is_short_of_dominance(sums: Vector, diagonal: Vector) -> bool:
     """Of rows or columns with these sums, and a positive diagonal."""
-    return bool(np.count_nonzero(sums < -_SLACK * diagonal) > _EXCEPTIONS * len(sums))
+    return bool(np.count_nonzero(sums < -_SLACK * diagonal) > EXCEPTIONS * len(sums))
 
 
 def may_be_directed_laplacian(matrix: Compressed, diagonal: Vector, *, by_columns: bool) -> bool:
     """Whether an unsymmetric matrix is near that of a directed graph plus a diagonal, whatever the
     signs of its rows. Their sums are not tested if it may be one `by_columns`."""
-    if matrix.nnz > _MOST_NEIGHBOURS * matrix.shape[0]:
+    if matrix.nnz > MOST_NEIGHBOURS * matrix.shape[0]:
         return False
     sample = RowSample(matrix)
     if not (d := diagonal[sample.places]).all():
@@ -80,17 +78,17 @@ def may_be_directed_laplacian(matrix: Compressed, diagonal: Vector, *, by_column
     is_odd = sample.sums(-weights.clip(max=0)) > _POSITIVE_UP_TO
     if not by_columns:
         is_odd |= sample.sums(weights) > 1 + _SLACK
-    return bool(np.mean(is_odd) <= _EXCEPTIONS)
+    return bool(np.mean(is_odd) <= EXCEPTIONS)
 
 
 def holds_differences(matrix: Compressed) -> bool:
     """Whether A'A is likely to be one such block: rows of A are differences of two unknowns, or
     else have a single entry."""
-    if matrix.nnz > _MOST_NEIGHBOURS * matrix.shape[1]:
+    if matrix.nnz > MOST_NEIGHBOURS * matrix.shape[1]:
         return False
     sample = RowSample(matrix)
     sizes, sums = sample.sums(np.abs(sample.values)), sample.sums(sample.values)
     is_difference = (sample.lengths == 2) & (np.abs(sums) < _SLACK * sizes)
     neighbours = 2 * np.mean(is_difference) * matrix.shape[0] / matrix.shape[1]
     is_odd = ~is_difference & (sample.lengths > 1)
-    return bool(np.mean(is_odd) <= _EXCEPTIONS and neighbours >= _FEWEST_NEIGHBOURS)
+    return bool(np.mean(is_odd) <= EXCEPTIONS and neighbours >= FEWEST_NEIGHBOURS)

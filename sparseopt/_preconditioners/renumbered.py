@@ -6,12 +6,12 @@ from .._ext import rearrange
 from .._ext.csr import CsrOperator
 from .._ext.cycle import Cycle
 from .._ext.iteration import Iteration
-from .._ext.operators import PythonOperator
+from .._ext.operators import PythonOperator, Scaled
 from .._ext.triangular import TriangularSolver
 from .._matrix import Compressed
 from .._types import Array
 
-Approximate = TriangularSolver | Cycle
+Approximate = TriangularSolver | Cycle | Scaled
 AnyIteration = TypeVar("AnyIteration", bound=Iteration)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
-from .._ext.operators import Operator
+from .._ext.operators import Operator, Scaled
 from .._matrix import Symmetric
 from .._preconditioners import incomplete
 from .._preconditioners.grid_blocks import grid_inverse
@@ -14,6 +14,7 @@ from .._preconditioners.grid_layouts import Layout
 from .._preconditioners.laplacians import Fields
 from .._preconditioners.multigrid import multigrid_cycle
 from .._preconditioners.renumbered import Approximate, Renumbered
+from .._preconditioners.rescaled import rescaled
 from .._problems.base import Problem
 from .._result import Status
 from .._types import Array
@@ -86,9 +87,12 @@ def multigrid_inverse(
         if fields.number > 1:
             labels = fields.of(np.arange(matrix.size) if order is None else order, matrix.size)
             apart = f", for each of {fields.number} fields"
+        if fields.is_rescaled:
+            (matrix, v), apart = rescaled(matrix, problem.threads), ", in units found by smoothing"
         cycle = multigrid_cycle(matrix, problem.threads, labels)
         problem.has_faint_regions = cycle.faint > 0
-        return cycle, f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}{apart}"
+        M = Scaled(cycle, v) if fields.is_rescaled else cycle
+        return M, f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}{apart}"
 
     return _approximate_inverse(problem, build, memory_to_renumber)
 
