@@ -263,13 +263,6 @@ cdef class LeftLooking:
             run_domains(eliminate_group, &self.job, self.domains)
         return not self.job.broke_down
 
-    def least_pivot(self):
-        cdef Py_ssize_t j
-        cdef double least = 1.0
-        for j in range(self.job.A.rows):
-            least = min(least, self.job.d[j])
-        return least
-
     def finish(self, bint single):
         """The factor of A itself, as the segments of a `TriangularSolver`."""
         segments = []

@@ -170,7 +170,7 @@ def test_laplacians_are_told_from_other_matrices():
         L - 0.1 * sparse.eye_array(3600),
         chain,
     )
-    assert laplacian_fields(compressed(L), L.diagonal()) == (1, True, 0.0, 0.25)
+    assert laplacian_fields(compressed(L), L.diagonal()) == (1, True, 0.0, 0.25, False)
     assert not any(laplacian_fields(compressed(A), A.diagonal()) for A in others)
     assert holds_differences(compressed(sparse.vstack([G, sparse.eye_array(3600)], "csr")))
     assert not any(holds_differences(compressed(A)) for A in (abs(G), L, G[:3600]))

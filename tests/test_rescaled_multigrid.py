@@ -61,12 +61,13 @@ def test_positive_entries_and_heavy_edges_rule_it_out():
     assert rescaled_field(symmetric(normalised(W + W.T, 1e-4))) is None
 
 
-@pytest.mark.parametrize("gap", [1e-4, 1e-6])
+@pytest.mark.parametrize("gap", [1e-4, 1e-6, 1e-8])
 @pytest.mark.parametrize("columns", [(), (4,)])
 def test_label_spreading_in_three_dimensions_takes_few_steps(gap, columns):
     A, x = normalised(neighbours(SIZE), gap), rng(1).standard_normal((SIZE, *columns))
     result = so.solve(A, A @ x, threads=2)
     assert "found by smoothing" in str(result.plan) and result.iterations < 50
+    assert result.preconditioner == "multigrid"
     assert relative_error(result.x, x) < 1e-6
 
 
@@ -85,6 +86,14 @@ def test_differences_of_unknowns_in_mixed_units():
     result = so.lstsq(A, b := rng(2).standard_normal(len(first)), damp=1e-4, threads=2)
     assert "found by smoothing" in str(result.plan)
     assert optimality(A, b, result.x, 1e-4) <= 1e-10
+
+
+@pytest.mark.filterwarnings("error")
+def test_extreme_units_do_not_overflow():
+    units = sparse.diags_array(10 ** rng(1).uniform(-155, 150, 500))
+    A = sparse.csr_array(units @ normalised(neighbours(500), 1e-4) @ units)
+    scaled, _ = rescaled(symmetric(A), 1)
+    assert scaled.diagonal.min() > 0.01 and np.abs(scaled.full.values).max() < 100
 
 
 def test_a_named_cycle_is_rescaled_in_the_plane_too():

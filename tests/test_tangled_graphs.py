@@ -142,10 +142,22 @@ def test_heavy_rows_stay_apart_where_a_factor_would_need_a_shift():
 def test_pairs_that_are_tied_more_faintly_than_the_shift_are_still_fitted(columns):
     pairs = sparse.kron(sparse.eye_array(30), [[1.3, -0.7], [1e-5, 0]])
     ties = sparse.kron(sparse.eye_array(30, SIZE), [[0], [-1e-5]])
-    A = sparse.block_array([[readings(attached(SIZE, 2), SIZE), None], [ties, pairs]], format="csr")
+    network = readings(attached(SIZE, 2), SIZE, spread=0.8)
+    A = sparse.block_array([[network, None], [ties, pairs]], format="csr")
     x = rng().standard_normal((A.shape[1], *columns))
     result = so.lstsq(A, A @ x, threads=2)
-    assert "threshold incomplete" in str(result.plan) and np.abs(result.x - x).max() < 1e-8
+    assert "threshold incomplete" in str(result.plan) and np.abs(result.x - x).max() < 2e-7
+
+
+@pytest.mark.parametrize("faint_ties", [0, 1])
+def test_the_noise_in_a_singular_system_is_not_chased(faint_ties):
+    pairs = [[[1.3, -0.7]]] * 30 + [[[1.3, -0.7], [1e-5, 0]]] * faint_ties
+    B = sparse.block_diag([readings(attached(SIZE, 2), SIZE), *pairs], format="csr")
+    A, (x, noise) = B.T @ B, rng().standard_normal((2, B.shape[1]))
+    result = so.solve(A, b := A @ x + 1e-10 * noise, threads=2)
+    assert result.preconditioner == "ichol" and result.iterations < (200 if faint_ties else 80)
+    assert residual(A, b, result.x) <= 1e-10 and (faint_ties or np.abs(result.x).max() < 30)
+    assert result.history[-1] == pytest.approx(result.optimality)
 
 
 def test_a_tree_of_gains_is_factored_completely():

@@ -13,6 +13,7 @@ from .._problems.base import Problem
 from .._problems.quadratic import GRADIENT_METHODS
 from .._result import Plan, Status
 from .._routes.base import Route
+from .._routes.faint_pivots import aim_lower
 from .._routes.iterative import Iterative, grid_route, incomplete_inverse, multigrid_inverse
 from .._routes.square import Factored
 from .._routes.weak_couplings import are_resolved
@@ -26,7 +27,7 @@ from .survey import Survey
 Preconditioner = str | Operator | None
 
 _LONGEST_TRIAL = 100  # steps of a grid's cycles on a known answer
-_LEAST_AIM = 2e-14
+_RESCALED_PAUSE = 32  # steps; units that are slightly off leave the least eigenvalues to CG
 _MODERATE_GROWTH = 30.0  # of the scaled x, beyond b or the start
 _LARGE_GROWTH = 100.0  # times that; the rounding of x then comes within sight of the tolerance
 
@@ -120,15 +121,6 @@ class Dispatcher(abc.ABC):
         """With which a threshold factor is still worth having."""
         return math.inf
 
-    def _aim_past_faint_pivots(self, run: Run) -> None:
-        """Eigenvalues below the factor's shift show in the residual only far below `rtol`."""
-        is_blind = self.problem.has_faint_pivots and self.route.preconditioner == "ichol"
-        is_free = (
-            self.method == "auto" and type(self.route) is Iterative and not self.problem.single
-        )
-        if is_blind and is_free and not run.converged:
-            run.aim = min(run.aim, max(1e-4 * run.rtol, _LEAST_AIM))
-
     @property
     def _factorizations(self) -> Sequence[Kind]:
         return CHOLESKY
@@ -211,7 +203,6 @@ class Dispatcher(abc.ABC):
             self.planner.note("Ran CG for several columns at once, with one pass over A a step.")
             for run in runs:
                 run.monitor.take(route.label)
-                self._aim_past_faint_pivots(run)
                 run.in_row_space &= route.M is None
             hessian = self.problem.batch_hessian(width_for(len(runs)))
             if BatchCG(runs, hessian, route.M).solve(self._watch(), callback):
@@ -222,13 +213,14 @@ class Dispatcher(abc.ABC):
             run.monitor.take(self.route.label)
         moderate_size = _MODERATE_GROWTH * max(run.b_norm, run.best.size)
         while True:
-            self._aim_past_faint_pivots(run)
             has_no_steps = isinstance(self.route, Iterative) and run.meets(run.best, run.aim)
             status = self.route.attempt(run, None if has_no_steps else self._watch())
             if status is None:
                 self._change_over(run, moderate_size)
                 continue
             if run.converged:
+                if status is Status.CONVERGED and self._may_hide_eigenvalues(run):
+                    status = aim_lower(self.route, run)
                 following = None if status is Status.STOPPED else self._second_opinion(run)
                 status = Status.CONVERGED
             else:
@@ -239,6 +231,11 @@ class Dispatcher(abc.ABC):
                 return status
             self.route, run.at_rounding_level, run.breakdown = following, False, ""
             self._change_over(run, moderate_size)
+
+    def _may_hide_eigenvalues(self, run: Run) -> bool:
+        is_blind = self.problem.has_faint_pivots and self.route.preconditioner == "ichol"
+        is_free = self.method == self.preconditioner == "auto" and not self.problem.single
+        return is_blind and is_free and type(self.route) is Iterative and run.monitor.steps > 0
 
     def _change_over(self, run: Run, moderate_size: float) -> None:
         """No route removes what the last one may have added along null directions."""
@@ -345,4 +342,6 @@ class Dispatcher(abc.ABC):
         may_slow = isinstance(route, Iterative) and route.preconditioner not in APPROXIMATE
         first_look = policy.first_look(rival_work, step_work, known.solves)
         slow_start = known.grid.slow_start if self._is_on_grid and known.grid else 0
+        if route.preconditioner == "multigrid" and known.fields and known.fields.is_rescaled:
+            slow_start = _RESCALED_PAUSE
         return Watch(max(first_look, slow_start), should_leave, may_slow)

@@ -81,7 +81,8 @@ def is_nearly_h_matrix(matrix: Symmetric) -> bool:
     rows = np.searchsorted(full.offsets, sample.astype(full.offsets.dtype), side="right") - 1
     ends = np.stack([rows, full.columns[sample]])
     degrees = full.offsets[ends + 1] - full.offsets[ends] - 1
-    terms = np.abs(full.values[sample]) * np.prod(matrix.scale[ends] * np.sqrt(degrees), axis=0)
+    left, right = matrix.scale[ends] * np.sqrt(degrees)
+    terms = np.abs(full.values[sample]) * left * right
     is_edge = ends[0] != ends[1]
     return bool(terms[is_edge].sum() < _H_MATRIX_UP_TO * np.count_nonzero(is_edge))
 

@@ -34,7 +34,6 @@ class IncompleteFactor:
     shift: float
     segments: list[tuple[Array, ...]]
     size: int
-    least_pivot: float = 1.0  # of a threshold factor, with a unit diagonal
 
     def operator(self, threads: int) -> TriangularSolver:
         return TriangularSolver(self.size, self.segments, threads)
@@ -155,8 +154,8 @@ def threshold_factor(
         if shift > largest_shift:
             raise np.linalg.LinAlgError("it needs a shift that would swamp the light rows")
     fits_single = not n or matrix.scale.max() < 1e25 * matrix.scale.min()
-    segments, least = elimination.finish(compact and fits_single), elimination.least_pivot()
+    segments = elimination.finish(compact and fits_single)
     del elimination
     if compact and fits_single:
         segments = [in_runs(part, n) if _is_ragged(part[1]) else part for part in segments]
-    return IncompleteFactor("ic0" if fill is None else "threshold", shift, segments, n, least)
+    return IncompleteFactor("ic0" if fill is None else "threshold", shift, segments, n)

@@ -40,9 +40,10 @@ def rescaled(matrix: Symmetric, threads: int) -> tuple[Symmetric, Vector]:
     """diag(v) A diag(v), and v."""
     full, v = matrix.full, matrix.scale.copy()
     A = CsrOperator(full, threads, False, buffered=False)
-    step, least = _DAMPING / matrix.diagonal, _LEAST_SHARE * v
+    step, least = _DAMPING * v, _LEAST_SHARE * v
     for _ in range(SWEEPS):
         change = A.multiply(v)
+        change *= matrix.scale  # in two halves, as 1 / diagonal may overflow
         change *= step
         v -= change
         np.maximum(v, least, out=v)

@@ -13,6 +13,7 @@ from .._preconditioners.grid_blocks import grid_inverse
 from .._preconditioners.grid_layouts import Layout
 from .._preconditioners.laplacians import Fields
 from .._preconditioners.multigrid import multigrid_cycle
+from .._preconditioners.null_pivots import faint_pivots, ground_if_null
 from .._preconditioners.renumbered import Approximate, Renumbered
 from .._preconditioners.rescaled import rescaled
 from .._problems.base import Problem
@@ -22,7 +23,6 @@ from .base import Route
 
 # A smaller pivot would amplify the rounding noise along a null direction past the tolerance.
 ICHOL_SHIFT = 1e-8
-_FAINT_PIVOT = 10 * ICHOL_SHIFT  # the shift may be all of it
 
 # In exact arithmetic these are CG, on A or on A'A, or at least search the same space.
 _BATCHED = ("cg", "normal_cg", "cgls", "lsqr", "lsmr")
@@ -68,7 +68,10 @@ def incomplete_inverse(
             factor = incomplete.threshold_factor(
                 matrix, threads, fill=fill, shift=ICHOL_SHIFT, largest_shift=largest_shift
             )
-        problem.has_faint_pivots = factor.least_pivot < _FAINT_PIVOT
+            if faint := faint_pivots(factor, matrix):
+                # Dense rows may hold what the rest leaves free.
+                is_whole = problem.source is not None and not problem.source.dense_row_count
+                problem.has_faint_pivots = not (is_whole and ground_if_null(factor, matrix, faint))
         detail = f"{factor.variant} incomplete Cholesky of {factor.entries:,} entries"
         if factor.shift > ICHOL_SHIFT:
             detail += f" and a shift of {factor.shift:.2g}"
