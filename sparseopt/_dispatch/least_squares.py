@@ -158,7 +158,9 @@ class LeastSquaresDispatcher(Dispatcher):
     @property
     def _largest_shift(self) -> float:
         route = getattr(self, "route", None)  # there is none before a named factor
-        return _SWAMPING_SHIFT / route.heaviness if isinstance(route, RowsApart) else math.inf
+        if isinstance(route, RowsApart):
+            return _SWAMPING_SHIFT / route.heavy.heaviness()
+        return math.inf
 
     @property
     def _recurrence(self) -> str:
@@ -240,7 +242,7 @@ class LeastSquaresDispatcher(Dispatcher):
         if isinstance(self.route, Absorbing):
             return costs.absorbed_step_work(known, self.route.factor_entries, self.route.step_share)
         if isinstance(self.route, RowsApart):
-            return costs.rows_apart_step_work(known, self.route.count)
+            return costs.rows_apart_step_work(known, len(self.route.heavy.rows))
         return super()._step_work(known)
 
     def _watch(self) -> Watch | None:

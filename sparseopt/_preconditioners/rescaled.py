@@ -4,8 +4,6 @@ Its smooth errors are multiples of a positive vector v, not of a constant. Jacob
 to a smooth factor, and diag(v) A diag(v) is then near enough to a Laplacian for aggregation.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._ext.csr import CsrOperator
@@ -47,7 +45,6 @@ def rescaled(matrix: Symmetric, threads: int) -> tuple[Symmetric, Vector]:
         change *= step
         v -= change
         np.maximum(v, least, out=v)
-    values = v.take(full.columns)
-    values *= full.values
-    values *= v.repeat(np.diff(full.offsets))
-    return Symmetric(replace(full, values=values), matrix.diagonal * v * v, upper_only=False), v
+    scaled = full.with_scaled_columns(v)
+    scaled.values *= v.repeat(np.diff(full.offsets))
+    return Symmetric(scaled, matrix.diagonal * v * v, upper_only=False), v

@@ -23,12 +23,11 @@ _PAIRS, _FLOPS, _ENTRIES = 10.0, 200.0, 1.0
 
 
 class RowsApart(Iterative):
-    """`heaviness` is the diagonal of A'A over the light rows' part, in a typical swamped column."""
-
-    def __init__(self, M: Operator, count: int, heaviness: float) -> None:
+    def __init__(self, M: Operator, heavy: StoredHeavyRows) -> None:
+        count = len(heavy.rows)
         detail = f"Jacobi, and {count:,} heavy row{'s' * (count > 1)} set apart"
         super().__init__("normal_cg", M, "jacobi", detail)
-        self.count, self.heaviness = count, heaviness
+        self.heavy = heavy
 
 
 def rows_apart_route(problem: LeastSquaresProblem) -> RowsApart | None:
@@ -63,4 +62,4 @@ def rows_apart_route(problem: LeastSquaresProblem) -> RowsApart | None:
         y *= scale
         return y
 
-    return RowsApart(as_operator(len(scale), inverse), len(heavy.rows), heavy.heaviness())
+    return RowsApart(as_operator(len(scale), inverse), heavy)
