@@ -50,6 +50,7 @@ KERNEL_FLAGS = {
     # Emulated gathers cost more than they save on short rows.
     "csr_kernels": ["-fno-tree-vectorize"],
     "smoothing_kernels": ["-fno-tree-vectorize"],
+    "node_kernels": ["-fno-tree-vectorize", "-fno-signed-zeros"],
     "tile_kernels": ["-fno-tree-vectorize"],
     "triangular_kernels": ["-fno-tree-vectorize"],
 }

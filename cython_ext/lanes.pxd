@@ -39,6 +39,11 @@ cdef extern from *:
         for (int i = 0; i < SO_LANES; i++) sum += ((double*) &v)[i];
         return sum;
     }
+    #if SO_LANES == 4
+    #define so_sum_of_lanes(v) (((v)[0] + (v)[2]) + ((v)[1] + (v)[3]))
+    #else
+    #define so_sum_of_lanes(v) so_total(v, so_zeros())
+    #endif
 
     #if SO_LANES == 4  /* compilers would convert in halves */
     #include <immintrin.h>
@@ -107,6 +112,7 @@ cdef extern from *:
     Lanes plus_multiple "so_plus_multiple"(Lanes start, Lanes v, double t) nogil
     Lanes plus_product "so_plus_multiple"(Lanes start, Lanes v, Lanes w) nogil
     double total "so_total"(Lanes v, Lanes w) nogil  # of all their lanes
+    double sum_of_lanes "so_sum_of_lanes"(Lanes v) nogil
     Lanes minus_multiple "so_minus_multiple"(Lanes start, Lanes v, double t) nogil
     Lanes minus "so_minus"(Lanes v, Lanes w) nogil
     Lanes multiple "so_multiple"(Lanes v, double t) nogil

@@ -19,6 +19,7 @@ PARTS = (
     "crossover",
     "groups",
     "surfaces",
+    "fields",
     "general",
     "swap",
     "bounded",

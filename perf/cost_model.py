@@ -12,12 +12,13 @@ from typing import TypeVar
 import numpy as np
 from scipy import optimize, sparse
 
-from perf import options, report, surfaces
+from perf import fields, options, report, surfaces
 from perf.problems import Matrix
 from sparseopt import gallery
 from sparseopt._direct import band, cholmod, dense_qr
 from sparseopt._direct.cholesky import Cholesky
 from sparseopt._dispatch import costs, grid_outlook
+from sparseopt._dispatch.approximate_costs import numbers_in_blocks
 from sparseopt._dispatch.survey import Survey
 from sparseopt._ext.cg import NormalCG
 from sparseopt._ext.minimum_degree import MinimumDegree
@@ -27,7 +28,9 @@ from sparseopt._matrix import Compressed, Symmetric
 from sparseopt._preconditioners import incomplete
 from sparseopt._preconditioners.grid_multigrid import grid_cycle
 from sparseopt._preconditioners.grids import stencil_of
+from sparseopt._preconditioners.laplacians import laplacian_fields
 from sparseopt._preconditioners.multigrid import multigrid_cycle
+from sparseopt._preconditioners.node_multigrid import node_cycle
 from sparseopt._problems.least_squares import LeastSquaresProblem
 from sparseopt._routes.rows_apart import rows_apart_route
 
@@ -133,6 +136,19 @@ def sample_multigrid(matrix: Symmetric, samples: Samples) -> None:
     samples[("CYCLE_PER_ENTRY",)].append(([matrix.entries], elapsed * THREAD_GAIN))
 
 
+def sample_nodes(A: Matrix, samples: Samples) -> None:
+    gram = as_problem(A).gram
+    assert gram is not None
+    matrix = gram.form()
+    found = laplacian_fields(matrix.full, matrix.diagonal)
+    assert found is not None
+    numbers, ones = [numbers_in_blocks(matrix.size, found)], np.ones(matrix.size)
+    elapsed, cycle = timed(lambda: node_cycle(matrix, found.number, True, THREADS))
+    samples[("NODE_SET_UP_PER_NUMBER",)].append((numbers, elapsed * THREAD_GAIN))
+    elapsed = timed(lambda: cycle.multiply(ones))[0]
+    samples[("NODE_CYCLE_PER_NUMBER",)].append((numbers, elapsed * THREAD_GAIN))
+
+
 def sample_grid(A: Matrix, samples: Samples) -> None:
     gram = as_problem(A).gram
     assert gram is not None
@@ -198,6 +214,8 @@ def main() -> None:
         sample(gallery.random_tall(int(3e4 * share), int(5e3 * share), per_row=4)[0], samples)
         for case in surfaces.cases(share):
             sample_grid(case.load()[0], samples)
+        for shape in (int(300 * share**0.5),) * 2, (int(36 * share ** (1 / 3)),) * 3:
+            sample_nodes(fields.optical_flow(shape)[0], samples)
         sample_stencils(int(300 * share**0.5), samples)
         grid = gallery.gradient_2d(int(300 * share**0.5))[0]
         for count in (30, grid.shape[1] // 5):

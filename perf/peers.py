@@ -52,9 +52,12 @@ def preload() -> None:
             pardiso(2, small_problem("spd")[0])
 
 
-def general(kind: Kind) -> list[Entrant]:
+def general(kind: Kind, fields: int = 1) -> list[Entrant]:
     """Every setting of every installed general peer, with its likelier BLAS thread count."""
     entrants = _least_squares() if kind == "lsq" else _positive_definite()
+    if fields > 1:
+        solve = _pyamg_lstsq if kind == "lsq" else _pyamg_solve
+        entrants.append(Entrant("PyAMG", partial(solve, False, fields=fields), "blocks", 1))
     return [entrant for entrant in entrants if library(entrant.name)]
 
 
@@ -114,13 +117,13 @@ def _positive_definite() -> list[Entrant]:
     return [
         Entrant("CHOLMOD", direct(partial(_cholmod, "amd")), "AMD", 2, True),
         Entrant("SciPy", iterative(lambda A: partial(np.multiply, 1 / A.diagonal())), "CG", 1),
-        Entrant("PyAMG", iterative(partial(_pyamg, True)), "classical", 1),
+        Entrant("PyAMG", partial(_pyamg_solve, True), "classical", 1),
         Entrant("ilupp", iterative(partial(_ilupp_scaled, 0)), "IC(0)", 1),
         Entrant("ilupp", iterative(partial(_ilupp_scaled, 5)), "threshold", 1),
         Entrant("PARDISO", direct(partial(pardiso, 3)), "METIS", 2, True),
         Entrant("PARDISO", direct(partial(pardiso, 0)), "minimum degree", 2, True),
         Entrant("CHOLMOD", direct(partial(_cholmod, "metis")), "METIS", 2, True),
-        Entrant("PyAMG", iterative(partial(_pyamg, False)), "aggregation", 1),
+        Entrant("PyAMG", partial(_pyamg_solve, False), "aggregation", 1),
         Entrant("SuperLU", direct(_superlu), "symmetric", 1, True),
     ]
 
@@ -213,14 +216,14 @@ def _spqr(A: Matrix, b: Vector) -> Vector:
     return np.asarray(x / norms)
 
 
-def _pyamg(classical: bool, G: Matrix) -> Inverse:
-    module = library("PyAMG")
+def _pyamg(classical: bool, G: Matrix, fields: int = 1) -> Inverse:
+    module, smoother = library("PyAMG"), "block_gauss_seidel" if fields > 1 else "gauss_seidel"
     build = module.ruge_stuben_solver if classical else module.smoothed_aggregation_solver
     # A forward sweep down and a backward sweep up: the cheapest symmetric cycle.
     levels = build(
-        G,
-        presmoother=("gauss_seidel", {"sweep": "forward"}),
-        postsmoother=("gauss_seidel", {"sweep": "backward"}),
+        G.tobsr((fields, fields)) if fields > 1 else G,
+        presmoother=(smoother, {"sweep": "forward"}),
+        postsmoother=(smoother, {"sweep": "backward"}),
         max_coarse=300,
         coarse_solver="splu",
     )
@@ -228,10 +231,14 @@ def _pyamg(classical: bool, G: Matrix) -> Inverse:
     return inverse
 
 
-def _pyamg_lstsq(classical: bool, A: Matrix, b: Vector) -> Vector:
+def _pyamg_solve(classical: bool, A: Matrix, b: Vector, fields: int = 1) -> Vector:
+    return expert.pcg(A, b, _pyamg(classical, A, fields))
+
+
+def _pyamg_lstsq(classical: bool, A: Matrix, b: Vector, fields: int = 1) -> Vector:
     S, norms = expert.unit_columns(A)
     # Multigrid takes constants to be nearly null, which holds before the columns are scaled.
-    cycle = _pyamg(classical, _scaled(expert.gram(S), norms))
+    cycle = _pyamg(classical, _scaled(expert.gram(S), norms), fields)
     return expert.cgls(S, b, lambda g: norms * cycle(norms * g)) / norms
 
 

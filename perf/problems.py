@@ -25,12 +25,14 @@ Kind: TypeAlias = Literal["lsq", "spd"]
 
 @dataclass(frozen=True)
 class Case:
-    """A problem not yet built. `favourite` only decides which peer runs first."""
+    """A problem not yet built. `favourite` only decides which peer runs first. The unknowns
+    may be so many interleaved `fields`, which only the peers are told."""
 
     name: str
     kind: Kind
     load: Callable[[], tuple[Matrix, Vector]]
     favourite: str = ""
+    fields: int = 1
 
 
 def with_random_solution(A: Matrix) -> tuple[Matrix, Vector]:

@@ -70,7 +70,7 @@ def run_case(suite: str, case: Case, saved: dict[str, Any] | None, patience: flo
         timings = {peer: Timing(**timing) for peer, timing in saved["peers"].items()}
         within = Timing(**saved["within"]) if saved["within"] else None
     else:
-        timings, winner = race(peers.general(case.kind), case, A, b, patience)
+        timings, winner = race(peers.general(case.kind, case.fields), case, A, b, patience)
         if suite == "families" and case.name.startswith("panel") and peers.library("within"):
             within = climb(peers.within(A), case, A, b)
     cap = min(TIME_LIMIT, 2 + 20 * min(timing.score for timing in timings.values()))

@@ -110,10 +110,12 @@ class Compressed:
 class RowSample:
     """Rows from all over a matrix; `owners` numbers the row of each of their entries."""
 
-    count = 256
+    count = 256  # unless their places are given
 
-    def __init__(self, matrix: Compressed) -> None:
-        self.places = spread_over(matrix.shape[0], np.arange(self.count))
+    def __init__(self, matrix: Compressed, places: Array | None = None) -> None:
+        if places is None:
+            places = spread_over(matrix.shape[0], np.arange(self.count))
+        self.places, self.count = places, len(places)
         rows = matrix.rows_at(self.places).in_float64()
         self.columns, self.values, self.lengths = rows.columns, rows.values, np.diff(rows.offsets)
         self.owners = np.repeat(np.arange(self.count), self.lengths)

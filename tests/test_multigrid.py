@@ -24,9 +24,9 @@ from truth import (
 import sparseopt as so
 from sparseopt import gallery
 from sparseopt._ext.aggregation import Graph
-from sparseopt._ext.field_blocks import within_labels
-from sparseopt._matrix import Compressed, Symmetric
-from sparseopt._preconditioners.laplacians import holds_differences, laplacian_fields
+from sparseopt._matrix import Symmetric
+from sparseopt._preconditioners.fields import Fields
+from sparseopt._preconditioners.laplacians import fields_of_differences, laplacian_fields
 from sparseopt._preconditioners.multigrid import multigrid_cycle
 
 
@@ -170,10 +170,11 @@ def test_laplacians_are_told_from_other_matrices():
         L - 0.1 * sparse.eye_array(3600),
         chain,
     )
-    assert laplacian_fields(compressed(L), L.diagonal()) == (1, True, 0.0, 0.25, False)
+    assert laplacian_fields(compressed(L), L.diagonal()) == Fields(heaviest=0.25)
     assert not any(laplacian_fields(compressed(A), A.diagonal()) for A in others)
-    assert holds_differences(compressed(sparse.vstack([G, sparse.eye_array(3600)], "csr")))
-    assert not any(holds_differences(compressed(A)) for A in (abs(G), L, G[:3600]))
+    damped = sparse.vstack([G, sparse.eye_array(3600)], "csr")
+    assert fields_of_differences(compressed(damped)) == Fields()
+    assert not any(fields_of_differences(compressed(A)) for A in (abs(G), L, G[:3600]))
 
 
 @pytest.mark.parametrize("damp", [0.0, 1e-7, 1e-3])
@@ -288,42 +289,3 @@ def test_an_edge_too_faint_to_invert():
     A = np.array([[1, 1e-310], [1e-310, 1]])
     result = so.solve(A, [1.0, 2.0], method="cg", preconditioner="multigrid")
     np.testing.assert_allclose(result.x, [1, 2])
-
-
-def truss(side, *, interleaved=True):
-    """Bars along the edges and face diagonals of a cubic lattice, with one face held."""
-    nodes = np.indices((side,) * 3).reshape(3, -1).T
-    ways = [w for w in np.indices((3,) * 3).reshape(3, -1).T[14:] - 1 if abs(w).sum() < 3]
-    free, bars = sparse.eye_array(side**3, format="csr")[:, side * side :], []
-    for way in ways:
-        starts = np.flatnonzero(((nodes + way >= 0) & (nodes + way < side)).all(axis=1))
-        stretch = free[starts + way @ [side * side, side, 1]] - free[starts]
-        bars.append(sparse.kron(*((stretch, way[None]) if interleaved else (way[None], stretch))))
-    B = sparse.vstack(bars, "csr")
-    return sparse.csr_array(B.T @ B)
-
-
-@pytest.mark.parametrize("interleaved", [True, False])
-def test_the_fields_of_a_solid_are_found_and_coarsened_apart(interleaved):
-    A = truss(14, interleaved=interleaved)
-    fields, b = laplacian_fields(compressed(A), A.diagonal()), np.ones(A.shape[0])
-    assert (fields.number, fields.is_interleaved) == (3, interleaved)
-    result = so.solve(A, b, preconditioner="multigrid", rtol=1e-8)
-    assert "each of 3 fields" in str(result.plan) and result.iterations < 45
-    assert residual(A, b, result.x) <= 1e-8
-
-
-def test_auto_chooses_it_for_a_solid_whose_nodes_are_in_no_order():
-    A = truss(30)
-    order = (3 * rng().permutation(A.shape[0] // 3)[:, None] + np.arange(3)).ravel()
-    A, b = A[order][:, order], np.ones(A.shape[0])
-    result = so.solve(A, b, rtol=1e-8, threads=2)
-    assert "each of 3 fields, renumbered" in result.plan.steps[-1]
-    assert result.iterations < 90 and residual(A, b, result.x) <= 1e-8
-
-
-@pytest.mark.parametrize("threads", [1, 3])
-def test_the_blocks_of_fields_are_copied_exactly(threads):
-    A, labels = random_sparse(3000, 3000, 0.01), rng().integers(3, size=3000, dtype=np.uint8)
-    kept = Compressed(A.shape, *within_labels(compressed(A), labels, threads)).to_scipy()
-    assert np.array_equal(dense(kept), dense(A) * (labels[:, None] == labels))

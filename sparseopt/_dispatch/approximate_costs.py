@@ -2,7 +2,7 @@
 
 import math
 
-from .._preconditioners.laplacians import Fields
+from .._preconditioners.fields import Fields
 from .._preconditioners.rescaled import SWEEPS
 from . import costs
 from .costs import Estimates, Kind, Model
@@ -20,10 +20,11 @@ STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
 _TWO_WAY_STEPS, _SOLID_TWO_WAY_STEPS = 40, 24  # with those of the trial
 _EVEN_EDGE = 0.25  # of the diagonal; multigrid slows where single edges have more
 _STEPS_PER_ROUGHNESS = 25
-_STEPS_PER_COUPLING = 35  # of fields, which multigrid leaves out
+_STEPS_PER_COUPLING = 11
 _LATER_SOLVES = 1.5  # a batch saves multigrid less than it saves a factor
 _BENDING_STEPS = 100
-_FIRM_COUPLING = 0.2
+_BENDS_FROM = 0.75  # for the coupling; bars have 1
+_RESCALED_PAUSE = 32  # steps
 _GRID_OVERHEAD = 3e6
 _BYTES_PER_LINK = 36  # in float32, and in float64 before and after a halving
 _TANGLED_SET_UP = 1.5  # times that of a mesh, as it misses the cache
@@ -53,8 +54,9 @@ def incomplete_step_work(e: Estimates) -> float:
     return costs.krylov_step_work(e) + costs.threaded(solving, e)
 
 
-def _entries_within_fields(e: Estimates) -> float:
-    return (costs.likely_entries(e) - e.size) / (e.fields.number if e.fields else 1) + e.size
+def numbers_in_blocks(size: int, fields: Fields) -> float:
+    """That a sweep over nodes reads; a node itself costs as much as three links."""
+    return size * fields.number * (fields.neighbours / 2 + 3)
 
 
 def _cycled_step_work(e: Estimates, cycle_work: float) -> float:
@@ -63,7 +65,10 @@ def _cycled_step_work(e: Estimates, cycle_work: float) -> float:
 
 
 def multigrid_step_work(e: Estimates) -> float:
-    return _cycled_step_work(e, costs.CYCLE_PER_ENTRY * _entries_within_fields(e))
+    if e.fields and e.fields.number > 1:
+        cycle = costs.NODE_CYCLE_PER_NUMBER * numbers_in_blocks(e.size, e.fields)
+        return _cycled_step_work(e, cycle)
+    return _cycled_step_work(e, costs.CYCLE_PER_ENTRY * costs.likely_entries(e))
 
 
 def may_try_threshold(e: Estimates) -> bool:
@@ -119,22 +124,35 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
 
 
 def _multigrid_steps(e: Estimates, fields: Fields) -> float:
-    """Coupled fields can turn or bend at little cost, unless they fill a compact solid."""
+    """Fields whose links each hold one direction can bend at little cost, unless they fill a
+    compact solid."""
     width = (e.mesh_width or e.level_width) / math.sqrt(fields.number)
     # The better case, until it is known.
     is_compact = e.laplacian_like is None or costs.is_solid(width, e)
-    bending = 0.0 if is_compact else _BENDING_STEPS * min(fields.coupling / _FIRM_COUPLING, 1.0)
-    rough = _STEPS_PER_ROUGHNESS * max(fields.heaviest - _EVEN_EDGE, 0.0)
+    bending = 0.0 if is_compact or fields.coupling < _BENDS_FROM else _BENDING_STEPS
+    rough = _STEPS_PER_ROUGHNESS * min(fields.number, 2) * max(fields.heaviest - _EVEN_EDGE, 0.0)
     return MULTIGRID_STEPS + rough + _STEPS_PER_COUPLING * fields.coupling + bending
+
+
+def slow_start(e: Estimates, is_on_grid: bool) -> int:
+    """The steps of a cycle that say little of its rate. Units that are slightly off, and turns of
+    a solid, leave the least eigenvalues to CG."""
+    if is_on_grid:
+        return e.grid.slow_start if e.grid else 0
+    if e.fields and e.fields.coupling >= _BENDS_FROM:
+        return round(_multigrid_steps(e, e.fields))  # those for which it was chosen
+    return _RESCALED_PAUSE if e.fields and e.fields.is_rescaled else 0
 
 
 def _multigrid(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     if e.fields is None:
         return math.inf, math.inf
     (work, memory), entries = costs.preparation(e), costs.likely_entries(e)
-    work += 3 * costs.ROUTE_OVERHEAD + costs.threaded(
-        costs.AGGREGATE_PER_ENTRY * _entries_within_fields(e), e
-    )
+    set_up = costs.AGGREGATE_PER_ENTRY * entries
+    if e.fields.number > 1:
+        numbers = numbers_in_blocks(e.size, e.fields)
+        set_up, memory = costs.NODE_SET_UP_PER_NUMBER * numbers, memory + 16 * numbers
+    work += 3 * costs.ROUTE_OVERHEAD + costs.threaded(set_up, e)
     if e.fields.is_rescaled:
         work, memory = work + 2 * SWEEPS * costs.krylov_step_work(e), memory + 32 * entries
     solves = 1 + _LATER_SOLVES * (e.solves - 1)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._preconditioners.dense_rows import dense_row_memory
-from .._preconditioners.laplacians import Fields
+from .._preconditioners.fields import Fields
 from .._problems.base import vector_memory
 from .._problems.sources import BYTES_PER_FORMED_ENTRY
 from .grid_outlook import Grid
@@ -38,6 +38,8 @@ TRIANGULAR_PER_ENTRY = 2.0
 RANDOMIZED_PER_ENTRY = 80.0
 AGGREGATE_PER_ENTRY = 50.0
 CYCLE_PER_ENTRY = 6.0
+NODE_SET_UP_PER_NUMBER = 12.0  # of the blocks that a cycle on nodes reads
+NODE_CYCLE_PER_NUMBER = 2.0
 HALVE_PER_LINK = 14.0  # of the stencils that a cycle on a grid reads
 GRID_CYCLE_PER_LINK = 2.0
 THRESHOLD_PER_ENTRY = 90.0

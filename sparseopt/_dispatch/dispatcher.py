@@ -27,7 +27,6 @@ from .survey import Survey
 Preconditioner = str | Operator | None
 
 _LONGEST_TRIAL = 100  # steps of a grid's cycles on a known answer
-_RESCALED_PAUSE = 32  # steps; units that are slightly off leave the least eigenvalues to CG
 _MODERATE_GROWTH = 30.0  # of the scaled x, beyond b or the start
 _LARGE_GROWTH = 100.0  # times that; the rounding of x then comes within sight of the tolerance
 
@@ -341,7 +340,6 @@ class Dispatcher(abc.ABC):
         # Without a factor, the first steps remove only what is easy.
         may_slow = isinstance(route, Iterative) and route.preconditioner not in APPROXIMATE
         first_look = policy.first_look(rival_work, step_work, known.solves)
-        slow_start = known.grid.slow_start if self._is_on_grid and known.grid else 0
-        if route.preconditioner == "multigrid" and known.fields and known.fields.is_rescaled:
-            slow_start = _RESCALED_PAUSE
-        return Watch(max(first_look, slow_start), should_leave, may_slow)
+        if route.preconditioner == "multigrid":
+            first_look = max(first_look, approximate_costs.slow_start(known, self._is_on_grid))
+        return Watch(first_look, should_leave, may_slow)

@@ -9,12 +9,12 @@ from .._direct.sparse_qr import has_spqr
 from .._ext.locality import repeats_its_values
 from .._ext.vectors import extremes
 from .._lazy import lazy
+from .._preconditioners.fields import Fields
 from .._preconditioners.grid_layouts import Layout
 from .._preconditioners.grids import may_be_grid
 from .._preconditioners.incomplete import MESH_SPREAD, is_laplacian_like
 from .._preconditioners.laplacians import (
-    Fields,
-    holds_differences,
+    fields_of_differences,
     laplacian_fields,
     may_be_directed_laplacian,
 )
@@ -80,7 +80,7 @@ def _sampled_fields(problem: Problem) -> Fields | None:
     assert problem.matrix is not None
     if isinstance(problem, SquareProblem):
         return None if problem.not_definite else laplacian_fields(problem.matrix, problem.diagonal)
-    return Fields() if holds_differences(problem.matrix) else None
+    return fields_of_differences(problem.matrix)
 
 
 def _may_be_two_way(problem: SquareProblem) -> bool:

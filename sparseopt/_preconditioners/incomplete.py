@@ -14,6 +14,7 @@ from .._ext.minimum_degree import MinimumDegree
 from .._ext.triangular import TriangularSolver
 from .._matrix import Symmetric
 from .._types import Array
+from .fields import Fields, are_scattered
 
 MESH_SPREAD = 0.4  # of the degrees; a Delaunay mesh of random points has half of that
 DEFAULT_DROP = 1e-3
@@ -56,11 +57,15 @@ def _is_long(matrix: Symmetric) -> bool:
     return matrix.levels.widest < matrix.size / 10
 
 
-def local_order(matrix: Symmetric) -> Array | None:
-    """An order that keeps neighbours close, if the given one does not and the graph allows it."""
-    if not misses_the_cache(matrix.full):
+def local_order(matrix: Symmetric, fields: Fields | None = None) -> Array | None:
+    """An order that keeps neighbours close, if the given one does not and the graph allows it.
+    It interleaves the fields."""
+    if fields is None or fields.number == 1:
+        return matrix.levels.order if misses_the_cache(matrix.full) and _is_long(matrix) else None
+    if not (are_scattered(matrix.full, fields) and _is_long(matrix)):
         return None
-    return matrix.levels.order if _is_long(matrix) else None
+    order, size = matrix.levels.order, matrix.size
+    return fields.unknowns_at(fields.nodes_of(order[fields.of(order, size) == 0], size), size)
 
 
 def _domains(matrix: Symmetric, ignored: Array, threads: int) -> tuple[Array, int] | None:

@@ -7,14 +7,11 @@ The eigenvalues of B A then stay below `_LARGEST_EIGENVALUE` at every level. As 
 For an unsymmetric matrix there is no such bound.
 """
 
-import numpy as np
-
 from .._ext.aggregation import Graph
 from .._ext.cycle import Cycle, Stage
-from .._ext.field_blocks import within_labels
 from .._ext.smoothing_level import Level
 from .._matrix import Compressed, Symmetric
-from .._types import Array, Vector
+from .._types import Vector
 
 _RESTART = 3.0  # g
 _TWO_WAY_RESTART = 1.5  # a larger one would magnify complex eigenvalues
@@ -26,13 +23,8 @@ _STALLED_FROM = 0.9  # of the vertices left by a coarsening
 _MOST_LEVELS = 30
 
 
-def multigrid_cycle(matrix: Symmetric, threads: int, fields: Array | None = None) -> Cycle:
-    """Entries that couple different `fields` are left out. For a solid that is held in place and
-    not slender, Korn's inequality bounds what that loses."""
-    stored = matrix.full
-    if fields is not None:
-        stored = Compressed(stored.shape, *within_labels(stored, fields.astype(np.uint8), threads))
-    return _cycle(Graph(stored, matrix.diagonal, threads), threads, _RESTART)
+def multigrid_cycle(matrix: Symmetric, threads: int) -> Cycle:
+    return _cycle(Graph(matrix.full, matrix.diagonal, threads), threads, _RESTART)
 
 
 def two_way_cycle(
@@ -45,20 +37,31 @@ def two_way_cycle(
     return _cycle(graph, threads, _TWO_WAY_RESTART, transposed=by_columns)
 
 
-def _cycle(graph: Graph, threads: int, g: float, *, transposed: bool = False) -> Cycle:
+def is_worth_a_level(coarse_size: int, size: int, depth: int) -> bool:
+    return 0 < coarse_size < _STALLED_FROM * size and depth < _MOST_LEVELS
+
+
+def schedule(works: list[int], g: float = _RESTART) -> list[tuple[float, float]]:
+    """The weight and the restart of levels with this work."""
     w = _LARGEST_EIGENVALUE * 4 * g / (1 + g) ** 2
-    level = Level(graph, transposed)
-    stages: list[Stage] = []
-    weight, restart, visits, allowance = level.scale, 0.0, 1, float(level.work)
+    stages, visits, allowance = [(1.0, 0.0)], 1, float(works[0])
+    for work in works[1:]:
+        allowance *= _DECAY
+        is_repeated = 2 * visits * work <= allowance
+        stages.append((w, g) if is_repeated else (1.0, 0.0))
+        visits *= 1 + is_repeated
+    return stages
+
+
+def _cycle(graph: Graph, threads: int, g: float, *, transposed: bool = False) -> Cycle:
+    levels, owners = [], []
     while True:
-        graph, owners = graph.coarsened()
-        stages.append(Stage(level, owners, weight, restart))
-        if not 0 < graph.size - graph.sinks < _STALLED_FROM * level.size:
+        levels.append(level := Level(graph, transposed))
+        graph, places = graph.coarsened()
+        owners.append(places)
+        if not is_worth_a_level(graph.size - graph.sinks, level.size, len(levels)):
             break
-        if len(stages) == _MOST_LEVELS:
-            break
-        level, allowance = Level(graph, transposed), _DECAY * allowance
-        weight, restart = 1.0, 0.0
-        if 2 * visits * level.work <= allowance:
-            weight, restart, visits = w, g, 2 * visits
+    visits = schedule([level.work for level in levels], g)
+    visits[0] = levels[0].scale, 0.0
+    stages = [Stage(levels[k], owners[k], *visit) for k, visit in enumerate(visits)]
     return Cycle(stages, graph.size, threads)

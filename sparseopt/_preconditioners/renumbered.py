@@ -6,12 +6,13 @@ from .._ext import rearrange
 from .._ext.csr import CsrOperator
 from .._ext.cycle import Cycle
 from .._ext.iteration import Iteration
+from .._ext.node_cycle import NodeCycle
 from .._ext.operators import PythonOperator, Scaled
 from .._ext.triangular import TriangularSolver
 from .._matrix import Compressed
 from .._types import Array
 
-Approximate = TriangularSolver | Cycle | Scaled
+Approximate = TriangularSolver | Cycle | NodeCycle | Scaled
 AnyIteration = TypeVar("AnyIteration", bound=Iteration)
 
 

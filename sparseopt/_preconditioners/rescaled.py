@@ -9,7 +9,8 @@ import numpy as np
 from .._ext.csr import CsrOperator
 from .._matrix import RowSample, Symmetric
 from .._types import Vector
-from .laplacians import EXCEPTIONS, FEWEST_NEIGHBOURS, MOST_NEIGHBOURS, Fields
+from .fields import Fields
+from .laplacians import EXCEPTIONS, FEWEST_NEIGHBOURS, MOST_NEIGHBOURS
 
 SWEEPS = 16
 _DAMPING = 0.75

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from .._driver.krylov import Krylov, Watch
 from .._driver.run import Run
+from .._ext.cycle import Cycle
+from .._ext.node_cycle import NodeCycle
 from .._ext.operators import Operator, Scaled
 from .._matrix import Symmetric
 from .._preconditioners import incomplete
+from .._preconditioners.fields import Fields
 from .._preconditioners.grid_blocks import grid_inverse
 from .._preconditioners.grid_layouts import Layout
-from .._preconditioners.laplacians import Fields
 from .._preconditioners.multigrid import multigrid_cycle
+from .._preconditioners.node_multigrid import node_cycle
 from .._preconditioners.null_pivots import faint_pivots, ground_if_null
 from .._preconditioners.renumbered import Approximate, Renumbered
 from .._preconditioners.rescaled import rescaled
@@ -86,18 +87,21 @@ def multigrid_inverse(
     """Sets `problem.has_faint_regions`."""
 
     def build(matrix: Symmetric, order: Array | None) -> tuple[Approximate, str]:
-        labels, apart = None, ""
-        if fields.number > 1:
-            labels = fields.of(np.arange(matrix.size) if order is None else order, matrix.size)
-            apart = f", for each of {fields.number} fields"
+        cycle: Cycle | NodeCycle
+        threads, kind = problem.threads, ""
         if fields.is_rescaled:
-            (matrix, v), apart = rescaled(matrix, problem.threads), ", in units found by smoothing"
-        cycle = multigrid_cycle(matrix, problem.threads, labels)
+            (matrix, v), kind = rescaled(matrix, threads), ", in units found by smoothing"
+        if fields.number > 1:
+            is_interleaved = fields.is_interleaved or order is not None
+            cycle = node_cycle(matrix, fields.number, is_interleaved, threads)
+            kind = f", for nodes of {fields.number} fields"
+        else:
+            cycle = multigrid_cycle(matrix, threads)
         problem.has_faint_regions = cycle.faint > 0
         M = Scaled(cycle, v) if fields.is_rescaled else cycle
-        return M, f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}{apart}"
+        return M, f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}{kind}"
 
-    return _approximate_inverse(problem, build, memory_to_renumber)
+    return _approximate_inverse(problem, build, memory_to_renumber, fields)
 
 
 def grid_route(problem: Problem, recurrence: str, layout: Layout) -> Iterative:
@@ -112,6 +116,7 @@ def _approximate_inverse(
     problem: Problem,
     build: Callable[[Symmetric, Array | None], tuple[Approximate, str]],
     memory_to_renumber: float,
+    fields: Fields | None = None,
 ) -> tuple[Operator, str]:
     """Of the problem's symmetric matrix, with its description. `build` is also told how that
     was renumbered."""
@@ -119,7 +124,7 @@ def _approximate_inverse(
     assert source is not None
     matrix = source.form()
     has_room = problem.resources.memory.fits(memory_to_renumber)
-    order = incomplete.local_order(matrix) if has_room else None
+    order = incomplete.local_order(matrix, fields) if has_room else None
     if order is not None:
         matrix = matrix.renumbered(order, problem.threads)
     inner, detail = build(matrix, order)

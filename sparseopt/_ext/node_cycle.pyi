@@ -1,0 +1,15 @@
+from .node_coarsening import Coarsening
+from .node_level import NodeLevel
+from .operators import Operator
+
+class NodeCycle(Operator):
+    depth: int
+    nonzeros: int
+    faint: int
+    def __init__(
+        self,
+        levels: list[NodeLevel],
+        coarsenings: list[Coarsening],
+        schedule: list[tuple[float, float]],
+        is_interleaved: bool,
+    ) -> None: ...

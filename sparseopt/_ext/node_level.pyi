@@ -1,0 +1,7 @@
+from .._types import Array
+
+class NodeLevel:
+    size: int
+    work: int
+    faint: int
+    total_ties: Array
