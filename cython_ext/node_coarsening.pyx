@@ -1,5 +1,6 @@
 """Aggregates the nodes of a level, and forms P'A P. A block of P is a member's shape."""
 
+from libc.math cimport fabs, sqrt
 from libc.stdint cimport int64_t
 
 from . cimport unrolling  # no-cython-lint
@@ -47,8 +48,10 @@ cdef inline void weigh_rows(const Weighing* job, int part, int k) noexcept nogil
                 weight += max(term, 0.0)
             job.columns[place], job.values[place] = nodes.neighbours[place], -weight
             total += weight
-        for a in range(k * nodes.is_shaped[i]):
-            kept += nodes.shapes[(i * k + a) * k + a]
+        for a in range(k * nodes.is_shaped[i]):  # the squares of its eigenvalues, of either sign
+            for b in range(k):
+                kept += nodes.shapes[(i * k + a) * k + b] * nodes.shapes[(i * k + b) * k + a]
+        kept = sqrt(fabs(kept))
         job.offsets[i + 1] = nodes.offsets[i + 1]
         job.diagonal[i] = total / min(max(kept, LEAST_KEPT), 1.0) if total > 0 else 1.0
 

@@ -38,7 +38,7 @@ cdef class NodeCycle(Operator):
     cdef Visit* visits
     cdef double* restarts
     cdef list owned
-    cdef readonly Py_ssize_t depth, nonzeros, faint
+    cdef readonly Py_ssize_t depth, nonzeros, unresolved, faint
 
     def __init__(self, list levels, list coarsenings, list schedule, bint is_interleaved):
         cdef NodeLevel level = levels[0]
@@ -63,7 +63,9 @@ cdef class NodeCycle(Operator):
             v.later = <double*> keep(self.owned, room, True)
             v.dots = <double*> keep(self.owned, 8 * (level.nodes.parts + 1))
             times *= 2 if self.restarts[depth] else 1
-            self.nonzeros, self.faint = self.nonzeros + times * level.work, self.faint + level.faint
+            self.nonzeros += times * level.work
+            self.unresolved += level.unresolved
+            self.faint += level.faint
 
     cdef int apply(
         self, bint _single, void* y, double _a, const void* x, double _b, Sums* sums

@@ -42,7 +42,8 @@ cdef struct Source:
 cdef class NodeLevel:
     cdef Nodes nodes
     cdef readonly Py_ssize_t size, work
-    cdef readonly Py_ssize_t faint  # fields of nodes that are held although something ties them
+    # Fields of nodes that are held although something ties them; and those with only faint links.
+    cdef readonly Py_ssize_t unresolved, faint
     cdef readonly object total_ties
     cdef int threads
     cdef list owned, scratch

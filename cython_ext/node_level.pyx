@@ -27,7 +27,7 @@ cdef struct Job:
     int32_t* marks  # for each part
     int32_t* spare  # each node's least neighbour, and then the next place in its list
     double* totals  # of each part's ties
-    Py_ssize_t[MAX_PARTS] faint
+    Py_ssize_t[MAX_PARTS] faint, unresolved
 
 
 cdef void list_rows(void* context, int part) noexcept nogil:
@@ -117,19 +117,28 @@ cdef inline void find_excess(Nodes* nodes, Py_ssize_t i, int k) noexcept nogil:
             nodes.excess[at + a * k + b] = excess * (fabs(excess) > ROUNDING * roots[a] * roots[b])
 
 
-cdef inline int sum_diagonal(Nodes* nodes, Py_ssize_t i, int k) noexcept nogil:
-    """Returns the number of its faint fields."""
+cdef inline void sum_diagonal(Nodes* nodes, Py_ssize_t i, int k) noexcept nogil:
     cdef const double* excess = nodes.excess + i * k * k
     cdef const double* ties = nodes.ties + i * k * k
     cdef double* D = nodes.inverses + i * k * k
-    cdef int a, b, faint = 0
+    cdef int a, b
     for a in range(k):
         for b in range(a + 1):
             D[a * k + b] = D[b * k + a] = 0.5 * (
                 excess[a * k + b] + excess[b * k + a] + ties[a * k + b] + ties[b * k + a]
             )
-        faint += 0 < D[a * k + a] <= LEAST_PIVOT * nodes.bulk[i * k + a]
-    return faint
+
+
+cdef inline void count_held(Job* job, int part, Py_ssize_t i, int held, int k) noexcept nogil:
+    """A field that nothing ties is a null vector, which is rightly held."""
+    cdef const Nodes* nodes = job.nodes
+    cdef double excess, ties
+    cdef int a
+    for a in range(k):
+        excess, ties = nodes.excess[(i * k + a) * k + a], nodes.ties[(i * k + a) * k + a]
+        if held >> a & 1 and excess + ties > 0:
+            job.unresolved[part] += 1
+            job.faint[part] += excess == 0 and ties <= LEAST_PIVOT * nodes.bulk[i * k + a]
 
 
 cdef inline void find_shape(Nodes* nodes, Py_ssize_t i, int k) noexcept nogil:
@@ -158,16 +167,21 @@ cdef inline void find_shape(Nodes* nodes, Py_ssize_t i, int k) noexcept nogil:
 cdef inline void finish_rows(Job* job, int part, int k) noexcept nogil:
     cdef Nodes* nodes = job.nodes
     cdef bint is_finest = job.source.is_finest
-    cdef Py_ssize_t i, faint = 0
+    cdef Py_ssize_t i
+    cdef int held
+    job.faint[part] = job.unresolved[part] = 0
     for i in range(nodes.bounds[part], nodes.bounds[part + 1]):
         if is_finest:
             find_excess(nodes, i, k)
             add_block(job.totals + part * MARGIN, nodes.ties + i * k * k, k)
         else:
-            faint += sum_diagonal(nodes, i, k)
-        invert_block(nodes.inverses + i * k * k, nodes.bulk + i * k, LEAST_PIVOT, is_finest, k)
+            sum_diagonal(nodes, i, k)
+        held = invert_block(
+            nodes.inverses + i * k * k, nodes.bulk + i * k, LEAST_PIVOT, is_finest, k
+        )
+        if held:
+            count_held(job, part, i, held, k)
         find_shape(nodes, i, k)
-    job.faint[part] = faint
 
 
 cdef void finish(void* context, int part) noexcept nogil:
@@ -225,5 +239,6 @@ cdef class NodeLevel:
             run_parts(finish, &job, nodes.parts)
         for i in range(nodes.parts):
             self.faint += job.faint[i]
+            self.unresolved += job.unresolved[i]
         self.total_ties = totals[:, :k * k].sum(axis=0).reshape(k, k)
         return 0

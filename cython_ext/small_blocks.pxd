@@ -51,12 +51,13 @@ cdef inline void add_image(
         y[a] = total
 
 
-cdef inline void invert_block(
+cdef inline int invert_block(
     double* A, const double* sizes, double least, bint raises, int k
 ) noexcept nogil:
     """In place, by symmetric Gauss-Jordan steps on the largest pivot against `sizes`.
 
     One below `least` times its size is raised to that size, or else its field is held at zero.
+    Returns the set of those held, as bits.
     """
     cdef double[MOST_FIELDS] column
     cdef double inverse, share, best
@@ -86,3 +87,4 @@ cdef inline void invert_block(
     for a in range(k):
         for b in range(k):
             A[a * k + b] = -A[a * k + b] if done >> a & done >> b & 1 else 0.0
+    return ~done & ((1 << k) - 1)

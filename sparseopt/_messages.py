@@ -26,6 +26,10 @@ FAINT_REGIONS = (
     "Some regions of unknowns are tied to the rest only faintly, so x may be less accurate there"
     " than its residual suggests; raise the smallest weights."
 )
+FAINT_MIXTURE = (
+    "Some mixture of the fields is barely determined, so x may be less accurate than its residual"
+    ' suggests; centre and scale any covariates, or use method="cholesky".'
+)
 SENSITIVE_NULL_SPACE = (
     "Which x has the least norm is sensitive to rounding here, as some columns of A are nearly"
     " dependent; A x is not affected."

@@ -11,7 +11,14 @@ from truth import compressed, dense, norm, optimality, relative_error, residual,
 
 import sparseopt as so
 from perf import surfaces
-from perf.fields import baselines, by_blocks, correlated_maps, for_each_field, optical_flow
+from perf.fields import (
+    baselines,
+    by_blocks,
+    correlated_maps,
+    for_each_field,
+    optical_flow,
+    smoothed,
+)
 from sparseopt import gallery
 from sparseopt._matrix import Symmetric
 from sparseopt._preconditioners.laplacians import fields_of_differences, laplacian_fields
@@ -213,6 +220,55 @@ def test_a_faint_link_between_regions_is_noticed(link):
     weights = np.where(D @ (np.arange(3600) < 1800).astype(float), link, 1.0)
     A = sparse.kron(gram(sparse.diags_array(weights) @ D), 1 + np.eye(3), "csr")
     assert bool(cycle_of(A, 3).faint) == (link < 1e-6)
+
+
+def uncentred(mean, deviation):
+    """An intercept and a slope that vary over a map."""
+    covariate = mean + deviation * rng().standard_normal(180**2)
+    return smoothed((180, 180), np.c_[np.ones(180**2), covariate], 1.0)
+
+
+@pytest.mark.parametrize(("mean", "deviation"), [(20, 5), (200, 50), (290, 5)])
+def test_nodes_whose_shapes_have_negative_eigenvalues_do_not_sink(mean, deviation):
+    A = gram(uncentred(mean, deviation)[0])
+    x, cycle = np.resize([1, -1 / mean], A.shape[0]), cycle_of(A, 2)
+    M = sla.LinearOperator(A.shape, cycle.multiply, dtype=float)
+    assert relative_error(sla.cg(A, A @ x, M=M, rtol=0.0, maxiter=10)[0], x) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("make", "bound"),
+    [
+        (lambda: uncentred(200, 50), 1e-7),
+        (lambda: uncentred(290, 5), 1e-6),
+        (lambda: uncentred(2000, 30), 1e-4),
+        (lambda: uncentred(2000, 10), 1e-3),
+        (lambda: optical_flow((200, 210), 1e-2), 1e-8),
+        (lambda: optical_flow((200, 210), 1e-3), 1e-6),
+    ],
+)
+def test_strong_data_do_not_hide_the_error_of_normal_equations(make, bound):
+    A, b = make()
+    result = so.solve(gram(A), A.T @ b, threads=2)
+    assert relative_error(result.x, direct(A, b)) < bound and "mixture" not in result.message
+
+
+def test_a_named_cycle_warns_of_such_an_error():
+    A, b = uncentred(2000, 30)
+    result = so.solve(gram(A), A.T @ b, method="cg", preconditioner="multigrid", threads=1)
+    assert relative_error(result.x, direct(A, b)) > 1e-4 and "mixture" in result.message
+
+
+def test_fields_that_the_data_cannot_tell_apart_are_called_rank_deficient():
+    A, b = smoothed((200, 200), rng().standard_normal((200**2, 1)) * [6.0, 8.0], 1.0)
+    result = so.lstsq(A, b)
+    assert optimality(A, b, result.x) <= 1e-10 and "faintly" not in result.message
+
+
+@pytest.mark.parametrize("fields", [2, 3, 5])
+def test_a_sparse_plane_network_gets_its_thin_factor(fields):
+    A, b = baselines(20_000, 2, fields)
+    assert so.solve(gram(A), A.T @ b, threads=2).method == "cholesky"
 
 
 def test_a_node_that_can_slide_does_not_run_away():

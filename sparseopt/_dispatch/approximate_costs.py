@@ -20,7 +20,7 @@ STEPS_PER_COVARIATE = 6  # for an incomplete factor, which does not resolve them
 _TWO_WAY_STEPS, _SOLID_TWO_WAY_STEPS = 40, 24  # with those of the trial
 _EVEN_EDGE = 0.25  # of the diagonal; multigrid slows where single edges have more
 _STEPS_PER_ROUGHNESS = 25
-_STEPS_PER_COUPLING = 11
+_STEPS_PER_COUPLING = 25
 _LATER_SOLVES = 1.5  # a batch saves multigrid less than it saves a factor
 _BENDING_STEPS = 100
 _BENDS_FROM = 0.75  # for the coupling; bars have 1
@@ -131,7 +131,7 @@ def _multigrid_steps(e: Estimates, fields: Fields) -> float:
     is_compact = e.laplacian_like is None or costs.is_solid(width, e)
     bending = 0.0 if is_compact or fields.coupling < _BENDS_FROM else _BENDING_STEPS
     rough = _STEPS_PER_ROUGHNESS * min(fields.number, 2) * max(fields.heaviest - _EVEN_EDGE, 0.0)
-    return MULTIGRID_STEPS + rough + _STEPS_PER_COUPLING * fields.coupling + bending
+    return MULTIGRID_STEPS + rough + _STEPS_PER_COUPLING * min(fields.coupling, 1.0) + bending
 
 
 def slow_start(e: Estimates, is_on_grid: bool) -> int:

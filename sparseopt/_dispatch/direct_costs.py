@@ -118,6 +118,15 @@ def _mesh_fill(size: int, entries: float) -> float:
     return max(0.6 * math.log2(size) * min(3 - 6 * size / entries, 1.0), SMALL_FILL)
 
 
+def _twins(e: Estimates) -> int:
+    """The fields of a node are ordered as one if they have the same neighbours. That soon tells a
+    network's thin factor from a mesh's."""
+    if e.fields is None or not e.formed or e.on_diagonals:
+        return 1
+    full = e.size * e.fields.number * (e.fields.neighbours + 1) / 2
+    return e.fields.number if e.entries > 0.8 * full else 1
+
+
 def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tuple[float, float]:
     work, memory = costs.preparation(e)
     cost, entries = factor_cost(e, kind), costs.likely_entries(e)
@@ -129,14 +138,15 @@ def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tup
         # cross-section; most large Laplacians, and graphs of even degree, are meshes or worse.
         is_regular = e.laplacian_like or e.even_degrees or e.on_diagonals
         width = _cross_section(e)
-        like_mesh = width or (is_regular and e.size > 50_000)
+        ordering = order_work(e) / (twins := _twins(e))
+        like_mesh = width or (is_regular and e.size > 50_000 and twins == 1)
         fill = _mesh_fill(e.size, entries) if like_mesh else SMALL_FILL
-        guess = order_work(e) / e.factorizations + per_entry * fill * entries
+        guess = ordering / e.factorizations + per_entry * fill * entries
         guess += cost.per_flop * 2 * width**3
         if not width and costs.is_solid(e.level_width, e):
             # A tree's levels are wide too, so they can only put the ordering off.
             further = max(5 * e.level_width**2 - fill * entries, 0.0)
-            guess += min(cost.work(further, 2 * e.level_width**3), 3 * order_work(e))
+            guess += min(cost.work(further, 2 * e.level_width**3), 3 * ordering)
         if e.separator:
             clique = cost.work(e.separator**2 / 2, e.separator**3 / 3)
             guess += min(clique, _LONGEST_DELAY * order_work(e))

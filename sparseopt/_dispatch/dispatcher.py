@@ -8,13 +8,13 @@ from .._driver.batch import BatchCG, StepCallback, width_for
 from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
-from .._messages import FAINT_REGIONS, HELD_BY_ROUNDING
+from .._messages import FAINT_MIXTURE, FAINT_REGIONS, HELD_BY_ROUNDING
 from .._problems.base import Problem
 from .._problems.quadratic import GRADIENT_METHODS
 from .._result import Plan, Status
 from .._routes.base import Route
-from .._routes.faint_pivots import aim_lower
 from .._routes.iterative import Iterative, grid_route, incomplete_inverse, multigrid_inverse
+from .._routes.lower_aim import aim_lower, visible_error
 from .._routes.square import Factored
 from .._routes.weak_couplings import are_resolved
 from . import approximate_costs, costs, direct_costs, policy
@@ -27,6 +27,8 @@ from .survey import Survey
 Preconditioner = str | Operator | None
 
 _LONGEST_TRIAL = 100  # steps of a grid's cycles on a known answer
+_TOLERATED_ERROR = 1e3  # times the tolerance
+_LARGE_ERROR = 1e-4
 _MODERATE_GROWTH = 30.0  # of the scaled x, beyond b or the start
 _LARGE_GROWTH = 100.0  # times that; the rounding of x then comes within sight of the tolerance
 
@@ -89,6 +91,8 @@ class Dispatcher(abc.ABC):
         M, detail = multigrid_inverse(self.problem, survey.fields_to_aggregate(), memory)
         if self.problem.has_faint_regions and self.preconditioner != "multigrid":
             raise Unsuitable("Multigrid would not resolve regions that are tied only faintly.")
+        if self.problem.has_faint_pivots and self.preconditioner != "multigrid":
+            raise Unsuitable("Multigrid would not resolve every mixture of the fields.")
         return Iterative(self._recurrence, M, "multigrid", detail)
 
     def _on_grid(self, survey: Survey) -> Route:
@@ -218,8 +222,8 @@ class Dispatcher(abc.ABC):
                 self._change_over(run, moderate_size)
                 continue
             if run.converged:
-                if status is Status.CONVERGED and self._may_hide_eigenvalues(run):
-                    status = aim_lower(self.route, run)
+                if status is Status.CONVERGED and run.monitor.steps:
+                    status = self._uncover_errors(run)
                 following = None if status is Status.STOPPED else self._second_opinion(run)
                 status = Status.CONVERGED
             else:
@@ -231,10 +235,28 @@ class Dispatcher(abc.ABC):
             self.route, run.at_rounding_level, run.breakdown = following, False, ""
             self._change_over(run, moderate_size)
 
-    def _may_hide_eigenvalues(self, run: Run) -> bool:
-        is_blind = self.problem.has_faint_pivots and self.route.preconditioner == "ichol"
-        is_free = self.method == self.preconditioner == "auto" and not self.problem.single
-        return is_blind and is_free and type(self.route) is Iterative and run.monitor.steps > 0
+    def _uncover_errors(self, run: Run) -> Status:
+        """Those that a converged iteration may hide. A named route is only warned of them."""
+        route, problem, status = self.route, self.problem, Status.CONVERGED
+        if type(route) is not Iterative or route.M is None:
+            return status
+        is_free = self.method == self.preconditioner == "auto" and not problem.single
+        if route.preconditioner == "ichol" and problem.has_faint_pivots and is_free:
+            return aim_lower(route, run)
+        if not self._is_on_nodes:
+            return status
+        error = visible_error(route.M, run)
+        if is_free and error > _TOLERATED_ERROR * run.rtol:
+            status, error = aim_lower(route, run), visible_error(route.M, run)
+        if problem.has_faint_pivots or error > max(_LARGE_ERROR, _TOLERATED_ERROR * run.rtol):
+            run.caveat = run.caveat or FAINT_MIXTURE
+        return status
+
+    @property
+    def _is_on_nodes(self) -> bool:
+        survey, is_cycle = self.planner.survey, self.route.preconditioner == "multigrid"
+        fields = is_cycle and self.planner.last_kind is Kind.MULTIGRID and survey and survey.fields
+        return bool(fields and fields.number > 1)
 
     def _change_over(self, run: Run, moderate_size: float) -> None:
         """No route removes what the last one may have added along null directions."""

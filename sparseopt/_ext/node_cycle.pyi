@@ -5,6 +5,7 @@ from .operators import Operator
 class NodeCycle(Operator):
     depth: int
     nonzeros: int
+    unresolved: int
     faint: int
     def __init__(
         self,

@@ -94,7 +94,8 @@ class NodeSample:
         return float(np.mean(heaviest / np.where(totals > 0, totals, 1.0)))
 
     def least_excess(self) -> Vector:
-        """The least eigenvalue of each row's sum, against its diagonal."""
+        """The least eigenvalue of each row's sum, against its diagonal, less any asymmetry."""
         scale = 1 / np.where(self._roots > 0, self._roots, 1.0)
         sums = scale[:, :, None] * self._sums * scale[:, None]
-        return np.linalg.eigvalsh(sums + sums.mT)[:, 0] / 2
+        asymmetry = np.abs(sums - sums.mT).max(axis=(1, 2))
+        return (np.linalg.eigvalsh(sums + sums.mT)[:, 0] - asymmetry) / 2

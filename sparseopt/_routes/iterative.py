@@ -84,7 +84,7 @@ def incomplete_inverse(
 def multigrid_inverse(
     problem: Problem, fields: Fields, memory_to_renumber: float
 ) -> tuple[Operator, str]:
-    """Sets `problem.has_faint_regions`."""
+    """Sets `problem.has_faint_regions` and `problem.has_faint_pivots`."""
 
     def build(matrix: Symmetric, order: Array | None) -> tuple[Approximate, str]:
         cycle: Cycle | NodeCycle
@@ -98,6 +98,7 @@ def multigrid_inverse(
         else:
             cycle = multigrid_cycle(matrix, threads)
         problem.has_faint_regions = cycle.faint > 0
+        problem.has_faint_pivots |= isinstance(cycle, NodeCycle) and cycle.unresolved > 0
         M = Scaled(cycle, v) if fields.is_rescaled else cycle
         return M, f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}{kind}"
 

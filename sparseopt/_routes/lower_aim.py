@@ -1,13 +1,24 @@
-"""Eigenvalues below an incomplete factor's shift show in the residual only far below `rtol`."""
+"""Further steps for errors that show in the residual only far below `rtol`: along eigenvalues below
+an incomplete factor's shift, or beside data that outweigh the links between nodes."""
 
 from .._driver.krylov import Watch
 from .._driver.run import Run
+from .._ext.operators import Operator
+from .._problems.base import held
 from .._result import Status
 from .base import Route
 
 _FURTHER = 1e-4  # of the tolerance
 _LEAST_AIM = 2e-14
 _LEAST_STEPS = 24
+
+
+def visible_error(M: Operator, run: Run) -> float:
+    """The relative error of x, as given or with unit columns, if M is near the inverse."""
+    problem, best = run.problem, run.resume()
+    z = M.multiply(held(best.residual if best.gradient is None else best.gradient))
+    sizes = [[problem.norm(v, unit) for v in (z, best.x)] for unit in (None, problem.squared_scale)]
+    return max(error / size if size else 0.0 for error, size in sizes)
 
 
 def aim_lower(route: Route, run: Run) -> Status:
