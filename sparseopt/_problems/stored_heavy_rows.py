@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._ext.row_weights import row_weights, squares_in, typical_weight
+from .._ext.swamped_columns import has_many_faint_entries, swamping_rows
 from .._lazy import lazy
 from .._matrix import Compressed
 from .._types import Array, Vector
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from .least_squares import LeastSquaresProblem
 
 _FEW_ROWS = 200
+_MASKS_FROM = 30.0  # times the least column, for a typical weight
 
 # These are in squares, with each column in units of the norm that the light rows give it.
 _SWAMPS_FROM = 20.0  # of an entry
@@ -133,12 +135,14 @@ class StoredHeavyRows(HeavyRows):
 
 
 def stored_heavy_rows(problem: "LeastSquaresProblem") -> HeavyRows | None:
-    """Those that are dense or have large entries. They may yet prove to swamp nothing."""
+    """Those that are dense, or have entries that are large for A or for their columns.
+    They may yet prove to swamp nothing."""
     A, gram = problem.matrix, problem.gram
     assert A is not None and gram is not None
     typical = typical_weight(A)
     has_large = 0 < WORTH_A_LOOK * typical < problem.largest_entry
-    if not (has_large or gram.dense_row_count):
+    masked = _masked_rows(problem, typical)
+    if not (has_large or gram.dense_row_count or len(masked)):
         return None
     if not has_room_to_temper(problem):  # then only a warning can come of it
         return probed_heavy_rows(problem) if has_large else None
@@ -150,7 +154,21 @@ def stored_heavy_rows(problem: "LeastSquaresProblem") -> HeavyRows | None:
     else:
         weights = row_weights(A, rows := gram.dense_places)
     groups = _groups(A, rows, weights, typical)
+    if len(masked := np.setdiff1d(masked, np.concatenate([masked[:0], *groups]))):
+        groups += _groups(A, masked, row_weights(A, masked), 0.0)
     return StoredHeavyRows(problem, groups) if groups else None
+
+
+def _masked_rows(problem: "LeastSquaresProblem", typical: float) -> Array:
+    """Those that swamp columns in small units need be no larger than a typical row. A is read only
+    if some column is that small, or many are swamped."""
+    A, squares = problem.matrix, problem.squared_scale
+    assert A is not None
+    has_small = _MASKS_FROM * problem.largest_column < typical * problem.spread
+    if problem.is_wide or not (has_small or has_many_faint_entries(A, squares)):
+        return np.empty(0, np.int64)
+    rows = swamping_rows(A, squares, problem.threads)
+    return rows if len(rows) <= len(squares) else rows[:0]
 
 
 def _groups(A: Compressed, rows: Array, weights: Vector, typical: float) -> list[Array]:
