@@ -19,6 +19,7 @@ import numpy as np
 cdef double FAINT = 1e-8
 cdef double VERY_FAINT = 1e-14  # more than the tails of splines are
 cdef double SWAMPING = 1e-4
+cdef double OWN = 0.9
 
 cdef enum:
     SAMPLE = 48  # rows
@@ -73,15 +74,27 @@ cdef inline void vote_on(
         vote(ballots + j[k], v[k])
 
 
+cdef inline bint swamps(
+    const Job* job, const column_t* j, const floating* v, int64_t k, int64_t end
+) noexcept nogil:
+    cdef bint does = False
+    cdef double square
+    for k in range(k, end):
+        square = <double> v[k] * v[k]
+        if job.ballots[j[k]].votes > 0:
+            does |= square > SWAMPING * job.squares[j[k]]
+        elif 0 < square < OWN * job.squares[j[k]]:
+            return False
+    return does
+
+
 cdef void read_part(const Job* job, int part, const column_t* j, const floating* v) noexcept nogil:
     cdef Ballot* ballots = job.ballots + part * job.cols
     cdef Py_ssize_t i, lo = job.bounds[part], hi = job.bounds[part + 1]
     cdef int64_t k = job.offsets[lo], end = job.offsets[hi]
     if job.is_heavy != NULL:
         for i in range(lo, hi):
-            for k in range(job.offsets[i], job.offsets[i + 1]):
-                if job.ballots[j[k]].votes > 0:
-                    job.is_heavy[i] |= <double> v[k] * v[k] > SWAMPING * job.squares[j[k]]
+            job.is_heavy[i] = swamps(job, j, v, job.offsets[i], job.offsets[i + 1])
         return
     for i in range(job.cols):
         ballots[i] = Ballot(leading_bits(sqrt(FAINT * job.squares[i])), 0)
@@ -148,7 +161,10 @@ cdef bint any_column_above(Job* job, int parts, int64_t stride, int votes) noexc
 
 
 def swamping_rows(matrix, squares, int threads):
-    """Those that have over a hundredth of the norm of a swamped column."""
+    """Those that have over a hundredth of the norm of a swamped column, and share no other column.
+
+    A row of data may swamp a column that decays quickly, or that holds only noise besides.
+    """
     cdef Job job
     cdef int64_t length = matrix.nnz // (len(squares) + 1), stride = length // POLLED
     cdef int parts = max(1, min(parts_for(matrix.nnz, threads), length // 4))

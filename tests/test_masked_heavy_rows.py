@@ -65,6 +65,22 @@ def test_mixed_units_and_the_tails_of_splines_are_not_tempered(make):
     assert not is_tempered(so.lstsq(*make(), method="lsmr", rtol=1e-4))
 
 
+@pytest.mark.parametrize("noise", [1e-10, 1e-17])
+def test_dummies_that_hold_rounding_errors_make_no_heavy_rows(noise):
+    A, b = random_sparse(60_000, 3000, 0.002), rng().standard_normal(60_000)
+    dummies = noise * random_sparse(60_000, 50, 1e-4) + sparse.eye_array(60_000, 50, k=-100)
+    result = so.lstsq(sparse.hstack([A, dummies]), b)
+    assert "heavy" not in str(result.plan) and result.preconditioner == "jacobi"
+
+
+@pytest.mark.parametrize("rows", [12, 20])
+def test_nor_do_columns_that_decay_quickly(rows):
+    A = np.exp(-np.outer(np.linspace(0, 10, rows), np.geomspace(0.1, 10, 6)))
+    result = so.lstsq(A, b := A @ np.arange(1, 7))
+    assert not is_tempered(result) and relative_error(result.x, np.arange(1, 7)) < 1e-11
+    assert so.lstsq(A.astype(np.float32), b.astype(np.float32)).converged
+
+
 @given(
     st.integers(0, 99), st.sampled_from([3, 30, 3000]), st.sampled_from([np.int32, np.int64]),
     st.sampled_from([np.float32, np.float64]), st.integers(1, 3),
@@ -75,8 +91,10 @@ def test_the_kernel_finds_the_rows_of_its_definition(seed, length, index, dtype,
     A[random.integers(len(A), size=seed % 4)] *= 1e7 * (random.random(40) < 0.2)
     A = A.astype(dtype).astype(float)
     squares = (A**2).sum(axis=0)
-    is_swamped = 5 * ((A != 0) & (A**2 < 1e-8 * squares)).sum(axis=0) > 2 * (A != 0).sum(axis=0)
-    expected = np.flatnonzero(((A**2 > 1e-4 * squares) & is_swamped).any(axis=1))
+    is_swamped = 5 * ((A != 0) & (1e-8 * squares > A**2)).sum(axis=0) > 2 * (A != 0).sum(axis=0)
+    shares = A**2 / squares
+    is_data = ((shares > 0) & (shares < 0.9) & ~is_swamped).any(axis=1)
+    expected = np.flatnonzero(((shares > 1e-4) & is_swamped).any(axis=1) & ~is_data)
     stored = compressed(sparse.csr_array(A), index, dtype)
     assert np.array_equal(swamping_rows(stored, squares, threads), expected)
     assert not has_many_faint_entries(stored, 1e-30 * squares)
