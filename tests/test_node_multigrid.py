@@ -253,6 +253,27 @@ def test_strong_data_do_not_hide_the_error_of_normal_equations(make, bound):
     assert relative_error(result.x, direct(A, b)) < bound and "mixture" not in result.message
 
 
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, None), (np.float64, 1e-4)])
+def test_nor_at_a_loose_tolerance(dtype, rtol):
+    A = uncentred(100, 10)[0].astype(dtype)
+    x = (3 + rng(1).standard_normal(A.shape[1])).astype(dtype)
+    result = so.lstsq(A, A @ x, rtol=rtol, threads=2)
+    assert "fields" in str(result.plan) and relative_error(result.x, x) < 1e-3
+
+
+def test_nor_on_a_face_of_the_bounds():
+    Q, x = gram(uncentred(300, 10)[0]), 3 + rng(1).standard_normal(2 * 180**2)
+    result = so.minimize_quadratic(Q, -Q @ x, bounds=(-9, 99), threads=2)
+    assert result.preconditioner == "multigrid" and relative_error(result.x, x) < 1e-6
+
+
+def test_an_answer_of_zero_is_not_warned_of():
+    A, b = optical_flow((200, 210))
+    first = so.lstsq(A, b).x
+    result = so.lstsq(A, b - A @ first, x0=first)
+    assert norm(result.x) < 1e-6 * norm(first) and "mixture" not in result.message
+
+
 def test_a_named_cycle_warns_of_such_an_error():
     A, b = uncentred(2000, 30)
     result = so.solve(gram(A), A.T @ b, method="cg", preconditioner="multigrid", threads=1)

@@ -79,7 +79,7 @@ class FaceSolver:
         unit = face.norm(target)
         rtol = run.rtol / 4 if model.least_squares else run.rtol * run.b_norm / unit / 4
         inner = Run(face, target / unit, min(max(rtol, 1e-14), 1e-3), run.monitor)
-        run.monitor.standing = run.best
+        inner.callers_rtol, run.monitor.standing = run.rtol, run.best
         inner.start_from(None)
         status = self.dispatcher.solve(inner) if inner.best.optimality else Status.CONVERGED
         run.monitor.standing = None

@@ -14,7 +14,7 @@ from .._problems.quadratic import GRADIENT_METHODS
 from .._result import Plan, Status
 from .._routes.base import Route
 from .._routes.iterative import Iterative, grid_route, incomplete_inverse, multigrid_inverse
-from .._routes.lower_aim import aim_lower, visible_error
+from .._routes.lower_aim import aim_lower, large_error, tolerated_error, visible_error
 from .._routes.square import Factored
 from .._routes.weak_couplings import are_resolved
 from . import approximate_costs, costs, direct_costs, policy
@@ -27,8 +27,6 @@ from .survey import Survey
 Preconditioner = str | Operator | None
 
 _LONGEST_TRIAL = 100  # steps of a grid's cycles on a known answer
-_TOLERATED_ERROR = 1e3  # times the tolerance
-_LARGE_ERROR = 1e-4
 _MODERATE_GROWTH = 30.0  # of the scaled x, beyond b or the start
 _LARGE_GROWTH = 100.0  # times that; the rounding of x then comes within sight of the tolerance
 
@@ -222,9 +220,11 @@ class Dispatcher(abc.ABC):
                 self._change_over(run, moderate_size)
                 continue
             if run.converged:
+                following = None
                 if status is Status.CONVERGED and run.monitor.steps:
-                    status = self._uncover_errors(run)
-                following = None if status is Status.STOPPED else self._second_opinion(run)
+                    status, following = self._uncover_errors(run)
+                if status is not Status.STOPPED:
+                    following = following or self._second_opinion(run)
                 status = Status.CONVERGED
             else:
                 following = self._fall_back(run, status)
@@ -235,22 +235,30 @@ class Dispatcher(abc.ABC):
             self.route, run.at_rounding_level, run.breakdown = following, False, ""
             self._change_over(run, moderate_size)
 
-    def _uncover_errors(self, run: Run) -> Status:
-        """Those that a converged iteration may hide. A named route is only warned of them."""
+    def _uncover_errors(self, run: Run) -> tuple[Status, Route | None]:
+        """Those that a converged iteration may hide, and a factor if more steps did not help.
+        A named route is only warned of them."""
         route, problem, status = self.route, self.problem, Status.CONVERGED
         if type(route) is not Iterative or route.M is None:
-            return status
-        is_free = self.method == self.preconditioner == "auto" and not problem.single
-        if route.preconditioner == "ichol" and problem.has_faint_pivots and is_free:
-            return aim_lower(route, run)
+            return status, None
+        is_free = self.method == self.preconditioner == "auto"
+        may_aim_lower = is_free and not problem.single
+        if route.preconditioner == "ichol" and problem.has_faint_pivots and may_aim_lower:
+            return aim_lower(route, run), None
         if not self._is_on_nodes:
-            return status
+            return status, None
         error = visible_error(route.M, run)
-        if is_free and error > _TOLERATED_ERROR * run.rtol:
+        if may_aim_lower and error > tolerated_error(run.callers_rtol):
             status, error = aim_lower(route, run), visible_error(route.M, run)
-        if problem.has_faint_pivots or error > max(_LARGE_ERROR, _TOLERATED_ERROR * run.rtol):
-            run.caveat = run.caveat or FAINT_MIXTURE
-        return status
+        is_doubtful = error > large_error(run.callers_rtol) or problem.has_faint_pivots
+        if status is Status.STOPPED or not is_doubtful:
+            return status, None
+        factor = None
+        if is_free and run.monitor.steps_left:
+            budget = policy.second_opinion_budget(self.planner.last_work)
+            factor = self._choose(CHOLESKY, f"an error of {error:.0e} showed", budget)
+        run.caveat = run.caveat or ("" if factor else FAINT_MIXTURE)
+        return status, factor
 
     @property
     def _is_on_nodes(self) -> bool:

@@ -96,6 +96,7 @@ class Run:
         self.problem, self.b, self.monitor = problem, b, monitor
         self.b_norm = problem.image_norm(b)
         self.rtol = self.aim = rtol
+        self.callers_rtol = rtol  # of the run that this one corrects, if any
         self._representable = representable
         self.at_rounding_level = False  # `best` was accepted by that clause
         self.overflowed = False

@@ -11,11 +11,23 @@ from .base import Route
 _FURTHER = 1e-4  # of the tolerance
 _LEAST_AIM = 2e-14
 _LEAST_STEPS = 24
+_NEGLIGIBLE = 1e-6  # of b, for an x that is zero but for the tolerance
+_LARGE_ERROR = 1e-4
+
+
+def tolerated_error(rtol: float) -> float:
+    return min(1e3 * rtol, large_error(rtol))
+
+
+def large_error(rtol: float) -> float:
+    return max(10 * rtol, _LARGE_ERROR)
 
 
 def visible_error(M: Operator, run: Run) -> float:
     """The relative error of x, as given or with unit columns, if M is near the inverse."""
     problem, best = run.problem, run.resume()
+    if best.size < _NEGLIGIBLE * run.b_norm:
+        return 0.0
     z = M.multiply(held(best.residual if best.gradient is None else best.gradient))
     sizes = [[problem.norm(v, unit) for v in (z, best.x)] for unit in (None, problem.squared_scale)]
     return max(error / size if size else 0.0 for error, size in sizes)
