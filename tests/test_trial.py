@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import interpolate, sparse
 from scipy.spatial import KDTree
 from truth import may_not_converge, optimality, residual, rng
 
 import sparseopt as so
+from perf import surfaces
 from sparseopt import gallery
 from sparseopt._dispatch import approximate_costs, costs, direct_costs, policy, survey
 from sparseopt._dispatch.costs import Estimates, Kind
@@ -158,3 +159,14 @@ def test_wide_levels_put_an_ordering_off_but_not_for_ever():
     )
     assert plane == policy.option(Kind.SPARSE, KNOWN).work < solid
     assert tree <= plane + 3.01 * direct_costs.order_work(KNOWN)
+
+
+def test_a_dear_factor_brings_a_trial_whatever_the_degrees():
+    """Cubic splines in three dimensions, with few data in the corners."""
+    shape, points = (30, 30, 30), rng().beta(3, 3, (60_000, 3))
+    knots = (np.arange(-3, 31) / 27,) * 3
+    data = interpolate.NdBSpline.design_matrix(points, knots, 3)
+    data.resize(len(points), 30**3)
+    A = sparse.vstack([data, *(0.1 * block for block in surfaces.differences(shape, 2))], "csr")
+    result = so.lstsq(A, b := rng(1).standard_normal(A.shape[0]), rtol=1e-8, threads=2)
+    assert result.preconditioner == "ichol" and optimality(A, b, result.x) <= 1e-8

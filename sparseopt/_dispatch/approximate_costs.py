@@ -29,6 +29,7 @@ _GRID_OVERHEAD = 3e6
 _BYTES_PER_LINK = 36  # in float32, and in float64 before and after a halving
 _TANGLED_SET_UP = 1.5  # times that of a mesh, as it misses the cache
 _SHIFTS_TRIED = 3
+_DEAR_FLOPS = 2e4  # for each entry; beside such a factor a trial costs little
 _TRIAL_FROM_SIZE = 5000
 _TRIAL_FROM_ENTRIES = 100_000
 
@@ -96,7 +97,8 @@ def _threshold_steps(e: Estimates, jacobi_steps: float, length: float) -> float:
     is_solid = costs.is_solid(e.level_width, e) and may_try_threshold(e)
     if e.suits_threshold and (is_solid or not e.even_degrees):
         return 4 + jacobi_steps / H_MATRIX_SPEEDUP
-    if e.even_degrees and may_try_threshold(e):  # the better case, until it is known
+    has_dear_factor = e.factor_flops > _DEAR_FLOPS * e.entries
+    if (e.even_degrees or has_dear_factor) and may_try_threshold(e):  # the better case, until known
         return 4 + jacobi_steps / max(MESH_SPEEDUP, 2 * length)
     if e.is_tangled and may_try_threshold(e):
         return 4 + jacobi_steps / TANGLED_SPEEDUP
