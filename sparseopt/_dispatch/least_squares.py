@@ -17,7 +17,7 @@ from .._routes.dual import DualIterative, dual_incomplete_route, dual_route, sol
 from .._routes.iterative import ICHOL_SHIFT, Iterative
 from .._routes.qr import DampedQR, dense_qr_route
 from .._routes.regression import Absorbing, Regression
-from .._routes.rows_apart import RowsApart, rows_apart_route
+from .._routes.rows_apart import RowsApart, may_hold_sums, rows_apart_route, sums_apart_route
 from . import costs, groups, network, policy
 from .costs import Estimates, Kind
 from .direct_costs import suits_spqr
@@ -33,12 +33,13 @@ from .tempered import Tempered
 _FEW_TIED = 20  # columns; each costs a route that ignores heavy rows a few steps
 _SWAMPING_SHIFT = 10.0  # times the light rows' part of the diagonal
 _HIERARCHY_FROM = 18  # steps
+_SUMS_FROM = 120  # steps to come
 
 
 class LeastSquaresDispatcher(Dispatcher):
     problem: LeastSquaresProblem
     _may_temper = False
-    _seeks_groups = False
+    _seeks_groups = _seeks_sums = False
     _seeks_hierarchy = True
     _drops_inflated_iterates = False
     _tempers_unscaled = False  # whether it does so even without a preconditioner
@@ -226,6 +227,7 @@ class LeastSquaresDispatcher(Dispatcher):
         if self.method != "auto" or (survey := self.planner.survey) is None:
             return None
         problem, heavy = self.problem, self.problem.heavy_rows
+        self._seeks_sums = self.preconditioner == "auto" and may_hold_sums(problem)
         self._seeks_groups = groups.may_have_groups(problem, survey.estimates)
         tied = heavy.tied_columns if heavy else 0
         apart = rows_apart_route(problem) if tied > _FEW_TIED else None
@@ -246,10 +248,11 @@ class LeastSquaresDispatcher(Dispatcher):
         return super()._step_work(known)
 
     def _watch(self) -> Watch | None:
-        """Groups of columns, then the other effects' networks, come before routes that need A'A."""
+        """Sums, groups of columns, then the other effects' networks come before routes with A'A."""
         route, survey, general = self.route, self.planner.survey, super()._watch()
         is_absorbing = isinstance(route, Absorbing)
-        if not (survey and (is_absorbing or self._may_group(route))):
+        seeks_sums = self._seeks_sums and route.preconditioner == "jacobi"
+        if not (survey and (is_absorbing or seeks_sums or self._may_group(route))):
             return general
 
         def should_leave(taken: int, needed: float) -> bool:
@@ -261,7 +264,7 @@ class LeastSquaresDispatcher(Dispatcher):
             return general.should_leave(taken, needed)
 
         first = groups.first_look(general.first_look if general else math.inf)
-        first = policy.EARLIEST_LOOK if is_absorbing else first
+        first = policy.EARLIEST_LOOK if is_absorbing or seeks_sums else first
         return Watch(first, should_leave, route.preconditioner not in APPROXIMATE)
 
     def _may_group(self, route: Route) -> bool:
@@ -273,6 +276,10 @@ class LeastSquaresDispatcher(Dispatcher):
         self, route: Route, survey: Survey, taken: int, needed: float
     ) -> Route | None:
         known, reason = survey.estimates, outlook(taken, needed)
+        if self._seeks_sums and needed > _SUMS_FROM:
+            self._seeks_sums = False
+            if exact := sums_apart_route(self.problem):
+                return self.planner.announce(exact, reason)
         step_work = self._step_work(known)
         share = route.step_share if isinstance(route, Absorbing) else 1.0
         is_slow = groups.is_worth_looking(taken, needed, step_work, share, known)
