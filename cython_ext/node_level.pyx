@@ -18,6 +18,7 @@ import numpy as np
 
 cdef double ROUNDING = 1e-13  # of a row's sum, against the diagonal
 cdef double LEAST_PIVOT = 1e-12  # of the bulk; less would magnify the residual's rounding errors
+cdef double LEAST_SHARE = 1e-7  # of its own diagonal; a second visit magnifies the inverse's errors
 cdef double SHAPED_FROM = 0.02  # of the diagonal, for the excess
 
 cdef struct Job:
@@ -168,7 +169,9 @@ cdef inline void finish_rows(Job* job, int part, int k) noexcept nogil:
     cdef Nodes* nodes = job.nodes
     cdef bint is_finest = job.source.is_finest
     cdef Py_ssize_t i
-    cdef int held
+    cdef double[MOST_FIELDS] sizes
+    cdef double least
+    cdef int a, held
     job.faint[part] = job.unresolved[part] = 0
     for i in range(nodes.bounds[part], nodes.bounds[part + 1]):
         if is_finest:
@@ -176,9 +179,10 @@ cdef inline void finish_rows(Job* job, int part, int k) noexcept nogil:
             add_block(job.totals + part * MARGIN, nodes.ties + i * k * k, k)
         else:
             sum_diagonal(nodes, i, k)
-        held = invert_block(
-            nodes.inverses + i * k * k, nodes.bulk + i * k, LEAST_PIVOT, is_finest, k
-        )
+        for a in range(k):
+            least = 0.0 if is_finest else LEAST_SHARE * nodes.inverses[(i * k + a) * k + a]
+            sizes[a] = max(nodes.bulk[i * k + a], least / LEAST_PIVOT)
+        held = invert_block(nodes.inverses + i * k * k, sizes, LEAST_PIVOT, is_finest, k)
         if held:
             count_held(job, part, i, held, k)
         find_shape(nodes, i, k)

@@ -262,9 +262,9 @@ def test_nor_at_a_loose_tolerance(dtype, rtol):
 
 
 def test_nor_on_a_face_of_the_bounds():
-    Q, x = gram(uncentred(300, 10)[0]), 3 + rng(1).standard_normal(2 * 180**2)
+    Q, x = gram(uncentred(200, 50)[0]), 3 + rng(1).standard_normal(2 * 180**2)
     result = so.minimize_quadratic(Q, -Q @ x, bounds=(-9, 99), threads=2)
-    assert result.preconditioner == "multigrid" and relative_error(result.x, x) < 1e-6
+    assert result.preconditioner == "multigrid" and relative_error(result.x, x) < 1e-7
 
 
 def test_an_answer_of_zero_is_not_warned_of():
