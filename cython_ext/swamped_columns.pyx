@@ -1,6 +1,7 @@
 """Finds heavy rows whatever the units of the columns.
 
-A column is *swamped* if over two fifths of its entries are faint: below 1e-4 of its norm.
+A column is *swamped* if two fifths of its entries or more are faint: below 1e-4 of its norm. Few
+others may lie just above that, as they do where weights are merely spread widely.
 """
 
 from cython cimport floating
@@ -24,13 +25,14 @@ cdef double OWN = 0.9
 cdef enum:
     SAMPLE = 48  # rows
     SAMPLED_LENGTH = 32
+    GAP = 7 << 20  # 128 times, in leading bits
     RUN = 1024  # entries
     POLLED = 22  # entries of a typical column, before all are read
     CLEARED = -6  # votes, as from three entries that are not faint
 
 cdef struct Ballot:  # one cache line serves both
     int32_t limit  # the leading bits of a faint entry
-    int32_t votes  # 3 for each of those, and -2 for each other one
+    int32_t votes  # 3 for each of those, -8 for each in the gap above, and -2 for the rest
 
 cdef struct Job:
     const int64_t* offsets
@@ -54,7 +56,7 @@ cdef inline int32_t leading_bits(double value) noexcept nogil:
 cdef inline void vote(Ballot* ballot, double value) noexcept nogil:
     cdef int32_t size = leading_bits(value) & 0x7FFFFFFF
     if size:
-        ballot.votes += 5 * (size < ballot.limit) - 2
+        ballot.votes += 11 * (size < ballot.limit) - 6 * (size - GAP < ballot.limit) - 2
 
 
 cdef inline void vote_on(

@@ -91,7 +91,8 @@ def test_the_kernel_finds_the_rows_of_its_definition(seed, length, index, dtype,
     A[random.integers(len(A), size=seed % 4)] *= 1e7 * (random.random(40) < 0.2)
     A = A.astype(dtype).astype(float)
     squares = (A**2).sum(axis=0)
-    is_swamped = 5 * ((A != 0) & (1e-8 * squares > A**2)).sum(axis=0) > 2 * (A != 0).sum(axis=0)
+    sizes = abs(A) / np.sqrt(squares)
+    is_swamped = np.select([A == 0, sizes < 1e-4, sizes < 128e-4], [0, 3, -8], -2).sum(axis=0) > 0
     shares = A**2 / squares
     is_data = ((shares > 0) & (shares < 0.9) & ~is_swamped).any(axis=1)
     expected = np.flatnonzero(((shares > 1e-4) & is_swamped).any(axis=1) & ~is_data)
