@@ -252,6 +252,7 @@ def _ilupp(fill: int, G: Matrix) -> Inverse:
     module = library("ilupp")
     for shift in (0.0, 1e-3, 1e-2, 1e-1, 1.0, 10.0):
         H = sp.csr_matrix(expert.shifted(G, shift) if shift else G)
+        H.indices, H.indptr = sp.safely_cast_index_arrays(H, np.int32)  # it takes no others
         try:
             if fill:
                 factor = module.ICholTPreconditioner(H, add_fill_in=fill, threshold=1e-3)
