@@ -280,7 +280,7 @@ def test_a_named_cycle_warns_of_such_an_error():
     assert relative_error(result.x, direct(A, b)) > 1e-4 and "mixture" in result.message
 
 
-def test_fields_that_the_data_cannot_tell_apart_are_called_rank_deficient():
+def test_fields_that_the_data_cannot_tell_apart_are_not_called_faint():
     A, b = smoothed((200, 200), rng().standard_normal((200**2, 1)) * [6.0, 8.0], 1.0)
     result = so.lstsq(A, b)
     assert optimality(A, b, result.x) <= 1e-10 and "faintly" not in result.message

@@ -154,7 +154,7 @@ def stored_heavy_rows(problem: "LeastSquaresProblem") -> HeavyRows | None:
     else:
         weights = row_weights(A, rows := gram.dense_places)
     groups = _groups(A, rows, weights, typical)
-    if len(masked := np.setdiff1d(masked, rows)):  # those have been judged already
+    if len(masked) and len(masked := np.setdiff1d(masked, rows)):  # those were judged already
         groups += _groups(A, masked, row_weights(A, masked), 0.0)
     return StoredHeavyRows(problem, groups) if groups else None
 
