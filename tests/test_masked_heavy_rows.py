@@ -45,6 +45,18 @@ def test_covariates_in_small_units_that_are_all_tied():
     assert relative_error(so.lstsq(B, b, method="lsmr").x * units, by_sorted_qr(A, b)) < 1e-8
 
 
+@pytest.mark.parametrize("has_plain_heavy_row", [False, True])
+@pytest.mark.parametrize("method", ["auto", "lsmr"])
+def test_without_memory_for_a_copy_the_message_names_them(method, has_plain_heavy_row):
+    C = constraints("ties", COLS)
+    A, b = stacked(random_sparse(20_000, COLS, 0.04, 0), rng(1).random(20_000), C, C[:, 0], 1e13)
+    B, _ = in_units(A, is_small := C.any(axis=0), 1e14)
+    if has_plain_heavy_row:
+        B, b = stacked(B, b, np.eye(COLS)[~is_small][:1], np.zeros(1), 1e18)
+    result = so.lstsq(B, b, method=method, memory_limit=25 * B.nnz)
+    assert not is_tempered(result) and "far outweigh" in result.message
+
+
 def test_a_large_problem_takes_no_more_steps_for_them():
     A, b = gallery.random_tall(200_000, 10_000)
     units = np.sqrt(A.power(2).sum(axis=0))

@@ -144,7 +144,8 @@ def stored_heavy_rows(problem: "LeastSquaresProblem") -> HeavyRows | None:
     masked = _masked_rows(problem, typical)
     if not (has_large or gram.dense_row_count or len(masked)):
         return None
-    if not has_room_to_temper(problem):  # then only a warning can come of it
+    # Without room, only a warning can come of it. Products take less, but miss masked rows.
+    if not (len(masked) or has_room_to_temper(problem)):
         return probed_heavy_rows(problem) if has_large else None
     if has_large:
         weights = row_weights(A)
