@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, sparse
-from truth import assert_truthful, compressed, dense, relative_error, rng
+from truth import assert_truthful, compressed, dense, optimality, relative_error, rng
 
 import sparseopt as so
 from sparseopt import gallery
@@ -112,6 +112,17 @@ def test_an_iteration_takes_few_more_steps_for_them(count, weight):
     assert result.converged and result.routes == ((0, "cgls with jacobi"),)
     assert result.iterations < 80
     assert relative_error(result.x, x) < 1e-8
+
+
+@pytest.mark.parametrize("share", [0.02, 0.1])
+def test_far_more_heavy_rows_than_unknowns(share):
+    """As in a late interior-point step of a transportation problem."""
+    sources = sparse.kron(sparse.eye_array(300), np.ones((400, 1)))
+    A = sparse.hstack([sources, sparse.kron(np.ones((300, 1)), sparse.eye_array(400))], "csr")
+    A = sparse.diags_array(np.where(rng(0).random(120_000) < share, 1e8, 1.0)) @ A[:, 1:]
+    b = rng(1).standard_normal(120_000)
+    result = so.lstsq(A, b)
+    assert result.converged and optimality(A, b, result.x) <= 1e-10
 
 
 def test_heavy_rows_settle_a_conflict_by_their_weights():

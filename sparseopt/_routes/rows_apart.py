@@ -71,6 +71,8 @@ def _woodbury(
     squares, size, C = problem.squared_scale, problem.nonzeros, C.in_float64()
     scale = reciprocals(np.where(heavy.light > 0, heavy.light, squares), of_roots=True)
     schur = problem.of_transpose(C.with_scaled_columns(scale), 1.0)
+    if schur.uses_dual:  # more rows than columns, and no sparser in their product
+        return None
     gram = schur.gram
     assert gram is not None
     memory = vector_memory(*problem.shape, size) + dense_row_memory(gram.dense_row_count, gram.size)
