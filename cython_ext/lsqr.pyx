@@ -3,7 +3,7 @@
 from libc.math cimport fabs
 
 from .bidiagonal cimport Rotation, rotation
-from .iteration cimport EXHAUSTED
+from .iteration cimport EXHAUSTED, RUNNING
 from .kernel_calls cimport VectorCall
 from .vectors cimport advancing, scale
 
@@ -14,6 +14,15 @@ cdef class LSQR(Bidiagonalisation):
         self.w = self.allocate(self.space)
         scale(self.space, self.w, self.v_scale, NULL, self.v, 0.0)
         self.rho_bar, self.phi_bar = self.alpha, self.beta
+
+    def exhaust_at(self, double floor):
+        """Stop, now or later, once the gradient is this small in the norm of M."""
+        self.floor = floor
+        self.test_floor()
+
+    cdef void test_floor(self) noexcept nogil:
+        if self.stop == RUNNING and fabs(self.phi_bar * self.rho_bar) < self.floor:
+            self.stop = EXHAUSTED
 
     cdef int step(self) except -1 nogil:
         cdef Rotation q
@@ -35,4 +44,5 @@ cdef class LSQR(Bidiagonalisation):
         self.phi_bar *= q.s
         self.residual = self.phi_bar
         self.gradient = fabs(self.phi_bar * self.rho_bar) * self.p_weighted
+        self.test_floor()
         return 1

@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 from scipy import sparse
-from truth import norm, random_sparse, rng, with_spectrum
+from truth import (
+    assert_truthful,
+    may_not_converge,
+    norm,
+    random_sparse,
+    relative_error,
+    rng,
+    with_spectrum,
+)
 
 import sparseopt as so
 from sparseopt._ext.conditioning import Conditioning
@@ -39,3 +47,40 @@ def test_noise_along_a_null_vector_hides_no_singular_value(least, is_resolved, n
 
     operator = CsrOperator(Compressed.from_scipy(sparse.csr_array(A)), 1)
     assert Conditioning(operator, np.ones(20), inverse, NULL_LEVEL).resolved == is_resolved
+
+
+def by_cholesky(A, b, noise):
+    """Noise of 1 makes x too large for the accuracy rule to accept it at rounding level."""
+    with may_not_converge():
+        result = so.lstsq(A, b, method="cholesky")
+    assert result.converged or noise == 1
+    assert_truthful(result, A, b)
+    return result
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-8, 1e-4, 1.0])
+@pytest.mark.parametrize("width", [1.8, 2.0])
+def test_a_blur_that_the_factor_cannot_resolve_takes_few_steps(width, noise):
+    offsets = np.arange(29)
+    taps = np.exp(-(((offsets - 14) / width) ** 2) / 2)
+    A = sparse.diags_array(list(taps), offsets=-offsets, shape=(328, 300)).tocsr()
+    b = A @ rng(1).standard_normal(300) + noise * rng(2).standard_normal(328)
+    result = by_cholesky(A, b, noise)
+    assert result.iterations < 120
+    assert relative_error(result.x, np.linalg.lstsq(A.toarray(), b)[0]) < 1e-5
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-4, 1.0])
+@pytest.mark.parametrize("seed", range(4))
+def test_near_twins_are_told_apart_while_null_vectors_stay_small(seed, noise):
+    random = rng(seed)
+    B = (random_sparse(500, 200, 0.02, seed) + sparse.eye_array(500, 200)).toarray()
+    gaps = random.standard_normal((500, 12)) * (B[:, :12] != 0) * np.logspace(-8.5, -7, 12)
+    A = sparse.csr_array(np.column_stack([B, B[:, :12] + gaps, B[:, 20:40] + B[:, 21:41]]))
+    b = A @ random.standard_normal(232) + noise * random.standard_normal(500)
+    units = np.sqrt((A * A).sum(axis=0))
+    U, values, V = np.linalg.svd(A.toarray() / units, full_matrices=False)
+    expected = U[:, :212].T @ b / values[:212]
+    found = V @ (by_cholesky(A, b, noise).x * units)
+    assert relative_error(found[:212], expected) < 1e-4
+    assert norm(found[212:]) < 0.1 * norm(expected)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._direct.backend import Factor
+from .._driver.factored_lsqr import FactoredLSQR
 from .._driver.krylov import Krylov, Watch, patience
 from .._driver.refine import refine
 from .._driver.run import Run
@@ -18,7 +19,7 @@ from .dual import refine_by_rows, solves_by_rows
 
 # Shifts of the unit diagonal, tried in turn until a factor exists. The normal equations are often
 # singular, so theirs start just above rounding error. Applying the inverse twice, as a minimum norm
-# needs, squares the noise that a small shift lets in; so does a long Krylov run.
+# needs, squares the noise that a small shift lets in.
 _NORMAL_SHIFTS: tuple[float, ...] = (2e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
 _QUIET_SHIFTS = _NORMAL_SHIFTS[2:]
 _SINGLE_SHIFTS = _NORMAL_SHIFTS[3:]
@@ -109,14 +110,20 @@ class NormalCholesky(Refined):
             if status is not Status.STALLED or run.converged:
                 return status
         else:
-            if (self._cholesky.shift or 0.0) < _QUIET_SHIFTS[0]:
+            if not self._cholesky.shift:  # the even shift alone
                 self._factorize(_QUIET_SHIFTS)
             run.caveat = ILL_CONDITIONED
             if not self._problem.single:
                 # Small singular values show in the residual only far below the tolerance.
                 run.aim = min(run.aim, 1e-4 * run.rtol)
-        M = as_operator(self._problem.shape[1], self._inverse)
-        ending = Krylov(run, "lsqr", M, watch or patience(500)).solve()
+        return self._lsqr(run, watch)
+
+    def _lsqr(self, run: Run, watch: Watch | None) -> Status | None:
+        M, shift = as_operator(self._problem.shape[1], self._inverse), self._cholesky.shift
+        if shift and shift < _QUIET_SHIFTS[0]:
+            ending = FactoredLSQR(run, M, watch or patience(500), shift).solve()
+        else:
+            ending = Krylov(run, "lsqr", M, watch or patience(500)).solve()
         if ending is Status.BREAKDOWN or (ending is None and watch is None):
             run.breakdown = ""  # only rounding can have made this inverse indefinite
             return Status.STALLED
