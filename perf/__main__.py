@@ -20,6 +20,7 @@ PARTS = (
     "groups",
     "surfaces",
     "fields",
+    "solids",
     "general",
     "swap",
     "bounded",

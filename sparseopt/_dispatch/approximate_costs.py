@@ -128,6 +128,8 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
 def _multigrid_steps(e: Estimates, fields: Fields) -> float:
     """Fields whose links each hold one direction can bend at little cost, unless they fill a
     compact solid."""
+    if fields.tried_steps:
+        return max(fields.tried_steps, MULTIGRID_STEPS)
     width = (e.mesh_width or e.level_width) / math.sqrt(fields.number)
     # The better case, until it is known.
     is_compact = e.laplacian_like is None or costs.is_solid(width, e)

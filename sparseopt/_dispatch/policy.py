@@ -52,6 +52,7 @@ class Action(enum.Enum):
     CLASSIFY = "test it for diagonal dominance and a mesh's numbering"
     READ = "read it as a stencil on a grid"
     TRY = "try a threshold factor on a part of it"
+    TRY_CYCLE = "try aggregation on a part of it"
     BISECT = "cut its graph in two"
     ORDER = "order it and count the factor"
     DISSECT = "try nested dissection"
@@ -139,8 +140,11 @@ def _next_action(best: Option, estimates: Estimates, rival: float) -> Action:
     may_regret = must_order and rival < math.inf and estimates.size >= _CLASSIFY_FROM
     if kind is Kind.MULTIGRID and estimates.fields and rival < math.inf:
         may_regret = estimates.fields.number > 1 or not estimates.on_diagonals
-    if estimates.laplacian_like is None and (kind is Kind.INCOMPLETE or may_regret):
+    is_untried = kind is Kind.MULTIGRID and estimates.fields and estimates.fields.is_untried
+    if estimates.laplacian_like is None and (kind is Kind.INCOMPLETE or may_regret or is_untried):
         return Action.CLASSIFY
+    if is_untried:
+        return Action.TRY_CYCLE
     if (
         kind is Kind.INCOMPLETE
         and rival < math.inf

@@ -14,9 +14,7 @@ from .._preconditioners.grid_layouts import Layout
 from .._preconditioners.grids import may_be_grid
 from .._preconditioners.incomplete import MESH_SPREAD, is_laplacian_like
 from .._preconditioners.laplacians import (
-    fields_of_differences,
     laplacian_fields,
-    may_be_directed_laplacian,
 )
 from .._preconditioners.rescaled import rescaled_field
 from .._problems.base import Problem
@@ -24,6 +22,7 @@ from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from . import approximate_costs, costs, direct_costs, grid_outlook
 from .costs import Estimates, Kind
+from .field_outlook import may_be_two_way, may_use_multigrid, sampled_fields, worth_a_trial
 from .graph_shapes import (
     condition_bound,
     is_nearly_h_matrix,
@@ -35,7 +34,7 @@ from .graph_shapes import (
 )
 from .grid_outlook import Grid
 from .policy import Action, Decision
-from .trial import try_threshold
+from .trial import try_cycle, try_threshold
 
 # With this many flops, and this many for each entry, a factor is all large dense products. There
 # CHOLMOD's BLAS can match the built-in kernel on one core, and shares the work among many better.
@@ -53,8 +52,6 @@ _SECOND_CHANCE = 4.0
 
 _TRIAL_LAPSES = 5.0  # times a threshold factor's set-up, spent on steps
 
-_MULTIGRID_FROM = 20_000  # unknowns
-
 _LARGE_GRAPH = 5000  # unknowns; a smaller one is soon factored
 
 
@@ -69,25 +66,6 @@ def _layers(problem: Problem, bandwidth: int) -> float:
         return 0.0
     smallest, largest = extremes(problem.diagonal)
     return size / bandwidth if largest < 4 * smallest else 0.0
-
-
-def _may_use_multigrid(problem: Problem) -> bool:
-    rows, cols = problem.shape
-    return _MULTIGRID_FROM <= cols <= rows and not problem.is_spread
-
-
-def _sampled_fields(problem: Problem) -> Fields | None:
-    assert problem.matrix is not None
-    if isinstance(problem, SquareProblem):
-        return None if problem.not_definite else laplacian_fields(problem.matrix, problem.diagonal)
-    return fields_of_differences(problem.matrix)
-
-
-def _may_be_two_way(problem: SquareProblem) -> bool:
-    assert problem.matrix is not None
-    return not problem.symmetric and may_be_directed_laplacian(
-        problem.matrix, problem.diagonal, by_columns=problem.is_dominant_on_average
-    )
 
 
 def _sampled_grid(problem: Problem, *, in_parts: bool) -> Grid | None:
@@ -110,10 +88,10 @@ class Survey:
         self._slow_ordering = math.inf  # the work that one was allowed, if it was only slow
         self.layout: Layout | None = None  # while it may be needed at once
         self._is_named = False
-        on_diagonals, may_cycle = problem.lies_on_diagonals, _may_use_multigrid(problem)
-        fields = _sampled_fields(problem) if may_cycle else None
+        on_diagonals, may_cycle = problem.lies_on_diagonals, may_use_multigrid(problem)
+        fields = sampled_fields(problem) if may_cycle else None
         # Aggregation is quicker than a cycle that has seams, or is put together from parts.
-        self._in_parts = not fields
+        self._in_parts = not fields or fields.is_opposed
         # It stays true only until the matrix is read as a stencil.
         self._may_be_grid = may_be_grid(source.size, source.bandwidth, in_parts=self._in_parts)
         seeks_grid = may_cycle and self._may_be_grid
@@ -140,7 +118,7 @@ class Survey:
             solves=problem.expected_solves,
             factorizations=max(problem.expected_factorizations, 1),
         )
-        if may_cycle and isinstance(problem, SquareProblem) and _may_be_two_way(problem):
+        if may_cycle and isinstance(problem, SquareProblem) and may_be_two_way(problem):
             condition = condition_bound(problem.matrix, problem.diagonal)
             self.estimates = self.estimates._replace(two_way=True, condition=condition)
         self.known_already = ""  # a line for the plan
@@ -212,14 +190,15 @@ class Survey:
 
     def _weigh_fields(self) -> None:
         """That needs both triangles, which a cycle on a grid does not."""
-        if self.estimates.fields and self.fields:
+        if self.estimates.fields and self.fields and not self.fields.is_opposed:
             self.estimates = self.estimates._replace(fields=self.fields)
 
     def _read_stencil(self) -> None:
         self.layout, grid = self._best_layout()
         self.estimates, self._may_be_grid = self.estimates._replace(grid=grid), False
         if grid and self._is_named:  # aggregation is no longer the only choice
-            self.estimates = self.estimates._replace(fields=self.fields)
+            fields = self.fields and self.fields._replace(is_opposed=False)
+            self.estimates = self.estimates._replace(fields=fields)
         elif grid is None or grid.steps > approximate_costs.MULTIGRID_STEPS:
             self._weigh_fields()
 
@@ -257,6 +236,8 @@ class Survey:
             if speedup is None:
                 return ""
             return f"Tried a threshold factor on a part: Jacobi took {speedup:.1f} times its steps."
+        if decision.action is Action.TRY_CYCLE:
+            return self._try_cycle()
         if decision.action is Action.BISECT:
             return self._bisect()
         if decision.action is Action.DISSECT:
@@ -269,7 +250,7 @@ class Survey:
 
     def _classify(self) -> None:
         matrix = self._source.form()
-        if self._may_be_grid and _may_use_multigrid(self._problem) and not self.estimates.grid:
+        if self._may_be_grid and may_use_multigrid(self._problem) and not self.estimates.grid:
             grid = grid_outlook.of_symmetric(
                 matrix.stored, only_even=False, in_parts=self._in_parts
             )
@@ -278,21 +259,36 @@ class Survey:
         depth = small_world_depth(matrix) if is_laplacian and not self.estimates.on_diagonals else 0
         width = mesh_width(matrix.full) if matrix.size > 1000 else 0.0
         is_even = matrix.degree_spread < MESH_SPREAD
-        may_be_mesh = is_even and matrix.size > 0 and not (width or self.estimates.on_diagonals)
-        is_irregular = matrix.size >= _LARGE_GRAPH and not (width or self.estimates.on_diagonals)
-        fields = self.fields if self._may_coarsen(is_laplacian) else None
+        is_unplaced = matrix.size > 0 and not (width or self.estimates.on_diagonals)
+        fields = self.fields if (may_coarsen := self._may_coarsen(is_laplacian)) else None
+        if may_coarsen and (not fields or fields.is_opposed):
+            fields = None if self._is_named else worth_a_trial(matrix, fields, self.estimates)
+        # The corners of quadratic elements have far more neighbours than the other nodes.
+        is_mesh = is_even or bool(fields and (fields.is_opposed or fields.is_elastic_solid))
+        is_irregular = is_unplaced and matrix.size >= _LARGE_GRAPH
         self.estimates = self.estimates._replace(
             laplacian_like=is_laplacian,
             fields=fields or (self.estimates.fields if self._is_named else None),
             condition=condition_bound(matrix.full, matrix.diagonal) if is_laplacian else math.inf,
             mesh_width=width,
-            level_width=level_width(matrix) if may_be_mesh else 0.0,
+            level_width=level_width(matrix) if is_mesh and is_unplaced else 0.0,
             small_world_depth=depth,
             even_degrees=is_even,
             suits_threshold=is_irregular and not is_laplacian and is_nearly_h_matrix(matrix),
         )
-        if not fields and self._may_rescale():
-            self.estimates = self.estimates._replace(fields=rescaled_field(matrix))
+        if (not fields or fields.is_opposed) and self._may_rescale():
+            self.estimates = self.estimates._replace(fields=rescaled_field(matrix) or fields)
+
+    def _try_cycle(self) -> str:
+        fields = self.estimates.fields
+        assert fields is not None
+        steps = try_cycle(self._source.form(), fields)
+        is_slow = steps == math.inf
+        self.estimates = self.estimates._replace(
+            fields=None if is_slow else fields._replace(tried_steps=steps)
+        )
+        outcome = "it was slow" if is_slow else f"the whole should take about {steps:.0f} steps"
+        return f"Tried multigrid on a part: {outcome}."
 
     def _may_rescale(self) -> bool:
         """In the plane, a complete factor is as quick."""
@@ -305,7 +301,7 @@ class Survey:
         plain differences."""
         problem, known = self._problem, self.estimates
         heavy = problem.heavy_rows if isinstance(problem, LeastSquaresProblem) else None
-        if not _may_use_multigrid(problem) or (heavy and heavy.tied_columns and not known.fields):
+        if not may_use_multigrid(problem) or (heavy and heavy.tied_columns and not known.fields):
             return False
         return known.on_diagonals or not (is_laplacian and is_shallow(self._source.form()))
 

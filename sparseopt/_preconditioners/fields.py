@@ -9,6 +9,7 @@ from .._matrix import Compressed, RowSample
 from .._types import Array, Vector
 
 _SAMPLED_NODES = 48
+_SOLID_FROM = 12  # neighbours; a mesh of tetrahedra has about 14
 _SCATTERED_FROM = 0.1  # of the entries
 
 
@@ -21,6 +22,16 @@ class Fields(NamedTuple):
     heaviest: float = 0.0  # a node's heaviest edge, over its diagonal
     is_rescaled: bool = False  # whether it is a Laplacian only in units that are yet to be found
     neighbours: float = 4.0  # of a node with several fields
+    is_opposed: bool = False  # whether positive entries leave it to a trial to show a Laplacian
+    tried_steps: float = 0.0  # that this foretold
+
+    @property
+    def is_untried(self) -> bool:
+        return self.is_opposed and not self.tried_steps
+
+    @property
+    def is_elastic_solid(self) -> bool:
+        return self.number == 3 and self.coupling > 0.5 and self.neighbours > _SOLID_FROM
 
     def of(self, unknowns: Array, size: int) -> Array:
         return unknowns % self.number if self.is_interleaved else unknowns // (size // self.number)

@@ -19,6 +19,7 @@ from .fields import Fields, are_scattered
 MESH_SPREAD = 0.4  # of the degrees; a Delaunay mesh of random points has half of that
 DEFAULT_DROP = 1e-3
 _FIRST_SHIFT = 1e-3
+_SHARED_FROM = 500_000  # entries; with fewer, a second thread does not repay a renumbering
 _UNKNOWNS_PER_DOMAIN = 10_000
 
 _RUNS_FROM = 5_000  # columns; the processor learns the lengths of fewer by heart
@@ -57,14 +58,29 @@ def _is_long(matrix: Symmetric) -> bool:
     return matrix.levels.widest < matrix.size / 10
 
 
-def local_order(matrix: Symmetric, fields: Fields | None = None) -> Array | None:
+def has_depth(matrix: Symmetric) -> bool:
+    """Whether it has enough of them to be cut in two along one, as a small solid mesh has."""
+    return matrix.levels.widest < matrix.size / 4
+
+
+def local_order(
+    matrix: Symmetric, fields: Fields | None = None, *, to_share: bool = False
+) -> Array | None:
     """An order that keeps neighbours close, if the given one does not and the graph allows it.
-    It interleaves the fields."""
-    if fields is None or fields.number == 1:
-        return matrix.levels.order if misses_the_cache(matrix.full) and _is_long(matrix) else None
-    if not (are_scattered(matrix.full, fields) and _is_long(matrix)):
+    It interleaves the fields. For threads `to_share` a sweep, even runs of neighbours that suit
+    the cache must not lie far apart."""
+    fields = fields or Fields()
+    if to_share and matrix.full.nnz >= _SHARED_FROM and are_scattered(matrix.full, fields):
+        is_worth_it = has_depth(matrix)
+    elif fields.number == 1:
+        is_worth_it = misses_the_cache(matrix.full) and _is_long(matrix)
+    else:
+        is_worth_it = are_scattered(matrix.full, fields) and _is_long(matrix)
+    if not is_worth_it:
         return None
     order, size = matrix.levels.order, matrix.size
+    if fields.number == 1:
+        return order
     return fields.unknowns_at(fields.nodes_of(order[fields.of(order, size) == 0], size), size)
 
 

@@ -10,6 +10,7 @@ from .fields import Fields, NodeSample
 EXCEPTIONS = 0.04
 FEWEST_NEIGHBOURS = 2.8  # on average; a sparser graph is nearly a tree, and hardly fills
 MOST_NEIGHBOURS = 40
+_MOST_IN_A_SOLID = 70  # as for hexahedra of 27 nodes
 _ALIKE_UP_TO = 0.5  # for the coupling of fields
 _TIED_FROM = 0.25  # of the rows
 
@@ -17,6 +18,7 @@ _TIED_FROM = 0.25  # of the rows
 _SLACK = 1e-4  # of its sum, for data stored to five digits
 _AS_LIKELY = 0.01  # for fewer fields, against the best fit
 _BALANCED_UP_TO = 0.05  # for a typical row's sum within its field
+_ZERO_SUMS = -1e-3, 1e-2  # a normalised Laplacian's are further apart
 _POSITIVE_UP_TO = 0.2  # for its positive entries there; a fourth-order stencil has more
 _POSITIVE_PER_COUPLING = 0.25  # and so has a solid of tetrahedra
 
@@ -40,7 +42,8 @@ def laplacian_fields(matrix: Compressed, diagonal: Vector) -> Fields | None:
         own = weights * (fields.of(sample.columns, size) == fields.of(rows, size))
         neighbours, excess = np.count_nonzero(own) / sample.count, 1 - sample.sums(own)
         is_odd = excess < -_SLACK
-        if np.mean(is_odd) > EXCEPTIONS or not FEWEST_NEIGHBOURS <= neighbours <= MOST_NEIGHBOURS:
+        most = _MOST_IN_A_SOLID if fields.number == 3 else MOST_NEIGHBOURS
+        if np.mean(is_odd) > EXCEPTIONS or not FEWEST_NEIGHBOURS <= neighbours <= most:
             continue
         positive = sample.sums(-own.clip(max=0))
         if fields.number == 1 and np.mean(is_odd | (positive > _POSITIVE_UP_TO)) <= EXCEPTIONS:
@@ -58,6 +61,19 @@ def laplacian_fields(matrix: Compressed, diagonal: Vector) -> Fields | None:
     return _on_nodes(NodeSample(matrix, diagonal, fields), fields, is_balanced)
 
 
+def opposed_field(matrix: Compressed, diagonal: Vector) -> Fields | None:
+    """One whose typical row sums to nearly zero, whatever the signs of its entries. Quadratic
+    elements give such rows, but so do fourth-order problems, which no aggregation suits."""
+    size = matrix.shape[0]
+    if not (FEWEST_NEIGHBOURS + 1) * size <= matrix.nnz <= _MOST_IN_A_SOLID * size:
+        return None
+    sample = RowSample(matrix)
+    rows = sample.places[sample.owners]
+    sums = sample.sums(sample.values * (sample.columns != rows)) + (d := diagonal[sample.places])
+    is_zero = (_ZERO_SUMS[0] * d < sums) & (sums < _ZERO_SUMS[1] * d)
+    return Fields(is_opposed=True) if np.mean(is_zero) > 0.5 else None
+
+
 def _are_coupled(
     sample: RowSample, across: Vector, fields: Fields, size: int, is_balanced: bool
 ) -> bool:
@@ -72,17 +88,21 @@ def _are_coupled(
 
 def _on_nodes(sample: NodeSample, fields: Fields, is_balanced: bool) -> Fields | None:
     """A wrong grouping of the unknowns shows as an excess too, but one beside unlike links."""
-    if not (sample.is_definite and FEWEST_NEIGHBOURS <= sample.neighbours <= MOST_NEIGHBOURS):
+    if not (sample.is_definite and FEWEST_NEIGHBOURS <= sample.neighbours <= _MOST_IN_A_SOLID):
         return None
     coupling = sample.coupling()
-    if sample.opposed() > _POSITIVE_UP_TO + _POSITIVE_PER_COUPLING * coupling:
+    is_opposed = sample.opposed() > _POSITIVE_UP_TO + _POSITIVE_PER_COUPLING * coupling
+    if is_opposed and not (is_balanced and fields.number == 3):
         return None
     if np.mean(sample.least_excess() < -fields.number * _SLACK) > EXCEPTIONS:
         coupling = max(coupling, 1.0)  # as where the fields turn each other
     if not is_balanced and coupling > _ALIKE_UP_TO:
         return None
     return fields._replace(
-        coupling=coupling, heaviest=sample.heaviest(), neighbours=sample.neighbours
+        coupling=coupling,
+        heaviest=sample.heaviest(),
+        neighbours=sample.neighbours,
+        is_opposed=is_opposed,
     )
 
 

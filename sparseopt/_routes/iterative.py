@@ -125,7 +125,8 @@ def _approximate_inverse(
     assert source is not None
     matrix = source.form()
     has_room = problem.resources.memory.fits(memory_to_renumber)
-    order = incomplete.local_order(matrix, fields) if has_room else None
+    to_share = fields is not None and problem.threads > 1 and not problem.lies_on_diagonals
+    order = incomplete.local_order(matrix, fields, to_share=to_share) if has_room else None
     if order is not None:
         matrix = matrix.renumbered(order, problem.threads)
     inner, detail = build(matrix, order)
