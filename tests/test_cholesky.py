@@ -151,3 +151,15 @@ def test_many_narrow_panels_that_meet_much_of_a_dense_core(block, threads):
     cholesky, b = prepared(A, "built-in", threads), rng().standard_normal(len(A))
     assert cholesky.factorize([0.0])
     assert relative_error(cholesky.solve(b), np.linalg.solve(A, b)) < 1e-11
+
+
+def test_blocks_that_end_in_a_full_column_are_factored_in_their_own_order():
+    """Time series of many pixels, each with one more unknown for an error in its height."""
+    dates, pixels = np.eye(150), 600
+    pairs = np.vstack([dates[gap:] - dates[:-gap] for gap in (1, 2, 3)])[:, 1:]
+    block = np.column_stack([pairs, rng().standard_normal(len(pairs))])
+    A = sparse.kron(sparse.eye_array(pixels), sparse.csr_array(block), "csr")
+    B = rng(1).standard_normal((pixels, len(block)))
+    result = so.lstsq(A, B.ravel(), threads=2)
+    assert "envelope" in result.plan.backend and result.iterations < 12
+    assert relative_error(result.x, np.linalg.lstsq(block, B.T)[0].T.ravel()) < 1e-9

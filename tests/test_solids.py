@@ -118,3 +118,20 @@ def test_corners_before_edges_are_renumbered_only_for_threads(quadratic):
     rows, columns = quadratic[order][:, order].nonzero()
     assert np.array_equal(np.sort(order), np.arange(matrix.size))
     assert np.abs(rows - columns).max() < matrix.size / 3
+
+
+def test_a_stencil_keeps_the_cycle_for_its_grid():
+    """Spectral elements of the second degree, on a regular mesh."""
+    block, size = np.array([[7.0, -8, 1], [-8, 16, -8], [1, -8, 7]]), 41
+    K, weights = np.zeros((size, size)), np.zeros(size)
+    for start in range(0, size - 1, 2):
+        K[start : start + 3, start : start + 3] += block
+        weights[start : start + 3] += 1, 4, 1
+    K, M = sparse.csr_array(K[1:, 1:]), sparse.diags_array(weights[1:])
+    A = sum(
+        sparse.kron(sparse.kron(first, second, "csr"), third, "csr")
+        for first, second, third in [(K, M, M), (M, K, M), (M, M, K)]
+    )
+    result = so.solve(A, b := rng().standard_normal(A.shape[0]), threads=2)
+    assert "of a 40 x 40 x 40 grid" in str(result.plan) and "Tried" not in str(result.plan)
+    assert residual(A, b, result.x) <= 1e-10

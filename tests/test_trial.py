@@ -170,3 +170,31 @@ def test_a_dear_factor_brings_a_trial_whatever_the_degrees():
     A = sparse.vstack([data, *(0.1 * block for block in surfaces.differences(shape, 2))], "csr")
     result = so.lstsq(A, b := rng(1).standard_normal(A.shape[0]), rtol=1e-8, threads=2)
     assert result.preconditioner == "ichol" and optimality(A, b, result.x) <= 1e-8
+
+
+def reweighted_deblurring(side):
+    """One step of total variation: a blur of 5 x 5 pixels, over differences with rough weights."""
+    taps = sparse.diags_array([1.0, 4, 6, 4, 1], offsets=range(-2, 3), shape=(side, side)) / 16
+    slopes = sparse.vstack(surfaces.differences((side, side), 1))
+    picture = np.kron(rng().random((side // 10, side // 10)), np.ones((10, 10))).ravel()
+    sizes = np.abs(slopes @ (picture + 1e-4 * rng(1).standard_normal(side**2)))
+    A = sparse.vstack([sparse.kron(taps, taps), 0.5 * slopes / np.sqrt(sizes + 1e-5)[:, None]])
+    A = sparse.csr_array(A)
+    A.eliminate_zeros()
+    return A, np.pad((A @ picture)[: side**2], (0, slopes.shape[0]))
+
+
+def test_a_wide_stencil_whose_factor_is_thin_is_tried_and_gets_it():
+    A, b = reweighted_deblurring(200)
+    result = so.lstsq(A, b, threads=2)
+    assert "Tried a threshold factor" in str(result.plan) and result.preconditioner == "ichol"
+    assert optimality(A, b, result.x) <= 1e-10
+
+
+def test_only_a_good_trial_makes_a_thin_factor_cheap():
+    def work(speedup, density):
+        tried = KNOWN._replace(threshold_speedup=speedup, threshold_density=density)
+        return policy.option(Kind.INCOMPLETE, tried, 1000.0).work
+
+    assert work(25.0, 0.3) < 0.5 * work(25.0, 1.5)
+    assert work(6.0, 0.3) == work(6.0, 1.5)

@@ -10,6 +10,7 @@ from .._matrix import Symmetric
 from .._types import Array
 
 NARROW_UP_TO = 10  # the bandwidth up to which plain loops beat LAPACK and the envelope kernel
+PADDING = 10  # entries in a row of an envelope, from its strips
 
 
 def is_dense(size: int, bandwidth: int) -> bool:
@@ -30,7 +31,7 @@ def reach(size: int, bandwidth: int) -> float:
 
 
 def envelope_entries(size: int, reach: float) -> float:
-    return size * (reach + 10)  # with the padding of its strips
+    return size * (reach + PADDING)
 
 
 def suits_envelope(size: int, bandwidth: int, reach: float) -> bool:

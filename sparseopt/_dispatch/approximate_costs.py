@@ -29,6 +29,9 @@ _GRID_OVERHEAD = 3e6
 _BYTES_PER_LINK = 36  # in float32, and in float64 before and after a halving
 _TANGLED_SET_UP = 1.5  # times that of a mesh, as it misses the cache
 _SHIFTS_TRIED = 3
+_USUAL_DENSITY = 1.4  # of a threshold factor, over the triangle's
+_THINNEST = 0.25
+_WIDE_FROM = 20  # entries in a row of a triangle
 _DEAR_FLOPS = 2e4  # for each entry; beside such a factor a trial costs little
 _TRIAL_FROM_SIZE = 5000
 _TRIAL_FROM_ENTRIES = 100_000
@@ -47,10 +50,25 @@ def _randomized_growth(e: Estimates) -> float:
     return max(1.6 if costs.is_solid(e.mesh_width, e) else 1.0, spread, by_degree)
 
 
+def _has_wide_stencil(e: Estimates) -> bool:
+    return e.on_diagonals and costs.likely_entries(e) >= _WIDE_FROM * e.size
+
+
+def _thinness(e: Estimates) -> float:
+    """Of a threshold factor, against the usual. Most of a blur's entries are dropped."""
+    if _has_wide_stencil(e) and may_try_threshold(e):  # the better case, until it is known
+        return _THINNEST
+    if e.threshold_speedup <= MESH_SPEEDUP:  # the whole may need a shift, and another attempt
+        return 1.0
+    return min(max(e.threshold_density / _USUAL_DENSITY, _THINNEST), 1.0)
+
+
 def incomplete_step_work(e: Estimates) -> float:
     entries = costs.likely_entries(e)
-    is_threshold = e.laplacian_like is False
-    factor = 2.0 * entries + 3 * e.size if is_threshold else 1.7 * _randomized_growth(e) * entries
+    if e.laplacian_like is False:
+        factor = 2.0 * _thinness(e) * entries + 3 * e.size
+    else:
+        factor = 1.7 * _randomized_growth(e) * entries
     solving = costs.TRIANGULAR_PER_ENTRY * (factor + 2 * e.size)
     return costs.krylov_step_work(e) + costs.threaded(solving, e)
 
@@ -73,8 +91,10 @@ def multigrid_step_work(e: Estimates) -> float:
 
 
 def may_try_threshold(e: Estimates) -> bool:
-    """Grids keep to the model, and in a small matrix a trial costs more than a wrong guess."""
-    is_unknown = e.laplacian_like is False and not (e.threshold_speedup or e.on_diagonals)
+    """Narrow stencils keep to the model, and in a small matrix a trial costs more than a wrong
+    guess."""
+    is_modelled = e.on_diagonals and not _has_wide_stencil(e)
+    is_unknown = e.laplacian_like is False and not (e.threshold_speedup or is_modelled)
     return is_unknown and e.size >= _TRIAL_FROM_SIZE and e.entries >= _TRIAL_FROM_ENTRIES
 
 
@@ -98,7 +118,8 @@ def _threshold_steps(e: Estimates, jacobi_steps: float, length: float) -> float:
     if e.suits_threshold and (is_solid or not e.even_degrees):
         return 4 + jacobi_steps / H_MATRIX_SPEEDUP
     has_dear_factor = e.factor_flops > _DEAR_FLOPS * e.entries
-    if (e.even_degrees or has_dear_factor) and may_try_threshold(e):  # the better case, until known
+    is_promising = e.even_degrees or has_dear_factor or is_solid
+    if is_promising and may_try_threshold(e):  # the better case, until it is known
         return 4 + jacobi_steps / max(MESH_SPEEDUP, 2 * length)
     if e.is_tangled and may_try_threshold(e):
         return 4 + jacobi_steps / TANGLED_SPEEDUP
@@ -112,6 +133,7 @@ def _incomplete(e: Estimates, jacobi_steps: float) -> tuple[float, float]:
         length = entries / max(e.size, 1)  # a column meets about as many others, each as long
         kept = min(e.threshold_density, 1.0)
         set_up = costs.THRESHOLD_PER_ENTRY * max(1.0, kept**2 * length / costs.THRESHOLD_LENGTH)
+        set_up *= _thinness(e)
         if e.is_tangled:
             set_up *= _TANGLED_SET_UP if e.suits_threshold else _TANGLED_SET_UP * _SHIFTS_TRIED
         steps = _threshold_steps(e, min(jacobi_steps, 20.0 * e.size), length)
@@ -151,6 +173,8 @@ def slow_start(e: Estimates, is_on_grid: bool) -> int:
 def _multigrid(e: Estimates, _jacobi_steps: float) -> tuple[float, float]:
     if e.fields is None:
         return math.inf, math.inf
+    if e.fields.is_opposed and e.grid and e.grid.is_read and e.grid.steps < 2 * MULTIGRID_STEPS:
+        return math.inf, math.inf  # such a stencil does better than foreseen, and needs no trial
     (work, memory), entries = costs.preparation(e), costs.likely_entries(e)
     set_up = costs.AGGREGATE_PER_ENTRY * entries
     if e.fields.number > 1:

@@ -106,7 +106,7 @@ class Survey:
             source.entries,
             source.pairs,
             source.dense_row_count,
-            reach=source.reach,
+            reach=source.reach if on_diagonals else source.measured_reach(),
             on_diagonals=on_diagonals,
             is_stencil=on_diagonals and repeats_its_values(problem.matrix),
             layers=_layers(problem, source.bandwidth) if on_diagonals else 0.0,

@@ -12,7 +12,9 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from .._blas import blas_threads, threads_for
+from .._direct.band import NARROW_UP_TO, PADDING
 from .._ext import band_gram
+from .._ext.envelope import NormalEnvelope
 from .._ext.gram import GramBuilder, sampled_entries
 from .._ext.locality import has_narrow_rows_in_no_order
 from .._ext.operators import Operator
@@ -74,6 +76,10 @@ class Source(abc.ABC):
     def sampled_entries(self) -> float:
         """An estimate that costs much less than forming it; 0 if there is none."""
         return 0.0
+
+    def measured_reach(self) -> float:
+        """Where a pass over the entries may lower it enough to matter."""
+        return self.reach
 
     def _pivot_diagonal(self, diagonal: Vector, column_squares: Vector) -> Vector:
         """That of a normal matrix, shifted if it lacks its dense rows; 1 for an empty column."""
@@ -238,6 +244,14 @@ class Gram(Source):
 
     def sampled_entries(self) -> float:
         return sampled_entries(self._matrix.standard(), self._longest_row)
+
+    def measured_reach(self) -> float:
+        """A long band may be nearly empty, as for many blocks that each end in a full column."""
+        is_long = NARROW_UP_TO < self.bandwidth < math.sqrt(self.size / 2)
+        if self.dense_row_count or not is_long:
+            return math.inf
+        flops = NormalEnvelope(self._matrix.standard(), self._column_squares).flops
+        return max(math.sqrt(flops / self.size) - PADDING, 1.0)
 
     def triangle(self) -> Compressed:
         """The upper one, undamped, with the diagonal first in each row."""
