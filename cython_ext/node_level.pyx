@@ -148,7 +148,7 @@ cdef inline void find_shape(Nodes* nodes, Py_ssize_t i, int k) noexcept nogil:
     cdef const double* excess = nodes.excess + i * k * k
     cdef double* shape = nodes.shapes + i * k * k
     cdef double kept = 0.0
-    cdef bint is_free
+    cdef bint is_free, is_fixed
     cdef int a, b
     for a in range(k * k):
         kept += inverse[a] * nodes.ties[i * k * k + a]
@@ -163,6 +163,12 @@ cdef inline void find_shape(Nodes* nodes, Py_ssize_t i, int k) noexcept nogil:
             is_free &= excess[a * k + b] == 0
         for a in range(k * is_free):
             shape[a * k + b] = a == b
+        # A field that is fixed here must not stand for a mixture of the others.
+        is_fixed = not is_free
+        for a in range(k):
+            is_fixed &= nodes.ties[(i * k + b) * k + a] == 0
+        for a in range(k * is_fixed):
+            shape[a * k + b] = 0.0
 
 
 cdef inline void finish_rows(Job* job, int part, int k) noexcept nogil:

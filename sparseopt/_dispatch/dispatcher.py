@@ -13,7 +13,13 @@ from .._problems.base import Problem
 from .._problems.quadratic import GRADIENT_METHODS
 from .._result import Plan, Status
 from .._routes.base import Route
-from .._routes.iterative import Iterative, grid_route, incomplete_inverse, multigrid_inverse
+from .._routes.iterative import (
+    Iterative,
+    grid_route,
+    incomplete_inverse,
+    multigrid_inverse,
+    padded_inverse,
+)
 from .._routes.lower_aim import aim_lower, large_error, tolerated_error, visible_error
 from .._routes.square import Factored
 from .._routes.weak_couplings import are_resolved
@@ -86,7 +92,10 @@ class Dispatcher(abc.ABC):
             M, detail = self._incomplete_inverse(survey)
             return Iterative(self._recurrence, M, "ichol", detail)
         memory = approximate_costs.renumbered_memory(kind, survey.estimates)
-        M, detail = multigrid_inverse(self.problem, survey.fields_to_aggregate(), memory)
+        if survey.fields and survey.padded:
+            M, detail = padded_inverse(self.problem, survey.padded, memory)
+        else:
+            M, detail = multigrid_inverse(self.problem, survey.fields_to_aggregate(), memory)
         if self.problem.has_faint_regions and self.preconditioner != "multigrid":
             raise Unsuitable("Multigrid would not resolve regions that are tied only faintly.")
         if self.problem.has_faint_pivots and self.preconditioner != "multigrid":

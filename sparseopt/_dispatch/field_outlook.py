@@ -11,6 +11,7 @@ from .._preconditioners.laplacians import (
     may_be_directed_laplacian,
     opposed_field,
 )
+from .._preconditioners.padded_nodes import Padded, padded
 from .._problems.base import Problem
 from .._problems.square import SquareProblem
 from . import costs
@@ -33,6 +34,15 @@ def sampled_fields(problem: Problem) -> Fields | None:
     if problem.not_definite:
         return None
     return laplacian_fields(matrix, problem.diagonal) or opposed_field(matrix, problem.diagonal)
+
+
+def fields_of(matrix: Symmetric) -> tuple[Fields | None, Padded | None]:
+    """Its own, or else those that it has once it is padded."""
+    if (fields := laplacian_fields(matrix.full, matrix.diagonal)) or not (whole := padded(matrix)):
+        return fields, None
+    fields = laplacian_fields(whole.matrix.full, whole.matrix.diagonal)
+    is_found = fields and fields.number == 3 and fields.is_interleaved
+    return (fields, whole) if is_found else (None, None)
 
 
 def may_be_two_way(problem: SquareProblem) -> bool:

@@ -13,16 +13,20 @@ from .._preconditioners.fields import Fields
 from .._preconditioners.grid_layouts import Layout
 from .._preconditioners.grids import may_be_grid
 from .._preconditioners.incomplete import MESH_SPREAD, is_laplacian_like
-from .._preconditioners.laplacians import (
-    laplacian_fields,
-)
+from .._preconditioners.padded_nodes import Padded
 from .._preconditioners.rescaled import rescaled_field
 from .._problems.base import Problem
 from .._problems.least_squares import LeastSquaresProblem
 from .._problems.square import SquareProblem
 from . import approximate_costs, costs, direct_costs, grid_outlook
 from .costs import Estimates, Kind
-from .field_outlook import may_be_two_way, may_use_multigrid, sampled_fields, worth_a_trial
+from .field_outlook import (
+    fields_of,
+    may_be_two_way,
+    may_use_multigrid,
+    sampled_fields,
+    worth_a_trial,
+)
 from .graph_shapes import (
     condition_bound,
     is_nearly_h_matrix,
@@ -87,6 +91,7 @@ class Survey:
         self.spent_work = 0.0  # on iterations
         self._slow_ordering = math.inf  # the work that one was allowed, if it was only slow
         self.layout: Layout | None = None  # while it may be needed at once
+        self.padded: Padded | None = None  # if `fields` are those of a padded matrix
         self._is_named = False
         on_diagonals, may_cycle = problem.lies_on_diagonals, may_use_multigrid(problem)
         fields = sampled_fields(problem) if may_cycle else None
@@ -135,8 +140,8 @@ class Survey:
     @lazy
     def fields(self) -> Fields | None:
         """Of the formed matrix."""
-        matrix = self._source.form()
-        return laplacian_fields(matrix.full, matrix.diagonal)
+        fields, self.padded = fields_of(self._source.form())
+        return fields
 
     def fields_to_aggregate(self) -> Fields:
         return self.fields or rescaled_field(self._source.form()) or Fields()
@@ -282,7 +287,7 @@ class Survey:
     def _try_cycle(self) -> str:
         fields = self.estimates.fields
         assert fields is not None
-        steps = try_cycle(self._source.form(), fields)
+        steps = try_cycle(self.padded.matrix if self.padded else self._source.form(), fields)
         is_slow = steps == math.inf
         self.estimates = self.estimates._replace(
             fields=None if is_slow else fields._replace(tried_steps=steps)

@@ -9,7 +9,7 @@ from .._matrix import Compressed, RowSample
 from .._types import Array, Vector
 
 _SAMPLED_NODES = 48
-_SOLID_FROM = 12  # neighbours; a mesh of tetrahedra has about 14
+SOLID_FROM = 12  # neighbours; a mesh of tetrahedra has about 14
 _SCATTERED_FROM = 0.1  # of the entries
 
 
@@ -31,7 +31,7 @@ class Fields(NamedTuple):
 
     @property
     def is_elastic_solid(self) -> bool:
-        return self.number == 3 and self.coupling > 0.5 and self.neighbours > _SOLID_FROM
+        return self.number == 3 and self.coupling > 0.5 and self.neighbours > SOLID_FROM
 
     def of(self, unknowns: Array, size: int) -> Array:
         return unknowns % self.number if self.is_interleaved else unknowns // (size // self.number)

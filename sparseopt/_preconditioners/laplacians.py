@@ -5,12 +5,13 @@ import numpy as np
 from .._ext.node_rows import MOST_FIELDS
 from .._matrix import Compressed, RowSample
 from .._types import Vector
-from .fields import Fields, NodeSample
+from .fields import SOLID_FROM, Fields, NodeSample
 
 EXCEPTIONS = 0.04
 FEWEST_NEIGHBOURS = 2.8  # on average; a sparser graph is nearly a tree, and hardly fills
 MOST_NEIGHBOURS = 40
 _MOST_IN_A_SOLID = 70  # as for hexahedra of 27 nodes
+_HELD_UP_TO = 0.2  # of its rows, whose sums turn negative as their neighbours are removed
 _ALIKE_UP_TO = 0.5  # for the coupling of fields
 _TIED_FROM = 0.25  # of the rows
 
@@ -42,8 +43,12 @@ def laplacian_fields(matrix: Compressed, diagonal: Vector) -> Fields | None:
         own = weights * (fields.of(sample.columns, size) == fields.of(rows, size))
         neighbours, excess = np.count_nonzero(own) / sample.count, 1 - sample.sums(own)
         is_odd = excess < -_SLACK
-        most = _MOST_IN_A_SOLID if fields.number == 3 else MOST_NEIGHBOURS
-        if np.mean(is_odd) > EXCEPTIONS or not FEWEST_NEIGHBOURS <= neighbours <= most:
+        may_be_solid = fields.number == 3 and neighbours > SOLID_FROM
+        most = _MOST_IN_A_SOLID if may_be_solid else MOST_NEIGHBOURS
+        odd_share = float(np.mean(is_odd))
+        if odd_share > (_HELD_UP_TO if may_be_solid else EXCEPTIONS):
+            continue
+        if not FEWEST_NEIGHBOURS <= neighbours <= most:
             continue
         positive = sample.sums(-own.clip(max=0))
         if fields.number == 1 and np.mean(is_odd | (positive > _POSITIVE_UP_TO)) <= EXCEPTIONS:
@@ -53,7 +58,7 @@ def laplacian_fields(matrix: Compressed, diagonal: Vector) -> Fields | None:
         if fields.number > 1 and _are_coupled(sample, weights - own, fields, size, is_balanced):
             # Two fields that are taken for one are as balanced, but have entries of both signs.
             misfit = np.mean(np.abs(excess) + positive) + 10 * (not is_balanced)
-            found.append((misfit, fields, is_balanced))
+            found.append((misfit, fields._replace(is_opposed=odd_share > EXCEPTIONS), is_balanced))
     if not found:
         return None
     least = min(found)[0]
@@ -91,7 +96,8 @@ def _on_nodes(sample: NodeSample, fields: Fields, is_balanced: bool) -> Fields |
     if not (sample.is_definite and FEWEST_NEIGHBOURS <= sample.neighbours <= _MOST_IN_A_SOLID):
         return None
     coupling = sample.coupling()
-    is_opposed = sample.opposed() > _POSITIVE_UP_TO + _POSITIVE_PER_COUPLING * coupling
+    most_positive = _POSITIVE_UP_TO + _POSITIVE_PER_COUPLING * coupling
+    is_opposed = fields.is_opposed or sample.opposed() > most_positive
     if is_opposed and not (is_balanced and fields.number == 3):
         return None
     if np.mean(sample.least_excess() < -fields.number * _SLACK) > EXCEPTIONS:

@@ -11,8 +11,9 @@ from .._ext.operators import PythonOperator, Scaled
 from .._ext.triangular import TriangularSolver
 from .._matrix import Compressed
 from .._types import Array
+from .padded_nodes import PaddedCycle
 
-Approximate = TriangularSolver | Cycle | NodeCycle | Scaled
+Approximate = TriangularSolver | Cycle | NodeCycle | PaddedCycle | Scaled
 AnyIteration = TypeVar("AnyIteration", bound=Iteration)
 
 
@@ -22,10 +23,10 @@ class Renumbered(PythonOperator):
     As an operator it takes the problem's numbering. A recurrence does better in the new one.
     """
 
-    def __init__(self, inner: Approximate, matrix: Compressed, order: Array) -> None:
+    def __init__(self, inner: Approximate, matrix: Compressed, order: Array, threads: int) -> None:
         self.inner, self.order, self.nonzeros = inner, order, inner.nonzeros
         self.places = places = rearrange.inverse(order)
-        self.matrix = CsrOperator(matrix, inner.threads, False, buffered=False)
+        self.matrix = CsrOperator(matrix, threads, False, buffered=False)
         self.matrix.expect_many_products()
         super().__init__(matrix.shape, lambda r: inner.multiply(r.take(order)).take(places))
 

@@ -15,6 +15,7 @@ from .._preconditioners.grid_layouts import Layout
 from .._preconditioners.multigrid import multigrid_cycle
 from .._preconditioners.node_multigrid import node_cycle
 from .._preconditioners.null_pivots import faint_pivots, ground_if_null
+from .._preconditioners.padded_nodes import Padded, PaddedCycle, padded_again
 from .._preconditioners.renumbered import Approximate, Renumbered
 from .._preconditioners.rescaled import rescaled
 from .._problems.base import Problem
@@ -105,6 +106,22 @@ def multigrid_inverse(
     return _approximate_inverse(problem, build, memory_to_renumber, fields)
 
 
+def padded_inverse(
+    problem: Problem, padded: Padded, memory_to_renumber: float
+) -> tuple[Operator, str]:
+    """The same for nodes of which some lack a field."""
+
+    def build(matrix: Symmetric, order: Array | None) -> tuple[Approximate, str]:
+        whole, slots = padded if order is None else padded_again(matrix, padded.slots[order])
+        cycle = node_cycle(whole, 3, True, problem.threads)
+        problem.has_faint_regions = cycle.faint > 0
+        problem.has_faint_pivots |= cycle.unresolved > 0
+        detail = f"multigrid on {cycle.depth} levels, for nodes of up to 3 fields"
+        return PaddedCycle(cycle, slots), detail
+
+    return _approximate_inverse(problem, build, memory_to_renumber, Fields())
+
+
 def grid_route(problem: Problem, recurrence: str, layout: Layout) -> Iterative:
     assert problem.source is not None
     M, detail = grid_inverse(layout, problem.source.form())
@@ -132,5 +149,5 @@ def _approximate_inverse(
     inner, detail = build(matrix, order)
     if order is None:
         return source.whole_preconditioner(inner), detail
-    M = source.whole_preconditioner(Renumbered(inner, matrix.full, order))
+    M = source.whole_preconditioner(Renumbered(inner, matrix.full, order, problem.threads))
     return M, f"{detail}, renumbered for the cache"

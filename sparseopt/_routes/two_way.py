@@ -64,7 +64,7 @@ def two_way_inverse(problem: SquareProblem, memory_to_renumber: float) -> tuple[
     M: Operator = cycle
     detail = f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}"
     if order is not None:
-        M, detail = Renumbered(cycle, A, order), f"{detail}, renumbered for the cache"
+        M, detail = Renumbered(cycle, A, order, threads), f"{detail}, renumbered for the cache"
     if signs.min() < 0:
         return as_operator(len(signs), lambda r: M.multiply(signs * r)), detail
     return M, detail
