@@ -74,7 +74,7 @@ def bricks(side: int) -> tuple[Vector, Integers]:
 def solid(
     side: int, degree: int, *, is_brick: bool = False, is_elastic: bool = False, jump: float = 1.0
 ) -> tuple[Matrix, Vector]:
-    """Every other block of the material is `jump` times as stiff."""
+    """A cube in its middle is `jump` times as stiff."""
     points, cells = bricks(side) if is_brick else tetrahedra(side)
     nodes, products = element(is_brick=is_brick, degree=degree)
     low, high, count = cells[:, nodes].min(axis=2), cells[:, nodes].max(axis=2), len(points)
@@ -82,7 +82,7 @@ def solid(
     is_free = points[keys // count % count, 0] + points[keys % count, 0] > 0
 
     edges = points[cells[:, 1:4]] - points[cells[:, :1]]
-    is_stiff = np.floor(3 * points[cells].mean(axis=1)).sum(axis=1) % 2 > 0
+    is_stiff = (np.abs(points[cells].mean(axis=1) - 0.5) < 0.2).all(axis=1)
     weights = np.abs(np.linalg.det(edges)) * np.where(is_stiff, jump, 1.0)
     inverses = np.linalg.inv(edges)
     metrics = np.einsum("e,eca,edb->ecdab", weights, inverses, inverses)

@@ -135,3 +135,20 @@ def test_a_stencil_keeps_the_cycle_for_its_grid():
     result = so.solve(A, b := rng().standard_normal(A.shape[0]), threads=2)
     assert "of a 40 x 40 x 40 grid" in str(result.plan) and "Tried" not in str(result.plan)
     assert residual(A, b, result.x) <= 1e-10
+
+
+@pytest.mark.parametrize("stiffness", [1e5, 1e8])
+def test_a_stiff_inclusion_does_not_turn_unseen(stiffness):
+    A = solid(24, 1, is_brick=True, is_elastic=True, jump=stiffness)[0]
+    x = rng().standard_normal(A.shape[0])
+    result = so.solve(A, A @ x, threads=2)
+    assert result.converged and relative_error(result.x, x) < 1e-6
+
+
+def test_penalties_are_no_stiff_part():
+    A = solid(21, 1, is_brick=True, is_elastic=True)[0]
+    penalties = 1e14 * (np.arange(A.shape[0]) >= A.shape[0] - 3 * 22**2)
+    A, x = A + sparse.diags_array(penalties), rng().standard_normal(A.shape[0])
+    result = so.solve(A, A @ x, threads=2)
+    assert result.preconditioner == "multigrid" and "less accurate" not in result.message
+    assert relative_error(result.x, x) < 1e-6

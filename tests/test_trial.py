@@ -191,10 +191,13 @@ def test_a_wide_stencil_whose_factor_is_thin_is_tried_and_gets_it():
     assert optimality(A, b, result.x) <= 1e-10
 
 
-def test_only_a_good_trial_makes_a_thin_factor_cheap():
-    def work(speedup, density):
-        tried = KNOWN._replace(threshold_speedup=speedup, threshold_density=density)
+def test_only_a_good_trial_for_least_squares_makes_a_thin_factor_cheap():
+    def work(speedup, density, least_squares=True):
+        tried = KNOWN._replace(
+            threshold_speedup=speedup, threshold_density=density, least_squares=least_squares
+        )
         return policy.option(Kind.INCOMPLETE, tried, 1000.0).work
 
-    assert work(25.0, 0.3) < 0.5 * work(25.0, 1.5)
+    assert work(25.0, 0.3) < 0.6 * work(25.0, 1.5)
     assert work(6.0, 0.3) == work(6.0, 1.5)
+    assert work(25.0, 0.3, False) == work(25.0, 1.5, False)

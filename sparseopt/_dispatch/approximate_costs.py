@@ -51,14 +51,16 @@ def _randomized_growth(e: Estimates) -> float:
 
 
 def _has_wide_stencil(e: Estimates) -> bool:
-    return e.on_diagonals and costs.likely_entries(e) >= _WIDE_FROM * e.size
+    return e.least_squares and e.on_diagonals and costs.likely_entries(e) >= _WIDE_FROM * e.size
 
 
 def _thinness(e: Estimates) -> float:
-    """Of a threshold factor, against the usual. Most of a blur's entries are dropped."""
+    """Of a threshold factor, against the usual. Most of a blur's entries are dropped. In a square
+    system that is a sign of a thin body, on which a small residual hides a large error."""
     if _has_wide_stencil(e) and may_try_threshold(e):  # the better case, until it is known
         return _THINNEST
-    if e.threshold_speedup <= MESH_SPEEDUP:  # the whole may need a shift, and another attempt
+    # After a poor trial, the whole may need a shift and another attempt.
+    if e.threshold_speedup <= MESH_SPEEDUP or not e.least_squares:
         return 1.0
     return min(max(e.threshold_density / _USUAL_DENSITY, _THINNEST), 1.0)
 

@@ -9,6 +9,7 @@ from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
 from .._messages import FAINT_MIXTURE, FAINT_REGIONS, HELD_BY_ROUNDING
+from .._preconditioners.fields import Fields
 from .._problems.base import Problem
 from .._problems.quadratic import GRADIENT_METHODS
 from .._result import Plan, Status
@@ -20,7 +21,13 @@ from .._routes.iterative import (
     multigrid_inverse,
     padded_inverse,
 )
-from .._routes.lower_aim import aim_lower, large_error, tolerated_error, visible_error
+from .._routes.lower_aim import (
+    aim_lower,
+    error_of_turns,
+    large_error,
+    tolerated_error,
+    visible_error,
+)
 from .._routes.square import Factored
 from .._routes.weak_couplings import are_resolved
 from . import approximate_costs, costs, direct_costs, policy
@@ -254,11 +261,11 @@ class Dispatcher(abc.ABC):
         may_aim_lower = is_free and not problem.single
         if route.preconditioner == "ichol" and problem.has_faint_pivots and may_aim_lower:
             return aim_lower(route, run), None
-        if not self._is_on_nodes:
+        if not (fields := self._nodes):
             return status, None
-        error = visible_error(route.M, run)
+        error = self._error_on_nodes(route.M, fields, run)
         if may_aim_lower and error > tolerated_error(run.callers_rtol):
-            status, error = aim_lower(route, run), visible_error(route.M, run)
+            status, error = aim_lower(route, run), self._error_on_nodes(route.M, fields, run)
         is_doubtful = error > large_error(run.callers_rtol) or problem.has_faint_pivots
         if status is Status.STOPPED or not is_doubtful:
             return status, None
@@ -270,10 +277,16 @@ class Dispatcher(abc.ABC):
         return status, factor
 
     @property
-    def _is_on_nodes(self) -> bool:
+    def _nodes(self) -> Fields | None:
+        """If the route is a cycle on them."""
         survey, is_cycle = self.planner.survey, self.route.preconditioner == "multigrid"
         fields = is_cycle and self.planner.last_kind is Kind.MULTIGRID and survey and survey.fields
-        return bool(fields and fields.number > 1)
+        return fields if isinstance(fields, Fields) and fields.number > 1 else None
+
+    def _error_on_nodes(self, M: Operator, fields: Fields, run: Run) -> float:
+        source = self.problem.source
+        turns = error_of_turns(source.form(), run) if source and fields.is_elastic_solid else 0.0
+        return max(visible_error(M, run), turns)
 
     def _change_over(self, run: Run, moderate_size: float) -> None:
         """No route removes what the last one may have added along null directions."""

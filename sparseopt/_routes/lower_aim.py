@@ -1,9 +1,15 @@
 """Further steps for errors that show in the residual only far below `rtol`: along eigenvalues below
-an incomplete factor's shift, or beside data that outweigh the links between nodes."""
+an incomplete factor's shift, beside data that outweigh the links between nodes, or in the turns of
+a solid's stiff parts."""
+
+import numpy as np
+from scipy import sparse
 
 from .._driver.krylov import Watch
 from .._driver.run import Run
 from .._ext.operators import Operator
+from .._ext.vectors import extremes
+from .._matrix import Symmetric
 from .._problems.base import held
 from .._result import Status
 from .base import Route
@@ -13,6 +19,8 @@ _LEAST_AIM = 2e-14
 _LEAST_STEPS = 24
 _NEGLIGIBLE = 1e-6  # of b, for an x that is zero but for the tolerance
 _LARGE_ERROR = 1e-4
+_STIFF_FROM = 1e4  # times the least diagonal entry
+_FIXED_FROM = 100  # times its other entries, for a row's diagonal
 
 
 def tolerated_error(rtol: float) -> float:
@@ -31,6 +39,20 @@ def visible_error(M: Operator, run: Run) -> float:
     z = M.multiply(held(best.residual if best.gradient is None else best.gradient))
     sizes = [[problem.norm(v, unit) for v in (z, best.x)] for unit in (None, problem.squared_scale)]
     return max(error / size if size else 0.0 for error, size in sizes)
+
+
+def error_of_turns(solid: Symmetric, run: Run) -> float:
+    """A stiff part turns at the cost of the soft ones around it, which no cycle on translations
+    shows. So the residual is measured on their scale, except in rows that are fixed."""
+    (least, largest), best = extremes(solid.diagonal), run.resume()
+    if largest < _STIFF_FROM * least or best.size < _NEGLIGIBLE * run.b_norm:
+        return 0.0
+    rows = solid.full.to_scipy()
+    ties = abs(rows - sparse.diags_array(rows.diagonal())) @ np.ones(solid.size)
+    is_free = _FIXED_FROM * ties > solid.diagonal
+    forces = held(best.residual if best.gradient is None else best.gradient)[is_free]
+    softest = np.min(solid.diagonal, where=is_free, initial=np.inf)
+    return float(np.linalg.norm(forces / softest) / run.problem.norm(best.x, None))
 
 
 def aim_lower(route: Route, run: Run) -> Status:
