@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from test_grid_multigrid import gridding, is_on_grid, noisy_side
-from truth import compressed, dense, norm, optimality, relative_error, residual, rng
+from truth import compressed, dense, norm, optimality, relative_error, residual, rng, symmetric
 
 import sparseopt as so
 from perf import surfaces
 from sparseopt._dispatch import grid_outlook
 from sparseopt._ext.grid_parts import far_ends, principal_block
-from sparseopt._matrix import Compressed, Symmetric
+from sparseopt._matrix import Compressed
 from sparseopt._preconditioners.grid_blocks import grid_inverse
 
 SHAPE = 150, 171
@@ -37,10 +37,6 @@ def with_extras(A, count, *, first=False, as_dummies=False):
     extras = sparse.csr_array(values)
     extras.resize(A.shape[0], count)
     return sparse.hstack([extras, A] if first else [A, extras], "csr")
-
-
-def symmetric(N):
-    return Symmetric(compressed(sparse.csr_array(N)), N.diagonal().copy(), upper_only=False)
 
 
 @given(

@@ -19,6 +19,7 @@ from truth import (
     ridge,
     rng,
     scipy_steps,
+    shuffled,
 )
 
 import sparseopt as so
@@ -78,11 +79,6 @@ def test_aggregates_have_about_four_vertices_and_hold_the_heavy_edges(threads):
 def periodic(side):
     ring = graph_laplacian((np.arange(side), np.roll(np.arange(side), 1)), side, 0.0)
     return sparse.kronsum(ring, ring, format="csr")
-
-
-def shuffled(A):
-    order = rng().permutation(A.shape[0])
-    return sparse.csr_array(A[order][:, order])
 
 
 def anisotropic(side):

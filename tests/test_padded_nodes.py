@@ -5,17 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from truth import compressed, random_spd, relative_error, residual, rng
+from truth import compressed, random_spd, relative_error, residual, rng, symmetric
 
 import sparseopt as so
 from perf.solids import solid
 from sparseopt._ext.alike_rows import resembles_last_row
-from sparseopt._matrix import Symmetric
 from sparseopt._preconditioners.padded_nodes import padded, padded_again
-
-
-def symmetric(A):
-    return Symmetric(compressed(A), A.diagonal(), upper_only=False)
 
 
 def sliding(side):

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.spatial import KDTree
-from truth import compressed, dense, optimality, relative_error, residual, rng
+from truth import dense, optimality, relative_error, residual, rng, symmetric
 
 import sparseopt as so
 from sparseopt import gallery
 from sparseopt._ext.operators import Scaled
-from sparseopt._matrix import Symmetric
 from sparseopt._preconditioners.multigrid import multigrid_cycle
 from sparseopt._preconditioners.rescaled import rescaled, rescaled_field
 
@@ -29,10 +28,6 @@ def normalised(W, gap):
     scale = sparse.diags_array(W.sum(axis=1) ** -0.5)
     S = scale @ W @ scale
     return sparse.csr_array(sparse.eye_array(W.shape[0]) - (1 - gap) * (S + S.T) / 2)
-
-
-def symmetric(A):
-    return Symmetric(compressed(A), A.diagonal(), upper_only=False)
 
 
 def test_the_units_are_found_up_to_a_smooth_factor():

@@ -5,26 +5,15 @@ import math
 import numpy as np
 import pytest
 from scipy import sparse
-from truth import compressed, relative_error, residual, rng
+from truth import relative_error, residual, rng, shuffled, symmetric
 
 import sparseopt as so
 from perf.solids import element, solid
 from sparseopt import gallery
 from sparseopt._dispatch.trial import try_cycle
-from sparseopt._matrix import Symmetric
 from sparseopt._preconditioners.fields import Fields
 from sparseopt._preconditioners.incomplete import local_order
 from sparseopt._preconditioners.laplacians import laplacian_fields, opposed_field
-
-
-def symmetric(A):
-    A = sparse.csr_array(A).sorted_indices()
-    return Symmetric(compressed(A), A.diagonal(), upper_only=False)
-
-
-def shuffled(A):
-    order = rng().permutation(A.shape[0])
-    return sparse.csr_array(A)[order][:, order]
 
 
 @pytest.fixture(scope="module")

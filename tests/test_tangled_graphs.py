@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from truth import graph_laplacian, optimality, relative_error, residual, rng
+from truth import graph_laplacian, optimality, relative_error, residual, rng, symmetric
 
 import sparseopt as so
 from sparseopt import gallery
@@ -14,18 +14,12 @@ from sparseopt._dispatch.costs import Estimates, Kind
 from sparseopt._dispatch.graph_shapes import is_nearly_h_matrix, separator_size
 from sparseopt._dispatch.policy import FASTER_ROUTES, Action, decide
 from sparseopt._ext.bisection import bisect
-from sparseopt._matrix import Compressed, Symmetric
 from sparseopt._preconditioners.incomplete import default_fill, threshold_factor
 
 SIZE = 20_000
 KNOWN = Estimates(10**5, 10**5, 5 * 10**5, 2, False, 10**5, 10**5 - 1, 3 * 10**5)._replace(
     formed=True, laplacian_like=False, even_degrees=False
 )
-
-
-def symmetric(A):
-    A = sparse.csr_array(A).sorted_indices()
-    return Symmetric(Compressed.from_scipy(A).standard(), A.diagonal(), upper_only=False)
 
 
 def attached(size, links):

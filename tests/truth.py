@@ -9,7 +9,7 @@ import scipy.io
 from scipy import linalg, sparse
 from scipy.sparse.linalg import cg
 
-from sparseopt._matrix import Compressed
+from sparseopt._matrix import Compressed, Symmetric
 
 LSTSQ_METHODS = ("auto", "cholesky", "qr", "lsmr", "lsqr", "cgls")
 KRYLOV_METHODS = ("lsmr", "lsqr", "cgls")
@@ -116,6 +116,16 @@ def compressed(A, index=np.int32, dtype=np.float64):
     return Compressed(
         A.shape, A.indptr.astype(np.int64), A.indices.astype(index), A.data.astype(dtype)
     )
+
+
+def symmetric(A):
+    A = sparse.csr_array(A).sorted_indices()
+    return Symmetric(compressed(A), A.diagonal(), upper_only=False)
+
+
+def shuffled(A):
+    order = rng().permutation(A.shape[0])
+    return sparse.csr_array(A)[order][:, order]
 
 
 def dummies(levels):
