@@ -93,8 +93,8 @@ def multigrid_step_work(e: Estimates) -> float:
 
 
 def may_try_threshold(e: Estimates) -> bool:
-    """Narrow stencils keep to the model, and in a small matrix a trial costs more than a wrong
-    guess."""
+    """Grids keep to the model, but for least squares with a wide stencil. In a small matrix a
+    trial costs more than a wrong guess."""
     is_modelled = e.on_diagonals and not _has_wide_stencil(e)
     is_unknown = e.laplacian_like is False and not (e.threshold_speedup or is_modelled)
     return is_unknown and e.size >= _TRIAL_FROM_SIZE and e.entries >= _TRIAL_FROM_ENTRIES

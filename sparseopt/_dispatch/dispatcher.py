@@ -21,13 +21,7 @@ from .._routes.iterative import (
     multigrid_inverse,
     padded_inverse,
 )
-from .._routes.lower_aim import (
-    aim_lower,
-    error_of_turns,
-    large_error,
-    tolerated_error,
-    visible_error,
-)
+from .._routes.lower_aim import aim_lower, large_error, tolerated_error, visible_error
 from .._routes.square import Factored
 from .._routes.weak_couplings import are_resolved
 from . import approximate_costs, costs, direct_costs, policy
@@ -99,7 +93,7 @@ class Dispatcher(abc.ABC):
             M, detail = self._incomplete_inverse(survey)
             return Iterative(self._recurrence, M, "ichol", detail)
         memory = approximate_costs.renumbered_memory(kind, survey.estimates)
-        if survey.fields and survey.padded:
+        if survey.padded:
             M, detail = padded_inverse(self.problem, survey.padded, memory)
         else:
             M, detail = multigrid_inverse(self.problem, survey.fields_to_aggregate(), memory)
@@ -263,9 +257,10 @@ class Dispatcher(abc.ABC):
             return aim_lower(route, run), None
         if not (fields := self._nodes):
             return status, None
-        error = self._error_on_nodes(route.M, fields, run)
+        solid = problem.source.form() if problem.source and fields.is_elastic_solid else None
+        error = visible_error(route.M, run, solid)
         if may_aim_lower and error > tolerated_error(run.callers_rtol):
-            status, error = aim_lower(route, run), self._error_on_nodes(route.M, fields, run)
+            status, error = aim_lower(route, run), visible_error(route.M, run, solid)
         is_doubtful = error > large_error(run.callers_rtol) or problem.has_faint_pivots
         if status is Status.STOPPED or not is_doubtful:
             return status, None
@@ -282,11 +277,6 @@ class Dispatcher(abc.ABC):
         survey, is_cycle = self.planner.survey, self.route.preconditioner == "multigrid"
         fields = is_cycle and self.planner.last_kind is Kind.MULTIGRID and survey and survey.fields
         return fields if isinstance(fields, Fields) and fields.number > 1 else None
-
-    def _error_on_nodes(self, M: Operator, fields: Fields, run: Run) -> float:
-        source = self.problem.source
-        turns = error_of_turns(source.form(), run) if source and fields.is_elastic_solid else 0.0
-        return max(visible_error(M, run), turns)
 
     def _change_over(self, run: Run, moderate_size: float) -> None:
         """No route removes what the last one may have added along null directions."""

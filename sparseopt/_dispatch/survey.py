@@ -91,7 +91,6 @@ class Survey:
         self.spent_work = 0.0  # on iterations
         self._slow_ordering = math.inf  # the work that one was allowed, if it was only slow
         self.layout: Layout | None = None  # while it may be needed at once
-        self.padded: Padded | None = None  # if `fields` are those of a padded matrix
         self._is_named = False
         on_diagonals, may_cycle = problem.lies_on_diagonals, may_use_multigrid(problem)
         fields = sampled_fields(problem) if may_cycle else None
@@ -138,10 +137,18 @@ class Survey:
         return self._problem.cholesky
 
     @lazy
+    def _fields_and_padding(self) -> tuple[Fields | None, Padded | None]:
+        return fields_of(self._source.form())
+
+    @property
     def fields(self) -> Fields | None:
         """Of the formed matrix."""
-        fields, self.padded = fields_of(self._source.form())
-        return fields
+        return self._fields_and_padding[0]
+
+    @property
+    def padded(self) -> Padded | None:
+        """That matrix, if it has those fields only once it is padded."""
+        return self._fields_and_padding[1]
 
     def fields_to_aggregate(self) -> Fields:
         return self.fields or rescaled_field(self._source.form()) or Fields()

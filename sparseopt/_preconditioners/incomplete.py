@@ -59,7 +59,7 @@ def _is_long(matrix: Symmetric) -> bool:
 
 
 def has_depth(matrix: Symmetric) -> bool:
-    """Whether it has enough of them to be cut in two along one, as a small solid mesh has."""
+    """Whether it can be cut in two along a breadth-first level, as even a small solid mesh can."""
     return matrix.levels.widest < matrix.size / 4
 
 

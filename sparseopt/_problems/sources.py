@@ -23,7 +23,7 @@ from .._ext.scan import Scan, rows_longer_than
 from .._ext.vectors import extremes
 from .._input.arguments import Resources
 from .._lazy import lazy
-from .._matrix import Compressed, Symmetric
+from .._matrix import LARGEST_INT32, Compressed, Symmetric
 from .._preconditioners.dense_rows import Correction, WithDenseRows, correction
 from .._types import Array, Vector, VectorMap
 
@@ -248,9 +248,9 @@ class Gram(Source):
     def measured_reach(self) -> float:
         """A long band may be nearly empty, as for many blocks that each end in a full column."""
         is_long = NARROW_UP_TO < self.bandwidth < math.sqrt(self.size / 2)
-        if self.dense_row_count or not is_long:
+        if self.dense_row_count or not is_long or self.size > LARGEST_INT32:
             return math.inf
-        flops = NormalEnvelope(self._matrix.standard(), self._column_squares).flops
+        flops = NormalEnvelope(self._matrix.narrowed(), self._column_squares).flops  # by pattern
         return max(math.sqrt(flops / self.size) - PADDING, 1.0)
 
     def triangle(self) -> Compressed:

@@ -82,6 +82,13 @@ def incomplete_inverse(
     return _approximate_inverse(problem, build, memory_to_renumber)
 
 
+def _recorded(cycle: Cycle | NodeCycle, problem: Problem) -> str:
+    """Tells the problem what the cycle cannot resolve, and returns its description."""
+    problem.has_faint_regions = cycle.faint > 0
+    problem.has_faint_pivots |= isinstance(cycle, NodeCycle) and cycle.unresolved > 0
+    return f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}"
+
+
 def multigrid_inverse(
     problem: Problem, fields: Fields, memory_to_renumber: float
 ) -> tuple[Operator, str]:
@@ -98,10 +105,8 @@ def multigrid_inverse(
             kind = f", for nodes of {fields.number} fields"
         else:
             cycle = multigrid_cycle(matrix, threads)
-        problem.has_faint_regions = cycle.faint > 0
-        problem.has_faint_pivots |= isinstance(cycle, NodeCycle) and cycle.unresolved > 0
         M = Scaled(cycle, v) if fields.is_rescaled else cycle
-        return M, f"multigrid on {cycle.depth} level{'s' * (cycle.depth > 1)}{kind}"
+        return M, _recorded(cycle, problem) + kind
 
     return _approximate_inverse(problem, build, memory_to_renumber, fields)
 
@@ -114,9 +119,7 @@ def padded_inverse(
     def build(matrix: Symmetric, order: Array | None) -> tuple[Approximate, str]:
         whole, slots = padded if order is None else padded_again(matrix, padded.slots[order])
         cycle = node_cycle(whole, 3, True, problem.threads)
-        problem.has_faint_regions = cycle.faint > 0
-        problem.has_faint_pivots |= cycle.unresolved > 0
-        detail = f"multigrid on {cycle.depth} levels, for nodes of up to 3 fields"
+        detail = f"{_recorded(cycle, problem)}, for nodes of up to 3 fields"
         return PaddedCycle(cycle, slots), detail
 
     return _approximate_inverse(problem, build, memory_to_renumber, Fields())

@@ -12,6 +12,7 @@ from .._ext.vectors import extremes
 from .._matrix import Symmetric
 from .._problems.base import held
 from .._result import Status
+from .._types import Vector
 from .base import Route
 
 _FURTHER = 1e-4  # of the tolerance
@@ -31,28 +32,31 @@ def large_error(rtol: float) -> float:
     return max(10 * rtol, _LARGE_ERROR)
 
 
-def visible_error(M: Operator, run: Run) -> float:
-    """The relative error of x, as given or with unit columns, if M is near the inverse."""
+def visible_error(M: Operator, run: Run, solid: Symmetric | None) -> float:
+    """The relative error of x, as given or with unit columns, if M is near the inverse. The matrix
+    of an elastic `solid` shows more of it."""
     problem, best = run.problem, run.resume()
     if best.size < _NEGLIGIBLE * run.b_norm:
         return 0.0
-    z = M.multiply(held(best.residual if best.gradient is None else best.gradient))
+    forces = held(best.residual if best.gradient is None else best.gradient)
+    z = M.multiply(forces)
     sizes = [[problem.norm(v, unit) for v in (z, best.x)] for unit in (None, problem.squared_scale)]
+    if solid is not None:
+        sizes.append([_size_of_turns(solid, forces), sizes[0][1]])
     return max(error / size if size else 0.0 for error, size in sizes)
 
 
-def error_of_turns(solid: Symmetric, run: Run) -> float:
+def _size_of_turns(solid: Symmetric, forces: Vector) -> float:
     """A stiff part turns at the cost of the soft ones around it, which no cycle on translations
-    shows. So the residual is measured on their scale, except in rows that are fixed."""
-    (least, largest), best = extremes(solid.diagonal), run.resume()
-    if largest < _STIFF_FROM * least or best.size < _NEGLIGIBLE * run.b_norm:
+    shows. So the forces are measured on their scale, except in rows that are fixed."""
+    least, largest = extremes(solid.diagonal)
+    if largest < _STIFF_FROM * least:
         return 0.0
     rows = solid.full.to_scipy()
     ties = abs(rows - sparse.diags_array(rows.diagonal())) @ np.ones(solid.size)
     is_free = _FIXED_FROM * ties > solid.diagonal
-    forces = held(best.residual if best.gradient is None else best.gradient)[is_free]
     softest = np.min(solid.diagonal, where=is_free, initial=np.inf)
-    return float(np.linalg.norm(forces / softest) / run.problem.norm(best.x, None))
+    return float(np.linalg.norm(forces[is_free] / softest))
 
 
 def aim_lower(route: Route, run: Run) -> Status:
