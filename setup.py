@@ -51,6 +51,7 @@ KERNEL_FLAGS = {
     "csr_kernels": ["-fno-tree-vectorize"],
     "smoothing_kernels": ["-fno-tree-vectorize"],
     "node_kernels": ["-fno-tree-vectorize", "-fno-signed-zeros"],
+    "far_kernels": ["-fno-tree-vectorize"],
     "tile_kernels": ["-fno-tree-vectorize"],
     "triangular_kernels": ["-fno-tree-vectorize"],
 }

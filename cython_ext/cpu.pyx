@@ -20,8 +20,15 @@ cdef extern from *:
             || (a >> 5 & 7) != 3) return 0;
         return ((b >> 22) + 1L) * ((b >> 12 & 1023) + 1) * ((b & 4095) + 1) * (sets + 1);
     }
+    static int so_amd_family(void) {
+        unsigned a, b, c, d;
+        __builtin_cpu_init();
+        if (!__builtin_cpu_is("amd") || !__get_cpuid(1, &a, &b, &c, &d)) return 0;
+        return (a >> 8 & 15) + (a >> 20 & 255);
+    }
     #else
     #define so_near_third_level() 0
+    #define so_amd_family() 0
     static int so_has_avx2(void) { return 0; }
     #define so_has_avx512() 0
     #endif
@@ -36,6 +43,7 @@ cdef extern from *:
     bint so_has_avx512()
     long so_second_level()
     long so_near_third_level()
+    int so_amd_family()
 
 INSTRUCTION_SET = (
     "avx2" if so_has_avx2() and os.environ.get("SPARSEOPT_NO_AVX2") != "1" else "baseline"
@@ -46,6 +54,8 @@ if INSTRUCTION_SET == "avx2" and so_has_avx512() and os.environ.get("SPARSEOPT_N
 SECOND_LEVEL_BYTES = so_second_level() if so_second_level() > 0 else 2**20
 # AMD's third level serves a few cores, and is nearly as good for scattered reads as a second.
 NEAR_THIRD_LEVEL_BYTES = so_near_third_level()
+# From Zen 5 on, a core awaits over a hundred cache lines at once, and not about twenty.
+AWAITS_MANY_LINES = so_amd_family() >= 26
 
 
 def kernel_capsule(family):

@@ -13,8 +13,7 @@ from .column_shares cimport Sharing, shared_by_columns
 from .csr_blocks cimport arena_bytes, repack_blocks, survey_blocks
 from .far_places cimport far_places
 from .kernel_calls cimport (
-    BLOCK_ROWS, FLOAT32, FLOAT64, GATHER, INT32, INT64, LOOK_AHEAD, SCATTER, SWEEP, Block, CsrCall,
-    Sums,
+    BLOCK_ROWS, FLOAT32, FLOAT64, GATHER, INT32, INT64, SCATTER, SWEEP, Block, CsrCall, Sums,
 )
 from .operators cimport Operator
 from .parallel cimport MARGIN, MAX_PARTS, parts_for, split_rows
@@ -22,7 +21,9 @@ from .products cimport Job, Part, multiply
 from .relay cimport LEGS
 from .tiles cimport Tiling, tiled
 
-from .locality import best_layout, data_and_regulariser, pairs_stay_near, suits_pairs
+from .locality import (
+    best_layout, data_and_regulariser, has_far_columns, pairs_beat_copies, suits_pairs,
+)
 from .row_sort import rows_by_first_column
 from .stacked import Stacked
 
@@ -47,6 +48,7 @@ cdef class CsrOperator(Operator):
     cdef readonly Py_ssize_t buffer_size
     cdef readonly str layout  # None until many products are expected
     cdef bint is_sorted, has_room
+    cdef readonly bint is_far
     cdef Operator stack  # serves every product, if there is one
     cdef void* buffers
     cdef object matrix, buffer_memory
@@ -82,6 +84,7 @@ cdef class CsrOperator(Operator):
     cdef int adopt(self, matrix) except -1:
         cdef Block whole
         self.matrix, self.offsets = matrix, longs(matrix.offsets)
+        self.is_far = has_far_columns(matrix)
         whole.columns, whole.values = address(matrix.columns), address(matrix.values)
         whole.column_type = INT64 if matrix.columns.itemsize == 8 else INT32
         whole.value_type = FLOAT32 if self.takes_single else FLOAT64
@@ -127,7 +130,7 @@ cdef class CsrOperator(Operator):
     def expect_many_products(self):
         if self.offsets[self.rows] < REPACKING_PAYS_FROM or self.layout is not None:
             return
-        if self.pairs is not None and pairs_stay_near(self.matrix, self.part_count):
+        if self.pairs is not None and pairs_beat_copies(self.matrix, self.part_count):
             self.lay_out("blocks")
         elif self.has_room and self.is_sorted and (lots := data_and_regulariser(self.matrix)):
             self.stack_up(lots)
@@ -181,7 +184,7 @@ cdef class CsrOperator(Operator):
 
     cdef int repack(self, bint looks_ahead) except -1:
         # Pages of the arena that no block needs take no memory.
-        cdef int64_t size = arena_bytes(self.offsets, self.rows) + LOOK_AHEAD * sizeof(int32_t)
+        cdef int64_t size = arena_bytes(self.offsets, self.rows)
         cdef char* arena = <char*> keep(self.owned, size)
         cdef Py_ssize_t number, count = (self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS
         cdef bint in_sweeps = self.buffers != NULL and self.pairs is None
@@ -217,10 +220,10 @@ cdef class CsrOperator(Operator):
         cdef Job job = Job(
             self.offsets, self.blocks, &self.bounds[0], self.cuts, &self.parts[0], self.part_count,
             call, self.domain(call.single), z, self.buffers, self.order, self.run_length,
-            self.reordered, NULL, NULL, NULL,
+            self.reordered, NULL, NULL, NULL, self.is_far,
         )
         if self.pairs is not None and call.product == SWEEP and not call.single:
-            job.pairs = <double*> cnp.PyArray_DATA(self.pairs)
+            job.pairs, job.is_far = <double*> cnp.PyArray_DATA(self.pairs), False
         if self.tiling is not None:
             job.shelves = &self.tiling.shelves
         if self.sharing is not None:

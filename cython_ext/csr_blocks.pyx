@@ -16,6 +16,8 @@ from .row_groups cimport try_groups
 from .shifted_rows cimport try_shifted
 from .values cimport first_break, fits_single, stored_t
 
+from .cpu import SECOND_LEVEL_BYTES
+
 ctypedef fused short_column_t:
     uint16_t
     int32_t
@@ -29,6 +31,14 @@ cdef int64_t READING_AHEAD_FROM = 400000  # nonzeros
 cdef int64_t SCATTERED_OVER = 8192
 cdef int64_t LONG_ROW = 16
 
+# Columns. The pairs of fewer lie in the second level; a larger cache is slow enough to fetch from.
+cdef int64_t FETCHING_PAIRS_FROM = min(SECOND_LEVEL_BYTES, 2**20) // (2 * sizeof(double))
+
+# Where copies go. Columns lie apart, so that looking ahead leads from one block's to the next's.
+cdef struct Arena:
+    char* columns
+    char* rest
+
 cdef struct Job:
     Block* blocks
     const int64_t* offsets
@@ -37,10 +47,10 @@ cdef struct Job:
     bint is_sorted, surveying
     char* arena  # NULL if nothing may be copied
     Py_ssize_t[MAX_PARTS + 1] bounds
-    char* filled[MAX_PARTS]  # how far each part has used its share of the arena
+    Arena[MAX_PARTS] filled  # how far each part has used its share of the arena
 
 
-cdef int64_t arena_bytes(const int64_t* offsets, Py_ssize_t rows) noexcept nogil:
+cdef int64_t other_bytes(const int64_t* offsets, Py_ssize_t rows) noexcept nogil:
     """Enough for the blocks before row `rows`: at most 1.5 padded float64 for each entry.
 
     Each diagonal also has a start, which a full block's rows share. A block has sizeof(Grouped)
@@ -49,6 +59,11 @@ cdef int64_t arena_bytes(const int64_t* offsets, Py_ssize_t rows) noexcept nogil
     cdef int64_t padded = 12 * offsets[rows], blocks = (rows + BLOCK_ROWS - 1) // BLOCK_ROWS
     cdef int64_t starts = padded // BLOCK_ROWS + (8 * MOST_DIAGONALS if rows % BLOCK_ROWS else 0)
     return (padded + starts) // 64 * 64 + (256 + sizeof(Grouped) // 64 * 64) * blocks  # rounded
+
+
+cdef int64_t arena_bytes(const int64_t* offsets, Py_ssize_t rows) noexcept nogil:
+    """The columns come last, with room to look ahead from them."""
+    return other_bytes(offsets, rows) + (offsets[rows] + LOOK_AHEAD) * sizeof(int32_t)
 
 
 cdef void survey(
@@ -72,7 +87,7 @@ cdef void survey(
 
 
 cdef bint try_runs(
-    Block* block, const int64_t* offsets, const int32_t* j, char** arena
+    Block* block, const int64_t* offsets, const int32_t* j, Arena* arena
 ) noexcept nogil:
     """For sorted rows. Without an arena, their columns may be overwritten."""
     cdef int32_t* firsts
@@ -92,7 +107,7 @@ cdef bint try_runs(
         while k < end and j[k + 3] - j[k] == 3:
             k += 4
         if k == end:
-            firsts = <int32_t*> take(arena, end - start) if arena else <int32_t*> j + start
+            firsts = <int32_t*> (take_columns(arena, end - start) if arena else <void*> (j + start))
             for k in range((end - start) // 4):
                 firsts[k] = j[start + 4 * k]
             block.arrangement, block.columns = FOURS, firsts
@@ -137,24 +152,31 @@ cdef void copy_values(
         target += end - start
 
 
+cdef inline void* take_columns(Arena* arena, int64_t bytes) noexcept nogil:
+    cdef char* start = arena.columns
+    arena.columns += (bytes + 3) // 4 * 4
+    return start
+
+
 cdef void store_rows(
     Job* job, Block* block, const int64_t* offsets, const column_t* j, const floating* v,
-    char** arena,
+    Arena* arena,
 ) noexcept nogil:
     """In the narrowest types, and by their lengths where that pays."""
     cdef int64_t k = offsets[0], end = offsets[block.rows], size = end - k
     cdef bint is_large = job.offsets[job.rows] >= NARROWING_FROM, fits = job.cols <= INT32_MAX
-    cdef Grouped* grouped = try_groups(block, offsets, arena) if fits else NULL
+    cdef char** rest = &arena.rest
+    cdef Grouped* grouped = try_groups(block, offsets, rest) if fits else NULL
     if is_large and block.last_column - block.first_column <= UINT16_MAX:
-        copy_columns(block, offsets, grouped, j, <uint16_t*> take(arena, 2 * size))
+        copy_columns(block, offsets, grouped, j, <uint16_t*> take_columns(arena, 2 * size))
     elif grouped:
-        copy_columns(block, offsets, grouped, j, <int32_t*> take(arena, 4 * size))
+        copy_columns(block, offsets, grouped, j, <int32_t*> take_columns(arena, 4 * size))
     if v[k] == 1 and first_break(v, 1, 0, k + 1, end) == end:
         block.value_type = ALL_ONES
     elif floating is double and is_large and fits_single(v, offsets[0], end):
-        copy_values(block, offsets, grouped, v, <float*> take(arena, 4 * size))
+        copy_values(block, offsets, grouped, v, <float*> take(rest, 4 * size))
     elif grouped:
-        copy_values(block, offsets, grouped, v, <floating*> take(arena, sizeof(floating) * size))
+        copy_values(block, offsets, grouped, v, <floating*> take(rest, sizeof(floating) * size))
     if grouped:
         grouped.rows = block[0]
         block.arrangement, block.columns = GROUPED, grouped
@@ -162,18 +184,18 @@ cdef void store_rows(
 
 cdef void repack(
     Job* job, Block* block, const int64_t* offsets, const column_t* j, const floating* v,
-    char** arena,
+    Arena* arena,
 ) noexcept nogil:
-    if try_shifted(block, offsets, j, v, job.cols, arena):
+    if try_shifted(block, offsets, j, v, job.cols, &arena.rest):
         return
     if column_t is int32_t:
         if job.is_sorted and try_runs(block, offsets, j, arena):
             return
-    if not (job.is_sorted and try_border(block, offsets, arena)):
+    if not (job.is_sorted and try_border(block, offsets, &arena.rest)):
         store_rows(job, block, offsets, j, v, arena)
 
 
-cdef void treat(Job* job, Py_ssize_t number, const column_t* j, char** arena) noexcept nogil:
+cdef void treat(Job* job, Py_ssize_t number, const column_t* j, Arena* arena) noexcept nogil:
     cdef Block* block = &job.blocks[number]
     cdef const int64_t* offsets = job.offsets + number * BLOCK_ROWS
     if job.surveying:
@@ -181,6 +203,9 @@ cdef void treat(Job* job, Py_ssize_t number, const column_t* j, char** arena) no
         block.rows = min(<Py_ssize_t> BLOCK_ROWS, job.rows - number * BLOCK_ROWS)
         survey(block, offsets, j, job.is_sorted)
         block.has_sequel = offsets[block.rows] + LOOK_AHEAD <= job.offsets[job.rows]
+        block.fetches_pairs = (
+            block.has_sequel and block.last_column - block.first_column >= FETCHING_PAIRS_FROM
+        )
         block.reads_ahead = job.offsets[job.rows] >= READING_AHEAD_FROM and (
             block.last_column - block.first_column >= SCATTERED_OVER
             or offsets[block.rows] - offsets[0] >= LONG_ROW * block.rows
@@ -200,14 +225,18 @@ cdef inline Py_ssize_t first_block(const Job* job, int part) noexcept nogil:
     return (job.bounds[part] + BLOCK_ROWS - 1) // BLOCK_ROWS
 
 
-cdef inline char* share(const Job* job, int part) noexcept nogil:
-    return job.arena + arena_bytes(job.offsets, min(first_block(job, part) * BLOCK_ROWS, job.rows))
+cdef inline Arena share(const Job* job, int part) noexcept nogil:
+    cdef Py_ssize_t row = min(first_block(job, part) * BLOCK_ROWS, job.rows)
+    cdef char* columns = job.arena + other_bytes(job.offsets, job.rows)
+    return Arena(
+        columns + job.offsets[row] * sizeof(int32_t), job.arena + other_bytes(job.offsets, row)
+    )
 
 
 cdef void run_leg(void* context, Leg leg) noexcept nogil:
     cdef Job* job = <Job*> context
     cdef Py_ssize_t number, lo, hi
-    cdef char* arena = share(job, leg.part) if is_first(leg) else job.filled[leg.part]
+    cdef Arena arena = share(job, leg.part) if is_first(leg) else job.filled[leg.part]
     lo, hi = stretch(leg, first_block(job, leg.part), first_block(job, leg.part + 1), 1)
     for number in range(lo, hi):
         if job.whole.column_type == INT64:
@@ -223,7 +252,8 @@ cdef void treat_blocks(Job* job, int threads) noexcept nogil:
     run_relay(run_leg, job, parts, job.offsets[job.rows])
     if job.arena != NULL and arena_bytes(job.offsets, job.rows) >= HUGE_PAGES_FROM:
         for part in range(parts):
-            give_back(job.filled[part], share(job, part + 1))
+            give_back(job.filled[part].columns, share(job, part + 1).columns)
+            give_back(job.filled[part].rest, share(job, part + 1).rest)
 
 
 cdef void survey_blocks(

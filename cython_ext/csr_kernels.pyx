@@ -16,14 +16,10 @@ from .pairs cimport (
 from .scatter cimport disguise
 from .values cimport One, times, value_t
 
-from .cpu import SECOND_LEVEL_BYTES
-
 cdef enum:
     READ_AHEAD = 256  # entries
-    PAIRS_AHEAD = 32  # entries; twice as many over more columns than 16 bits count
-
-# Columns. The pairs of fewer lie in the second level; a larger cache is slow enough to fetch from.
-cdef Py_ssize_t FETCHING_PAIRS_FROM = min(SECOND_LEVEL_BYTES, 2**20) // sizeof(Pair)
+    COLUMNS_AHEAD = 512  # entries; they are read LOOK_AHEAD before their turn
+    NEAR_PAIRS_AHEAD = 32  # entries, over as many columns as 16 bits count
 
 # Empty types that carry a choice to compile time.
 cdef struct Gather:
@@ -64,7 +60,7 @@ cdef inline Py_ssize_t spacing(const product_t* _product) noexcept nogil:
 cdef inline void fetch_pairs(const Loop* loop, const column_t* j, int64_t count) noexcept nogil:
     cdef int64_t k
     if loop.fetches_pairs:
-        j += PAIRS_AHEAD if column_t is uint16_t else 2 * PAIRS_AHEAD
+        j += NEAR_PAIRS_AHEAD if column_t is uint16_t else LOOK_AHEAD
         for k in range(count):
             prefetch(<const double*> loop.x + 2 * <Py_ssize_t> j[k])
 
@@ -74,7 +70,7 @@ cdef inline void read_ahead(
 ) noexcept nogil:
     """Fetch what follows in the streams, before these `entries` (a literal) of a row are read."""
     if loop.reads_ahead:
-        prefetch(j + READ_AHEAD)
+        prefetch(j + COLUMNS_AHEAD)
         if entries:
             prefetch(y + READ_AHEAD // 4)
         if value_t is not One:
@@ -297,16 +293,14 @@ cdef void row_loop(
 ) noexcept nogil:
     cdef const CsrCall* call = span.call
     cdef Loop loop = Loop(
-        call.a, call.b, call.b != 0, span.block.reads_ahead, False, span.block.far_places,
-        call.x, call.partner, call.y, span.sums,
+        call.a, call.b, call.b != 0, span.block.reads_ahead, span.block.fetches_pairs,
+        span.block.far_places, call.x, call.partner, call.y, span.sums,
     )
     cdef const int64_t* offsets = span.offsets
     cdef Py_ssize_t i = span.lo, base = span.block.first_column if column_t is uint16_t else 0
     cdef int64_t width
     if product_t is PairedSweep:
         loop.x, z = span.pairs, <floating*> span.pairs + 1
-        if span.block.last_column - span.block.first_column >= FETCHING_PAIRS_FROM:
-            loop.fetches_pairs = span.block.has_sequel
     loop.x, z = <const floating*> loop.x + spacing(p) * base, z + spacing(p) * base
     if column_t is not int64_t:
         if span.block.width == 2:

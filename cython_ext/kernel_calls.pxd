@@ -131,6 +131,7 @@ cdef struct Block:  # BLOCK_ROWS consecutive rows
     uint8_t arrangement, column_type, value_type
     uint8_t reads_ahead  # whether its own arrays are fetched early
     uint8_t has_sequel  # whether LOOK_AHEAD columns may be read behind its own
+    uint8_t fetches_pairs  # whether a sweep through pairs does read them, to fetch those early
     uint16_t far_places  # a bit for each place in a row where x and z are fetched early
 
 cdef struct Bordered:  # a block as the sum of its full columns and the rest

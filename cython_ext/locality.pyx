@@ -21,6 +21,7 @@ cdef int64_t LONG_FROM = 16
 # Otherwise, x and z must overflow the second level, and this share of entries miss the first.
 cdef int64_t MISSING_FROM_COLUMNS = 40000
 cdef int64_t LOOKING_AHEAD_FROM_COLUMNS = 200000
+cdef int64_t FAR_FROM_COLUMNS = 300000
 cdef int64_t SORTING_FROM_LENGTH = 3  # shorter rows gain less than reordering y costs
 cdef int64_t TILING_FROM_LENGTH = 3  # rows of two are cheaper to read once
 cdef double LOOKING_AHEAD_FROM = 0.04
@@ -70,6 +71,11 @@ cdef bint hops_within_rows(matrix) except -1:
 def misses_the_cache(matrix):
     """Whether x overflows the second level, and the columns jump about in it."""
     return matrix.shape[1] >= MISSING_FROM_COLUMNS and miss_rate(matrix) > RENUMBERING_FROM
+
+
+def has_far_columns(matrix):
+    """Whether x is several times the second level, and is read all over."""
+    return matrix.shape[1] >= FAR_FROM_COLUMNS and miss_rate(matrix) > TILING_FROM
 
 
 def has_narrow_rows_in_no_order(matrix):
@@ -145,13 +151,17 @@ def suits_pairs(matrix, int parts):
     )
 
 
-def pairs_stay_near(matrix, int parts):
-    """Whether a fast third level holds them, with half of it left for the matrix to stream through.
+def pairs_beat_copies(matrix, int parts):
+    """Whether no copy in a better order would repay its making.
 
-    No copy in a better order then repays its making.
+    That takes a fast third level. It must hold the pairs with half of it left for the matrix to
+    stream through, or half of the pairs if enough of the others can be on their way.
     """
+    cdef int64_t pairs_bytes = 16 * min(parts, CORES_AT_A_THIRD_LEVEL) * matrix.shape[1]
+    if cpu.AWAITS_MANY_LINES:
+        return pairs_bytes <= 2 * cpu.NEAR_THIRD_LEVEL_BYTES
     return (
-        32 * min(parts, CORES_AT_A_THIRD_LEVEL) * matrix.shape[1] <= cpu.NEAR_THIRD_LEVEL_BYTES
+        2 * pairs_bytes <= cpu.NEAR_THIRD_LEVEL_BYTES
         and matrix.nnz < TILES_BEAT_NEAR_PAIRS_FROM_LENGTH * matrix.shape[0]
     )
 

@@ -28,5 +28,6 @@ cdef struct Job:
     const Shelves* shelves
     const Shares* shares
     double* pairs         # room for all the columns in each part
+    bint is_far           # whether rows over many columns go to `far_kernels`
 
 cdef Sums multiply(Job* job) noexcept nogil

@@ -9,8 +9,8 @@ from cython cimport floating
 from .arrays cimport fetch
 from .borders cimport multiply_bordered
 from .kernel_calls cimport (
-    BLOCK_ROWS, BORDERED, DIAGONALS, GATHER, GROUPED, ROWS, SCATTER, STAIRS, STENCILS, CsrKernel,
-    Span,
+    BLOCK_ROWS, BORDERED, DIAGONALS, GATHER, GROUPED, INT32, ROWS, SCATTER, STAIRS, STENCILS,
+    SWEEP, CsrKernel, Grouped, Span,
 )
 from .parallel cimport MARGIN, even_bound, run_parts
 from .relay cimport LEGS, Leg, is_first, is_last, run_relay, stretch
@@ -27,7 +27,7 @@ cdef CsrKernel kernel_of(str family) except NULL:
 
 cdef CsrKernel by_rows = kernel_of("csr_kernels"), by_simd = kernel_of("simd_kernels")
 cdef CsrKernel by_diagonals = kernel_of("diagonal_kernels")
-cdef CsrKernel by_stencils = kernel_of("stencil_kernels")
+cdef CsrKernel by_stencils = kernel_of("stencil_kernels"), by_far_rows = kernel_of("far_kernels")
 
 
 cdef inline void* column_zero(Job* job, int part) noexcept nogil:
@@ -38,19 +38,25 @@ cdef inline void* column_zero(Job* job, int part) noexcept nogil:
     return element(job.space, job.buffers, start - job.parts[1].buffer_start)
 
 
+cdef inline CsrKernel kernel_for(const Job* job, const Block* rows) noexcept nogil:
+    if not (job.is_far and rows.column_type == INT32 and rows.has_sequel):
+        return by_rows
+    return by_rows if rows.far_places and job.call.product == SWEEP else by_far_rows
+
+
 cdef void multiply_blocks(const Job* job, Span* span, Py_ssize_t end) noexcept nogil:
     """The rows from `span.lo`, which is left at `end`."""
     while span.lo < end:
         span.block = &job.blocks[span.lo // BLOCK_ROWS]
         span.hi = min(end, (span.lo // BLOCK_ROWS + 1) * BLOCK_ROWS)
         if span.block.arrangement == ROWS:
-            by_rows(span)
+            kernel_for(job, span.block)(span)
         elif span.block.arrangement == STENCILS:
             by_stencils(span)
         elif span.block.arrangement in (DIAGONALS, STAIRS):
             by_diagonals(span)
         elif span.block.arrangement == GROUPED:
-            multiply_grouped(span, by_rows)
+            multiply_grouped(span, kernel_for(job, &(<const Grouped*> span.block.columns).rows))
         elif span.block.arrangement == BORDERED:
             multiply_bordered(span, by_simd, by_rows)
         else:

@@ -7,7 +7,7 @@ from libc.stdint cimport int32_t, int64_t
 from .arrays cimport prefetch
 from .finish cimport finish
 from .kernel_calls cimport (
-    BLOCK_ROWS, FLOAT32, FOURS, FULL_COLUMNS, GATHER, SCATTER, CsrKernel, Span,
+    BLOCK_ROWS, FLOAT32, FOURS, FULL_COLUMNS, GATHER, LOOK_AHEAD, SCATTER, CsrKernel, Span,
 )
 from .pairs cimport (
     HAS_QUADS, Quad, in_seconds, load_neighbours, multiply_add, plus, repeated, store_neighbours,
@@ -102,8 +102,9 @@ cdef inline void by_fours(Span* span, double* z, int64_t width) noexcept nogil:
         lo, offsets = lo + count, offsets + count
 
 
-cdef inline void by_paired_fours(Span* span, int64_t width) noexcept nogil:
-    """A sweep through interleaved x and z, where a four lies in fewer cache lines."""
+cdef inline void by_paired_fours(Span* span, int64_t width, bint fetches) noexcept nogil:
+    """A sweep through interleaved x and z, where a four lies in fewer cache lines. Both
+    choices should be literals."""
     cdef const int64_t* offsets = span.offsets
     cdef const double* v = <const double*> span.block.values + offsets[span.lo]
     cdef const int32_t* j = first_four(span)
@@ -121,6 +122,10 @@ cdef inline void by_paired_fours(Span* span, int64_t width) noexcept nogil:
         for k in range(fours):
             if k % 2 == 0:
                 prefetch(v + 4 * k + READ_AHEAD)
+            if fetches:
+                four = pairs + 2 * <Py_ssize_t> j[k + LOOK_AHEAD // 4]
+                prefetch(four)
+                prefetch(four + 7)
             four = pairs + 2 * <Py_ssize_t> j[k]
             left = multiply_add(two_doubles(v + 4 * k), load_neighbours(four), left)
             right = multiply_add(two_doubles(v + 4 * k + 2), load_neighbours(four + 4), right)
@@ -140,10 +145,12 @@ cdef inline void by_paired_fours(Span* span, int64_t width) noexcept nogil:
 
 
 cdef inline void choose_fours(Span* span, int64_t width) noexcept nogil:
-    if HAS_QUADS and span.pairs != NULL:
-        by_paired_fours(span, width)
-    else:
+    if not HAS_QUADS or span.pairs == NULL:
         by_fours(span, <double*> span.z, width)
+    elif span.block.fetches_pairs:
+        by_paired_fours(span, width, True)
+    else:
+        by_paired_fours(span, width, False)
 
 
 cdef inline floating fetching_dot(

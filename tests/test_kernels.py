@@ -21,6 +21,7 @@ from sparseopt._ext.scan import Scan
 def distant_third_level(monkeypatch):
     """So that layouts are the same on every processor."""
     monkeypatch.setattr(cpu, "NEAR_THIRD_LEVEL_BYTES", 0)
+    monkeypatch.setattr(cpu, "AWAITS_MANY_LINES", False)
 
 
 def entries(kind, count, random):
@@ -270,11 +271,13 @@ def test_a_sweep_over_scattered_fours_interleaves_its_vectors(fours, threads):
 
 
 @pytest.mark.parametrize(("threads", "is_copied"), [(2, False), (3, True)])
+@pytest.mark.parametrize(("cache", "awaits_many"), [(2**23, False), (2**21, True)])
 @pytest.mark.parametrize("copy", ["tiles", "sorted rows"])
-def test_rows_are_not_copied_while_their_pairs_fit_a_near_cache(
-    copy, threads, is_copied, monkeypatch
+def test_rows_are_not_copied_while_their_pairs_suit_a_near_cache(
+    copy, cache, awaits_many, threads, is_copied, monkeypatch
 ):
-    monkeypatch.setattr(cpu, "NEAR_THIRD_LEVEL_BYTES", 2**23)
+    monkeypatch.setattr(cpu, "NEAR_THIRD_LEVEL_BYTES", cache)
+    monkeypatch.setattr(cpu, "AWAITS_MANY_LINES", awaits_many)
     if copy == "tiles":
         A = gallery.random_tall(200_001, 110_003, per_row=6)[0]
     else:
@@ -303,6 +306,27 @@ def test_a_flaw_anywhere_in_a_regular_matrix_is_kept(width, values, flaws):
     operator = CsrOperator(compressed(A), 1)
     operator.expect_many_products()
     assert_products(operator, A, np.float64)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("values", ["ones", "exact", "any"])
+@pytest.mark.parametrize(("rows", "width"), [(30_001, 0), (20_001, 5), (9_001, 14), (300_007, 0)])
+def test_columns_far_beyond_the_cache_have_a_kernel_of_their_own(
+    rows, width, values, dtype, threads
+):
+    A = matrix(rows, 300_007, width, values).astype(dtype).astype(np.float64)
+    operator = CsrOperator(compressed(A, dtype=dtype), threads)
+    assert operator.is_far
+    assert_products(operator, A, dtype)
+    operator.expect_many_products()
+    assert operator.layout == "blocks"
+    assert_products(operator, A, dtype)
+    assert_products(operator, A, np.float64)
+
+
+def test_the_columns_of_a_large_grid_are_not_far():
+    assert not CsrOperator(compressed(gallery.poisson_3d(70)), 2).is_far
 
 
 def test_a_large_panel_fetches_its_scattered_effects_early():

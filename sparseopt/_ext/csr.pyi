@@ -4,6 +4,7 @@ from .operators import Operator
 
 class CsrOperator(Operator):
     buffer_size: int
+    is_far: bool
     layout: str | None
     pairs: Array | None
     def __init__(
