@@ -13,20 +13,24 @@ from .tally cimport counts_of, counts_to_positions
 import numpy as np
 
 cdef enum:
-    LEFT_OUT = -1  # in `numbers`, where the levels count down from the next
+    LEFT_OUT = -1  # of a column's number, where the levels count down from the next
     LOOSE_ROWS = 1024  # Those without a level are grouped by their place, in runs this long.
-    LOOK_AHEAD = 12  # rows
+    LOOK_AHEAD = 32  # rows
 
 cdef struct Values:
     bint all_ones, rows_vary  # the latter if some row has two values besides zero
     double least, largest  # in magnitude, among the rows of several entries
+
+cdef struct Numbers:  # of A's columns in the table
+    const int32_t* listed
+    size_t first_level, levels
 
 cdef struct Job:
     const int64_t* offsets
     const void* columns
     const double* values
     bint long_columns
-    const int32_t* numbers  # of A's columns in the table
+    Numbers numbers
     Py_ssize_t rows, levels
     int32_t* group_of  # each row
     int64_t* positions
@@ -37,11 +41,17 @@ cdef struct Job:
     Py_ssize_t[MAX_PARTS + 1] bounds
 
 
+cdef inline Py_ssize_t number_of(Numbers numbers, size_t column) noexcept nogil:
+    """A level's is not looked up, which would miss the cache for rows in no order."""
+    cdef size_t level = column - numbers.first_level
+    return LEFT_OUT - 1 - <Py_ssize_t> level if level < numbers.levels else numbers.listed[column]
+
+
 cdef void note_row(Values* seen, const Job* job, const column_t* j, int64_t i) noexcept nogil:
     cdef double value = 0.0
     cdef int64_t k, count = 0
     for k in range(job.offsets[i], job.offsets[i + 1]):
-        if job.numbers[j[k]] != LEFT_OUT and job.values[k] != 0:
+        if number_of(job.numbers, j[k]) != LEFT_OUT and job.values[k] != 0:
             seen.rows_vary |= count > 0 and job.values[k] != value
             value, count = job.values[k], count + 1
     if count > 1:
@@ -53,7 +63,7 @@ cdef void count_rows(
 ) noexcept nogil:
     cdef int64_t* counts = counts_of(job.positions, job.table.groups, part)
     cdef const int64_t* offsets = job.offsets
-    cdef const int32_t* numbers = job.numbers
+    cdef Numbers numbers = job.numbers
     cdef const double* values = job.values
     cdef Py_ssize_t i, k, group, number, length, width = job.widths[part]
     cdef Values seen = job.seen[part]
@@ -61,7 +71,7 @@ cdef void count_rows(
     for i in range(lo, hi):
         group, length = job.levels + <size_t> i // LOOSE_ROWS, 0
         for k in range(offsets[i], offsets[i + 1]):
-            number = numbers[j[k]]
+            number = number_of(numbers, j[k])
             if number < LEFT_OUT:
                 group = LEFT_OUT - 1 - number
             length += number > LEFT_OUT
@@ -72,9 +82,13 @@ cdef void count_rows(
         elif not seen.rows_vary:
             note_row(&seen, job, j, i)
         job.group_of[i], width = group, max(width, length)
-        counts[group] += 1
+        prefetch(counts + group)
+        if i >= lo + LOOK_AHEAD:
+            counts[job.group_of[i - LOOK_AHEAD]] += 1
         if job.column_positions != NULL:
             counts_of(job.column_positions, job.table.groups, part)[group] += max(length, 1)
+    for i in range(max(lo, hi - LOOK_AHEAD), hi):
+        counts[job.group_of[i]] += 1
     if has_ties:
         seen.least, seen.largest = min(seen.least, 1.0), max(seen.largest, 1.0)
     job.seen[part], job.widths[part] = seen, width
@@ -86,7 +100,7 @@ cdef inline void place_rows(
     cdef Table table = job.table[0]
     cdef int64_t* positions = counts_of(job.positions, table.groups, part)
     cdef const int64_t* offsets = job.offsets
-    cdef const int32_t* numbers = job.numbers
+    cdef Numbers numbers = job.numbers
     cdef const int32_t* group_of = job.group_of
     cdef int32_t* columns
     cdef double* values = NULL
@@ -102,7 +116,7 @@ cdef inline void place_rows(
         if all_values != NULL:
             values = all_values + (width + 1) * place
         for k in range(offsets[i], offsets[i + 1]):
-            number = numbers[j[k]]
+            number = number_of(numbers, j[k])
             if all_values != NULL and number != LEFT_OUT:
                 values[width if number < LEFT_OUT else used] = job.values[k]
             if number > LEFT_OUT:
@@ -125,7 +139,7 @@ cdef void place_uneven_rows(
         place, start = positions[group], column_positions[group]
         end, table.columns[start] = start, table.cols
         for k in range(job.offsets[i], job.offsets[i + 1]):
-            number = job.numbers[j[k]]
+            number = number_of(job.numbers, j[k])
             if number > LEFT_OUT:
                 table.columns[end] = number
                 if table.values != NULL:
@@ -182,10 +196,9 @@ cdef class LevelRows:
         table.groups, table.cols = job.levels + rows // LOOSE_ROWS + 1, cols - job.levels
         numbers = np.arange(cols, dtype=np.int32)
         numbers[effect.stop:] -= job.levels
-        numbers[effect.start:effect.stop] = LEFT_OUT - 1 - np.arange(job.levels, dtype=np.int32)
         numbers[dense] = LEFT_OUT
         self.owned, scratch = [], []
-        job.numbers = <int32_t*> address(numbers)
+        job.numbers = Numbers(<int32_t*> address(numbers), effect.start, job.levels)
         job.group_of = <int32_t*> keep(scratch, 4 * rows)
         cdef Py_ssize_t tally_bytes = 8 * parts * (table.groups + MARGIN)
         job.positions = <int64_t*> keep(scratch, tally_bytes, True)

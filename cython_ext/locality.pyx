@@ -27,6 +27,7 @@ cdef int64_t TILING_FROM_LENGTH = 3  # rows of two are cheaper to read once
 cdef double LOOKING_AHEAD_FROM = 0.04
 cdef double SORTING_FROM = 0.1
 cdef double RENUMBERING_FROM = 0.04  # a node's several unknowns share their misses
+cdef double FAR_FROM = 0.1
 cdef double TILING_FROM = 0.2
 # Of a row. Beyond this, even the tallest shelf would seldom use a cache line of x twice.
 cdef double TILING_UP_TO_COLUMNS_PER_ENTRY = 160000
@@ -75,7 +76,7 @@ def misses_the_cache(matrix):
 
 def has_far_columns(matrix):
     """Whether x is several times the second level, and is read all over."""
-    return matrix.shape[1] >= FAR_FROM_COLUMNS and miss_rate(matrix) > TILING_FROM
+    return matrix.shape[1] >= FAR_FROM_COLUMNS and miss_rate(matrix) > FAR_FROM
 
 
 def has_narrow_rows_in_no_order(matrix):
