@@ -160,13 +160,14 @@ def test_a_tree_of_gains_is_factored_completely():
     assert result.method == "cholesky" and optimality(A, b, result.x) <= 1e-10
 
 
-def test_a_separator_that_is_far_too_large_only_delays_the_factor(monkeypatch):
-    monkeypatch.setattr(survey, "separator_size", lambda matrix: matrix.size // 2)
+@pytest.mark.parametrize(("share", "most_steps"), [(0.05, 1000), (0.5, 3000)])
+def test_a_separator_that_is_far_too_large_only_delays_the_factor(share, most_steps, monkeypatch):
+    monkeypatch.setattr(survey, "separator_size", lambda matrix: int(share * matrix.size))
     B = readings(attached(SIZE, 1), SIZE)
     A = (B.T @ B) @ (B.T @ B) + 1e-3 * sparse.eye_array(SIZE)
     result = so.solve(A, b := A @ rng().standard_normal(SIZE), threads=2)
     assert "Cut the graph" in str(result.plan) and result.method == "cholesky"
-    assert result.iterations < 1000 and residual(A, b, result.x) <= 1e-10
+    assert result.iterations < most_steps and residual(A, b, result.x) <= 1e-10
 
 
 def test_a_graph_is_cut_once_and_only_where_there_is_a_choice():
@@ -179,10 +180,24 @@ def test_a_graph_is_cut_once_and_only_where_there_is_a_choice():
     assert action(KNOWN._replace(separator=0), 500) is Action.ORDER
     assert action(KNOWN._replace(separator=10_000), 500) is None
     assert action(KNOWN._replace(even_degrees=True), 5000) is action(KNOWN, np.inf) is Action.ORDER
+    assert action(KNOWN._replace(even_degrees=True, level_width=2000), 5000) is Action.ORDER
+    assert action(KNOWN._replace(even_degrees=True, level_width=15_000), 5000) is Action.BISECT
+
+
+@pytest.mark.parametrize(("separator", "orderings"), [(5000, 20), (50_000, 300)])
+def test_a_separator_costs_no_more_than_some_orderings(separator, orderings):
     plain, delayed = (
-        policy.option(Kind.SPARSE, KNOWN._replace(separator=size)).work for size in (0, 50_000)
+        policy.option(Kind.SPARSE, KNOWN._replace(separator=size)).work for size in (0, separator)
     )
-    assert delayed <= plain + 20.01 * direct_costs.order_work(KNOWN)
+    assert orderings / 2 < (delayed - plain) / direct_costs.order_work(KNOWN) < orderings + 0.01
+
+
+@pytest.mark.parametrize("width", [4, 6])  # the second has even degrees
+def test_a_graph_with_a_wide_cut_is_not_ordered_for_hundreds_of_steps(width):
+    A = readings(scattered(30_000, 29_000, width), 30_000, spread=0.3)
+    result = so.lstsq(A, b := rng().standard_normal(A.shape[0]), threads=2)
+    assert "Cut the graph" in str(result.plan) and "rder" not in str(result.plan)
+    assert result.iterations > 400 and optimality(A, b, result.x) <= 1e-10
 
 
 def test_a_tangled_graph_has_a_trial_before_its_threshold_factor():

@@ -318,14 +318,17 @@ class Survey:
         return known.on_diagonals or not (is_laplacian and is_shallow(self._source.form()))
 
     def _bisect(self) -> str:
-        """A large separator stands in for a slow ordering, as a smaller one may exist. A small
-        one promises a thin factor, which is safer than an incomplete one."""
+        """A large separator stands in for a slow ordering, as a smaller one may exist, and a
+        very wide one does not lapse. A small one promises a thin factor, which is safer than an
+        incomplete one."""
         size = separator_size(self._source.form())
-        self.estimates = self.estimates._replace(separator=size, is_tangled=size > 0)
+        is_tangled = size > 0 and not self.estimates.even_degrees
+        self.estimates = self.estimates._replace(separator=size, is_tangled=is_tangled)
         if not size:
             self.estimates = self.estimates._replace(suits_threshold=False)
             return ""
-        self._slow_ordering = _SLOW_ORDERING * direct_costs.order_work(self.estimates)
+        if not direct_costs.has_wide_cut(self.estimates):
+            self._slow_ordering = _SLOW_ORDERING * direct_costs.order_work(self.estimates)
         return f"Cut the graph in two, which took about {size:,} unknowns."
 
     def _order(self, decision: Decision) -> bool:
