@@ -15,10 +15,15 @@ cdef int32_t FEWEST_LEFT = 4096
 cdef double VISITS_A_ROUND = 4  # for each variable; budgets are looked at between rounds
 
 
+cdef inline bint goes_on(const Job* job, const Elimination* e) noexcept nogil:
+    """Elements that overlap must first be flattened, in the whole graph."""
+    return e.remaining > job.last_left and not e.has_overlap
+
+
 cdef void work_a_round(void* context, int part) noexcept nogil:
     cdef const Job* job = <const Job*> context
     cdef Elimination* e = job.members[part]
-    while e.remaining > job.last_left and e.done.work < job.work and has_room(e):
+    while goes_on(job, e) and e.done.work < job.work and has_room(e):
         advance(e)
 
 
@@ -78,7 +83,7 @@ cdef class Crew:
         """Returns whether there is work for another."""
         cdef Elimination* whole = self.whole
         cdef Elimination* e
-        cdef bint goes_on = False
+        cdef bint has_work = False
         cdef int part
         for part in range(self.size):
             whole.remaining -= self.job.members[part].remaining
@@ -91,8 +96,8 @@ cdef class Crew:
             whole.done.entries += e.done.entries
             whole.done.work += e.done.work
             e.done = Progress(0, 0, 0)
-            goes_on |= e.remaining > self.job.last_left
-        return goes_on
+            has_work |= goes_on(&self.job, e)
+        return has_work
 
     cdef void hand_back(self) noexcept nogil:
         """Join the members' orders, and put all that is left in the empty queue of the whole."""
@@ -103,6 +108,7 @@ cdef class Crew:
         cdef int part
         for part in range(self.size):
             e = self.job.members[part]
+            whole.has_overlap |= e.has_overlap
             whole.stamp = max(whole.stamp, e.stamp)
             whole.restorations = min(whole.restorations, e.restorations)
             for rank in range(self.first_ranks[part], e.ordered):

@@ -21,9 +21,11 @@ cdef struct Elimination:  # several may share the first five arrays
     int64_t used, capacity, stamp
     int32_t n, ordered, remaining, least_degree, largest_front, restorations
     uint32_t hash_mask
+    bint has_overlap  # whether a pivot's many elements did, since this was last read
     Progress done
 
 cdef int start_queue(Elimination* e, list owned) except -1
+cdef int32_t renew_degree(Elimination* e, int32_t i, int32_t* neighbours) noexcept nogil
 cdef void advance(Elimination* e) noexcept nogil
 
 

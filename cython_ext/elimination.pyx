@@ -20,6 +20,13 @@ from .coming_pivots cimport fetch_coming_pivots
 cdef int HUB_LENGTH = 8
 cdef double HUB_RATIO = 1.3
 
+# A pivot's elements overlap if they are this many, about as many as its neighbours, and hold each
+# of those this often.
+cdef int MANY_ELEMENTS = 16
+cdef double NEIGHBOURS_PER_ELEMENT = 1.5
+cdef int REPEATS = 4
+cdef double DEAR_PIVOT = 1e4  # flops; a better order of cheaper ones would not repay its finding
+
 cdef uint32_t LEAST_HASH_MASK = 1023
 cdef int32_t CACHED_UP_TO = 40_000  # nodes
 
@@ -48,7 +55,7 @@ cdef int32_t gather_front(Elimination* e, int32_t pivot) noexcept nogil:
     cdef Node* nodes = e.nodes
     cdef Node* node = &nodes[pivot]
     cdef int32_t* pool = e.pool
-    cdef int64_t k, start, end, used = e.used
+    cdef int64_t k, start, end, used = e.used, listed = 0
     cdef int32_t i, position, element, weight, front = 0
     for position in range(node.elements + 1):
         if position < node.elements:
@@ -57,6 +64,7 @@ cdef int32_t gather_front(Elimination* e, int32_t pivot) noexcept nogil:
             retire(e, element, pivot)
         else:
             start, end = node.start + node.elements, node.start + node.length
+        listed += end - start
         for k in range(start, end):
             i = pool[k]
             weight = nodes[i].weight
@@ -71,6 +79,9 @@ cdef int32_t gather_front(Elimination* e, int32_t pivot) noexcept nogil:
         if nodes[i].elements != FROZEN:
             dequeue(e, i)
     node.start, node.length = e.used, used - e.used
+    if node.elements >= MANY_ELEMENTS and node.length <= NEIGHBOURS_PER_ELEMENT * node.elements:
+        if listed >= REPEATS * <int64_t> node.length:
+            e.has_overlap |= <double> -node.weight * front * front >= DEAR_PIVOT
     return front
 
 
@@ -98,15 +109,16 @@ cdef void restore_list(Elimination* e, int32_t i) noexcept nogil:
     nodes[i].length, nodes[i].elements, nodes[i].degree = kept, elements, e.n
 
 
-cdef void renew_degree(Elimination* e, int32_t i) noexcept nogil:
-    """Give a stale variable its exact degree."""
+cdef int32_t renew_degree(Elimination* e, int32_t i, int32_t* neighbours) noexcept nogil:
+    """Give a variable its exact degree. Returns how many `neighbours` it lists, unless NULL."""
     cdef Node* nodes = e.nodes
     cdef const int32_t* items = e.pool + nodes[i].start
     cdef const int32_t* members
-    cdef int32_t k, t, count, degree = 0
+    cdef int32_t k, t, count, degree = 0, found = 0
     cdef Node* member
     dequeue(e, i)
-    restore_list(e, i)
+    if nodes[i].elements == STALE:
+        restore_list(e, i)
     nodes[i].outside = e.stamp
     for k in range(nodes[i].length):
         members, count = items + k, 1
@@ -117,9 +129,12 @@ cdef void renew_degree(Elimination* e, int32_t i) noexcept nogil:
             if member.weight != 0 and member.outside != e.stamp:
                 member.outside = e.stamp
                 degree += member.weight
+                if neighbours != NULL:
+                    neighbours[found], found = members[t], found + 1
         e.done.work += count
     e.stamp += 1
     enqueue(e, i, degree)
+    return found
 
 
 cdef int32_t set_hubs_aside(
@@ -308,6 +323,6 @@ cdef void advance(Elimination* e) noexcept nogil:
     if e.n > CACHED_UP_TO:
         fetch_coming_pivots(e.nodes, e.links, e.pool, pivot)
     if e.nodes[pivot].elements == STALE:
-        renew_degree(e, pivot)
+        renew_degree(e, pivot, NULL)
     else:
         eliminate(e, pivot)

@@ -4,7 +4,8 @@ The dispatcher must be able to give an ordering up as soon as the factor proves 
 one where SuiteSparse is absent; no library offers either.
 
 A `crew` of threads begins it, if the graph splits into domains. Then `elimination` goes on alone,
-and where lists are still long near the end, `bit_graph` orders the rest.
+with `flattening` where elements overlap. Where lists are still long near the end, `bit_graph`
+orders the rest.
 """
 
 from libc.math cimport sqrt
@@ -18,6 +19,7 @@ from .crew cimport Crew
 from .elimination cimport (
     Elimination, advance, enqueue, has_room, merge, record, retire, start_queue
 )
+from .flattening cimport flatten
 from .parallel cimport parts_for
 from .quotient_graph cimport NONE, Links, Node
 
@@ -31,6 +33,8 @@ cdef int32_t MOST_IN_BITS = 4096
 cdef double BITS_FROM_PACE = 50
 # A mesh reaches this many visits a variable, and then speeds up as its variables merge.
 cdef double MESH_PACE = 150
+
+cdef double FLATTENING_WORK = 4  # times the work so far, at most
 
 # Domains are strips, and on a square mesh narrower ones than this would add fill.
 cdef double STRIP_WIDTH = 150
@@ -47,6 +51,8 @@ cdef class MinimumDegree:
     cdef double pace  # the work for each variable, lately
     cdef double work_at_lap
     cdef int32_t remaining_at_lap
+    cdef int32_t flattens_below  # variables that remain
+    cdef readonly bint was_flattened
     cdef readonly int threads  # that began it
     cdef readonly bint was_only_slow  # whether it last stopped for its own work alone
 
@@ -55,7 +61,7 @@ cdef class MinimumDegree:
         cdef Elimination* e = &self.state
         cdef int32_t i
         self.owned, self.order_array = [], new_ints(A.rows)
-        e.n, e.order = A.rows, ints(self.order_array)
+        e.n, e.order, self.flattens_below = A.rows, ints(self.order_array), A.rows
         e.nodes = <Node*> keep(self.owned, A.rows * sizeof(Node), True)
         e.links = <Links*> keep(self.owned, A.rows * sizeof(Links))
         e.counts = <int32_t*> keep(self.owned, A.rows * sizeof(int32_t))
@@ -203,7 +209,8 @@ cdef class MinimumDegree:
                 with gil:
                     self.collect_garbage()
             advance(e)
-        self.ordered_by_lists = e.ordered
+        if not self.was_flattened:
+            self.ordered_by_lists = e.ordered
         if self.remaining_at_lap - e.remaining > 16 + e.remaining // 64:
             self.pace = (e.done.work - self.work_at_lap) / (self.remaining_at_lap - e.remaining)
             self.work_at_lap, self.remaining_at_lap = e.done.work, e.remaining
@@ -213,6 +220,23 @@ cdef class MinimumDegree:
             ):
                 with gil:
                     self.core = BitGraph(e.remaining).load(e.nodes, e.n, e.pool)
+        if e.has_overlap and self.core is None and 0 < e.remaining < self.flattens_below:
+            with gil:
+                self.try_flattening()
+        e.has_overlap = False
+        return 0
+
+    cdef int try_flattening(self) except -1:
+        cdef Elimination* e = &self.state
+        pool_array, length_array = new_ints(e.capacity), new_ints(e.n)
+        cdef int32_t* pool = ints(pool_array)
+        cdef int32_t* lengths = ints(length_array)
+        cdef bint is_flat
+        with nogil:
+            is_flat = flatten(e, pool, lengths, FLATTENING_WORK * e.done.work)
+        if is_flat:
+            self.pool_array, self.was_flattened = pool_array, True
+        self.flattens_below, self.work_at_lap = e.remaining // 2, e.done.work
         return 0
 
     cdef inline double likely_work(self) noexcept nogil:

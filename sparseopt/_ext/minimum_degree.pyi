@@ -4,6 +4,7 @@ from .._types import Array
 class MinimumDegree:
     threads: int
     was_only_slow: bool
+    was_flattened: bool
     entries: float
     work: float
     def __init__(self, symmetric: Compressed, threads: int = 1) -> None: ...
