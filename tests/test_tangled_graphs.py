@@ -9,6 +9,7 @@ from truth import graph_laplacian, optimality, relative_error, residual, rng, sy
 
 import sparseopt as so
 from sparseopt import gallery
+from sparseopt._direct.cholesky import Cholesky
 from sparseopt._dispatch import costs, direct_costs, policy, survey
 from sparseopt._dispatch.costs import Estimates, Kind
 from sparseopt._dispatch.graph_shapes import is_nearly_h_matrix, separator_size
@@ -160,14 +161,47 @@ def test_a_tree_of_gains_is_factored_completely():
     assert result.method == "cholesky" and optimality(A, b, result.x) <= 1e-10
 
 
-@pytest.mark.parametrize(("share", "most_steps"), [(0.05, 1000), (0.5, 3000)])
-def test_a_separator_that_is_far_too_large_only_delays_the_factor(share, most_steps, monkeypatch):
-    monkeypatch.setattr(survey, "separator_size", lambda matrix: int(share * matrix.size))
+def test_a_separator_that_is_far_too_large_only_delays_the_factor(monkeypatch):
+    monkeypatch.setattr(survey, "separator_size", lambda matrix: matrix.size // 2)
     B = readings(attached(SIZE, 1), SIZE)
     A = (B.T @ B) @ (B.T @ B) + 1e-3 * sparse.eye_array(SIZE)
     result = so.solve(A, b := A @ rng().standard_normal(SIZE), threads=2)
     assert "Cut the graph" in str(result.plan) and result.method == "cholesky"
-    assert result.iterations < most_steps and residual(A, b, result.x) <= 1e-10
+    assert result.iterations < 1000 and residual(A, b, result.x) <= 1e-10
+
+
+@pytest.fixture
+def orderings(monkeypatch):
+    """The work that each was allowed, over its modelled work."""
+    allowed, order = [], Cholesky.order
+
+    def watched(self, flops=np.inf, entries=np.inf, work=np.inf):
+        modelled = direct_costs.ordering_work(self.matrix.size, self.matrix.entries)
+        allowed.append(work * costs.ORDER_PER_VISIT / modelled)
+        return order(self, flops, entries, work)
+
+    monkeypatch.setattr(Cholesky, "order", watched)
+    return allowed
+
+
+@pytest.mark.parametrize("width", [6, 8])
+def test_a_slow_ordering_gets_no_second_chance_beside_a_wide_cut(width, orderings):
+    A = readings(scattered(30_000, 30_000, width), 30_000, spread=0.5)
+    result = so.lstsq(A, b := rng().standard_normal(A.shape[0]), threads=2)
+    assert 1 < max(orderings) < 2 and optimality(A, b, result.x) <= 1e-10
+
+
+def test_a_hierarchy_over_periods_is_factored_in_spite_of_its_wide_cut():
+    nodes, periods = 20_000, 6
+    children, each = np.arange(1, nodes), sparse.eye_array(nodes)
+    up = sparse.coo_array((np.ones(nodes - 1), (children, (children - 1) // 12)), (nodes, nodes))
+    bends = sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(periods - 2, periods))
+    A = sparse.vstack([sparse.kron(sparse.eye_array(periods), each - up), sparse.kron(bends, each)])
+    A = sparse.csr_array(sparse.diags_array(np.exp(2 * rng().standard_normal(A.shape[0]))) @ A)
+    A = sparse.vstack([A, 1e-3 * sparse.eye_array(A.shape[1])], format="csr")
+    assert separator_size(symmetric(A.T @ A)) > A.shape[1] / 20
+    result = so.lstsq(A, b := rng().standard_normal(A.shape[0]), threads=2)
+    assert result.iterations < 400 and optimality(A, b, result.x) <= 1e-10
 
 
 def test_a_graph_is_cut_once_and_only_where_there_is_a_choice():
@@ -180,24 +214,10 @@ def test_a_graph_is_cut_once_and_only_where_there_is_a_choice():
     assert action(KNOWN._replace(separator=0), 500) is Action.ORDER
     assert action(KNOWN._replace(separator=10_000), 500) is None
     assert action(KNOWN._replace(even_degrees=True), 5000) is action(KNOWN, np.inf) is Action.ORDER
-    assert action(KNOWN._replace(even_degrees=True, level_width=2000), 5000) is Action.ORDER
-    assert action(KNOWN._replace(even_degrees=True, level_width=15_000), 5000) is Action.BISECT
-
-
-@pytest.mark.parametrize(("separator", "orderings"), [(5000, 20), (50_000, 300)])
-def test_a_separator_costs_no_more_than_some_orderings(separator, orderings):
     plain, delayed = (
-        policy.option(Kind.SPARSE, KNOWN._replace(separator=size)).work for size in (0, separator)
+        policy.option(Kind.SPARSE, KNOWN._replace(separator=size)).work for size in (0, 50_000)
     )
-    assert orderings / 2 < (delayed - plain) / direct_costs.order_work(KNOWN) < orderings + 0.01
-
-
-@pytest.mark.parametrize("width", [4, 6])  # the second has even degrees
-def test_a_graph_with_a_wide_cut_is_not_ordered_for_hundreds_of_steps(width):
-    A = readings(scattered(30_000, 29_000, width), 30_000, spread=0.3)
-    result = so.lstsq(A, b := rng().standard_normal(A.shape[0]), threads=2)
-    assert "Cut the graph" in str(result.plan) and "rder" not in str(result.plan)
-    assert result.iterations > 400 and optimality(A, b, result.x) <= 1e-10
+    assert delayed <= plain + 20.01 * direct_costs.order_work(KNOWN)
 
 
 def test_a_tangled_graph_has_a_trial_before_its_threshold_factor():

@@ -123,6 +123,7 @@ class Estimates(NamedTuple):
     small_world_depth: int = 0  # of a Laplacian's graph that is crossed in a few hops
     separator: int | None = None  # with uneven degrees, once the graph has been bisected
     is_tangled: bool = False  # whether that was large, which holds after it has lapsed
+    wide_cut: int | None = None  # a separator that a slow ordering bears out, once one is sought
     even_degrees: bool | None = None  # as a mesh has, however it is numbered
     suits_threshold: bool = False  # as a graph that is dominant only once it is scaled does
     threshold_speedup: float = 0.0  # over Jacobi, once a threshold factor has been tried on a part

@@ -17,10 +17,7 @@ SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an orderin
 DISSECTED_SHARE = 0.45
 
 _LONGEST_DELAY = 20.0  # times an ordering, for a separator that may not be the smallest
-# A cut through this share of the unknowns leaves no thin factor: hardly one takes under a third of
-# the flops of its clique.
-_WIDE_CUT = 0.05
-_LONGEST_WIDE_DELAY = 300.0
+_LONGEST_WIDE_DELAY = 300.0  # for a wide cut, whose factor takes a third of its clique or more
 
 _SEARCH_PER_UNKNOWN = 500.0
 _SCATTERED_FROM = 50_000  # of the bandwidth
@@ -35,20 +32,8 @@ def _cross_section(e: Estimates) -> float:
 
 def may_bisect(e: Estimates, lead: float) -> bool:
     """Whether nothing else tells how much the factor will fill, and that could cost its `lead`."""
-    is_no_mesh = e.even_degrees is False or e.level_width > 3 * e.size ** (2 / 3)
-    is_unknown = e.separator is None and is_no_mesh and not _cross_section(e)
-    return is_unknown and lead < _LONGEST_WIDE_DELAY * order_work(e)
-
-
-def has_wide_cut(e: Estimates) -> bool:
-    return (e.separator or 0) > _WIDE_CUT * e.size
-
-
-def _separator_work(e: Estimates, cost: FactorCost) -> float:
-    size, ordering = e.separator or 0, order_work(e)
-    clique = cost.work(size**2 / 2, size**3 / 3)
-    trusted = min(clique / 3, _LONGEST_WIDE_DELAY * ordering) if has_wide_cut(e) else 0.0
-    return max(trusted, min(clique, _LONGEST_DELAY * ordering))
+    is_unknown = e.separator is None and e.even_degrees is False and not _cross_section(e)
+    return is_unknown and lead < _LONGEST_DELAY * order_work(e)
 
 
 def factor_step_work(e: Estimates) -> float:
@@ -143,6 +128,10 @@ def _twins(e: Estimates) -> int:
     return e.fields.number if e.entries > 0.8 * full else 1
 
 
+def _clique(size: int, cost: FactorCost) -> float:
+    return cost.work(size**2 / 2, size**3 / 3)
+
+
 def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tuple[float, float]:
     work, memory = costs.preparation(e)
     cost, entries = factor_cost(e, kind), costs.likely_entries(e)
@@ -164,7 +153,9 @@ def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tup
             further = max(5 * e.level_width**2 - fill * entries, 0.0)
             guess += min(cost.work(further, 2 * e.level_width**3), 3 * ordering)
         if e.separator:
-            guess += _separator_work(e, cost)
+            guess += min(_clique(e.separator, cost), _LONGEST_DELAY * order_work(e))
+        if e.wide_cut:
+            guess = max(guess, min(_clique(e.wide_cut, cost) / 3, _LONGEST_WIDE_DELAY * ordering))
         return work + max(guess, 2 * e.dearer_than), memory
     arithmetic = cost.per_flop * e.factor_flops
     if worth_dissecting(e, kind):

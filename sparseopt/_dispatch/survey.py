@@ -53,6 +53,7 @@ _SAMPLE_FROM = 200_000
 _SLOW_ORDERING = 1.7
 # Once the steps have cost as much as such an ordering was allowed, it gets this many times that.
 _SECOND_CHANCE = 4.0
+_WIDE_CUT = 0.05  # of the unknowns; such a cut denies it that chance
 
 _TRIAL_LAPSES = 5.0  # times a threshold factor's set-up, spent on steps
 
@@ -318,17 +319,14 @@ class Survey:
         return known.on_diagonals or not (is_laplacian and is_shallow(self._source.form()))
 
     def _bisect(self) -> str:
-        """A large separator stands in for a slow ordering, as a smaller one may exist, and a
-        very wide one does not lapse. A small one promises a thin factor, which is safer than an
-        incomplete one."""
+        """A large separator stands in for a slow ordering, as a smaller one may exist. A small
+        one promises a thin factor, which is safer than an incomplete one."""
         size = separator_size(self._source.form())
-        is_tangled = size > 0 and not self.estimates.even_degrees
-        self.estimates = self.estimates._replace(separator=size, is_tangled=is_tangled)
+        self.estimates = self.estimates._replace(separator=size, is_tangled=size > 0)
         if not size:
             self.estimates = self.estimates._replace(suits_threshold=False)
             return ""
-        if not direct_costs.has_wide_cut(self.estimates):
-            self._slow_ordering = _SLOW_ORDERING * direct_costs.order_work(self.estimates)
+        self._slow_ordering = _SLOW_ORDERING * direct_costs.order_work(self.estimates)
         return f"Cut the graph in two, which took about {size:,} unknowns."
 
     def _order(self, decision: Decision) -> bool:
@@ -337,13 +335,15 @@ class Survey:
         # Beyond these, even nested dissection could not bring the factor within reach.
         per_flop = direct_costs.factor_cost(known, decision.option.kind).per_flop
         flops = budget / per_flop / direct_costs.DISSECTED_SHARE
-        work = math.inf
+        work, brief = math.inf, _SLOW_ORDERING * direct_costs.order_work(known)
         if budget < math.inf and self.spent_work:
             # The budget rests on a forecast, so do not stake all of it.
             spent = self.spent_work * (
                 _SECOND_CHANCE if self.spent_work > self._slow_ordering else 1
             )
-            work = min(0.45 * budget, max(_SLOW_ORDERING * direct_costs.order_work(known), spent))
+            work = min(0.45 * budget, max(brief, spent))
+        if known.wide_cut is None and brief < work < math.inf and self._has_wide_cut(flops, brief):
+            work, known = brief, self.estimates
         visits = work * known.factorizations / costs.ORDER_PER_VISIT
         if self.cholesky.order(flops, memory.assured / 8, visits) is not None:
             return True
@@ -356,6 +356,17 @@ class Survey:
         dearer_than = budget if reached <= entries else known.dearer_than
         self.estimates = known._replace(factor_entries=reached, dearer_than=dearer_than)
         return False
+
+    def _has_wide_cut(self, flops: float, work: float) -> bool:
+        """A cut alone may run between the layers of a hierarchy, but that is quickly ordered."""
+        known, entries = self.estimates, self._problem.resources.memory.assured / 8
+        visits = work * known.factorizations / costs.ORDER_PER_VISIT
+        if known.size < _LARGE_GRAPH or self.cholesky.order(flops, entries, visits) is not None:
+            return False
+        size = separator_size(self._source.form()) if self.cholesky.ordering_was_only_slow else 0
+        is_wide = size > _WIDE_CUT * known.size
+        self.estimates = known._replace(wide_cut=size * is_wide)
+        return is_wide
 
     def _record_analysis(self, *, dissected: bool) -> str:
         analysis, backend = self.cholesky.analysis, self.estimates.backend
