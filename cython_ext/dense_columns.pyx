@@ -4,22 +4,28 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dsyrk
 
-from .arrays cimport address, column_t, doubles, keep, longs
+from .arrays cimport address, column_t, doubles, keep, longs, prefetch
 from .parallel cimport even_bound, parts_for, run_parts
 
 import numpy as np
 
+from .locality import misses_the_cache
+
 cdef enum:
     CHUNK = 512  # rows
+    LOOK_AHEAD = 32  # rows
     SAMPLE = 40  # rows, roughly
 
 MOST_COLUMNS = 255
+
+cdef Py_ssize_t FETCHING_FROM = 100_000  # couplings; fewer stay in the second level
 
 cdef struct Job:
     const int64_t* offsets
     const void* columns
     const double* values
     bint long_columns
+    bint fetches  # the couplings of later rows
     const uint8_t* places  # from 1 for the dense columns, and 0 for the others
     Py_ssize_t rows, first, width
     int count, parts
@@ -57,11 +63,17 @@ cdef void gather(
     Job job, int part, const column_t* j, double* dense, Py_ssize_t first, Py_ssize_t end
 ) noexcept nogil:
     cdef double* couplings = job.couplings + part * job.width * job.count
-    cdef int64_t i, k, c
+    cdef int64_t i, k, c, ahead
     cdef double weight
     cdef double* sums
     memset(dense, 0, (end - first) * job.count * sizeof(double))
     for i in range(first, end):
+        ahead = i + LOOK_AHEAD
+        if job.fetches and ahead < job.rows:
+            for k in range(job.offsets[ahead], job.offsets[ahead + 1]):
+                prefetch(job.places + j[k])
+                prefetch(couplings + (j[k] - job.first) * job.count)
+                prefetch(couplings + (j[k] - job.first + 1) * job.count - 1)
         for k in range(job.offsets[i], job.offsets[i + 1]):
             if job.places[j[k]]:
                 dense[job.places[j[k]] - 1] = job.values[k]
@@ -103,6 +115,7 @@ def products(matrix, dense, others, int threads):
     job.count, job.parts = len(dense), parts_for(matrix.nnz, threads)
     job.offsets, job.values = longs(matrix.offsets), doubles(matrix.values)
     job.columns, job.long_columns = address(matrix.columns), matrix.columns.itemsize == 8
+    job.fetches = job.width * job.count >= FETCHING_FROM and misses_the_cache(matrix)
     places = np.zeros(matrix.shape[1], np.uint8)
     places[dense] = np.arange(1, job.count + 1)
     grams, owned = np.zeros((job.parts, job.count, job.count)), []
