@@ -191,14 +191,29 @@ def test_a_slow_ordering_gets_no_second_chance_beside_a_wide_cut(width, ordering
     assert 1 < max(orderings) < 2 and optimality(A, b, result.x) <= 1e-10
 
 
+def parents(nodes, children_each):
+    children = np.arange(1, nodes)
+    places = children, (children - 1) // children_each
+    return sparse.csr_array((np.ones(nodes - 1), places), (nodes, nodes))
+
+
+def over_periods(B, periods, order, spread):
+    """B in each period, and every unknown smooth in time; with uneven weights and a ridge."""
+    steps, each = np.diff(np.eye(periods), order, axis=0), sparse.eye_array(B.shape[1])
+    A = sparse.vstack([sparse.kron(sparse.eye_array(periods), B), sparse.kron(steps, each)])
+    A = sparse.diags_array(np.exp(spread * rng().standard_normal(A.shape[0]))) @ A
+    return sparse.vstack([A, 1e-3 * sparse.eye_array(A.shape[1])], format="csr")
+
+
+def test_totals_over_periods_are_factored_though_numbered_like_a_mesh():
+    totals = (parents(10_000, 6).T - sparse.eye_array(10_000)).tocsr()[:1667]
+    A = over_periods(totals, 12, order=1, spread=1)
+    result = so.lstsq(A, b := rng().standard_normal(A.shape[0]), threads=2)
+    assert result.iterations < 1000 and optimality(A, b, result.x) <= 1e-10
+
+
 def test_a_hierarchy_over_periods_is_factored_in_spite_of_its_wide_cut():
-    nodes, periods = 20_000, 6
-    children, each = np.arange(1, nodes), sparse.eye_array(nodes)
-    up = sparse.coo_array((np.ones(nodes - 1), (children, (children - 1) // 12)), (nodes, nodes))
-    bends = sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(periods - 2, periods))
-    A = sparse.vstack([sparse.kron(sparse.eye_array(periods), each - up), sparse.kron(bends, each)])
-    A = sparse.csr_array(sparse.diags_array(np.exp(2 * rng().standard_normal(A.shape[0]))) @ A)
-    A = sparse.vstack([A, 1e-3 * sparse.eye_array(A.shape[1])], format="csr")
+    A = over_periods(sparse.eye_array(20_000) - parents(20_000, 12), 6, order=2, spread=2)
     assert separator_size(symmetric(A.T @ A)) > A.shape[1] / 20
     result = so.lstsq(A, b := rng().standard_normal(A.shape[0]), threads=2)
     assert result.iterations < 400 and optimality(A, b, result.x) <= 1e-10

@@ -147,7 +147,8 @@ def _sparse(e: Estimates, _jacobi_steps: float, kind: Kind = Kind.SPARSE) -> tup
         like_mesh = width or (is_regular and e.size > 50_000 and twins == 1)
         fill = _mesh_fill(e.size, entries) if like_mesh else SMALL_FILL
         guess = ordering / e.factorizations + per_entry * fill * entries
-        guess += cost.per_flop * 2 * width**3
+        longest_delay = _LONGEST_DELAY * ordering if e.doubts_width else math.inf
+        guess += min(cost.per_flop * 2 * width**3, longest_delay)
         if not width and costs.is_solid(e.level_width, e):
             # A tree's levels are wide too, so they can only put the ordering off.
             further = max(5 * e.level_width**2 - fill * entries, 0.0)

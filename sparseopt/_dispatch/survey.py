@@ -55,6 +55,7 @@ _SLOW_ORDERING = 1.7
 _SECOND_CHANCE = 4.0
 _WIDE_CUT = 0.05  # of the unknowns; such a cut denies it that chance
 
+_WIDTH_LAPSES = 5.0  # times an ordering, spent on steps
 _TRIAL_LAPSES = 5.0  # times a threshold factor's set-up, spent on steps
 
 _LARGE_GRAPH = 5000  # unknowns; a smaller one is soon factored
@@ -160,12 +161,14 @@ class Survey:
         return self._source.cholesky is not None and self._source.cholesky.shift is not None
 
     def record_steps(self, work: float) -> None:
-        """Long iterating outweighs a slow ordering, and a poor trial of what may have been an
-        unusual part."""
+        """Long iterating outweighs a slow ordering, a numbering that only looks like a mesh's,
+        and a poor trial of what may have been an unusual part."""
         self.spent_work = max(self.spent_work, work)
         known = self.estimates
         if self.spent_work > self._slow_ordering and (known.dearer_than or known.separator):
             known = self.estimates = known._replace(dearer_than=0.0, separator=0)
+        if known.mesh_width and self.spent_work > _WIDTH_LAPSES * direct_costs.order_work(known):
+            known = self.estimates = known._replace(doubts_width=True)
         set_up = costs.THRESHOLD_PER_ENTRY * known.entries
         usual = approximate_costs.usual_speedup(known)
         if 0 < known.threshold_speedup < usual and self.spent_work > _TRIAL_LAPSES * set_up:
