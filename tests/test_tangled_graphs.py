@@ -10,7 +10,7 @@ from truth import graph_laplacian, optimality, relative_error, residual, rng, sy
 import sparseopt as so
 from sparseopt import gallery
 from sparseopt._direct.cholesky import Cholesky
-from sparseopt._dispatch import costs, direct_costs, policy, survey
+from sparseopt._dispatch import costs, direct_costs, ordering_budget, policy
 from sparseopt._dispatch.costs import Estimates, Kind
 from sparseopt._dispatch.graph_shapes import is_nearly_h_matrix, separator_size
 from sparseopt._dispatch.policy import FASTER_ROUTES, Action, decide
@@ -162,7 +162,7 @@ def test_a_tree_of_gains_is_factored_completely():
 
 
 def test_a_separator_that_is_far_too_large_only_delays_the_factor(monkeypatch):
-    monkeypatch.setattr(survey, "separator_size", lambda matrix: matrix.size // 2)
+    monkeypatch.setattr(ordering_budget, "separator_size", lambda matrix: matrix.size // 2)
     B = readings(attached(SIZE, 1), SIZE)
     A = (B.T @ B) @ (B.T @ B) + 1e-3 * sparse.eye_array(SIZE)
     result = so.solve(A, b := A @ rng().standard_normal(SIZE), threads=2)

@@ -10,6 +10,8 @@ from .._ext.locality import spread_over
 from .._matrix import Compressed, RowSample, Symmetric
 from .._types import Vector
 
+LARGE_GRAPH = 5000  # unknowns; a smaller one is soon factored
+
 _SMALL_WORLD_UP_TO = 25  # levels
 _SAMPLED = 32  # vertices
 _NEIGHBOURHOODS = 32  # in a graph

@@ -28,15 +28,16 @@ from .field_outlook import (
     worth_a_trial,
 )
 from .graph_shapes import (
+    LARGE_GRAPH,
     condition_bound,
     is_nearly_h_matrix,
     is_shallow,
     level_width,
     mesh_width,
-    separator_size,
     small_world_depth,
 )
 from .grid_outlook import Grid
+from .ordering_budget import OrderingBudget
 from .policy import Action, Decision
 from .trial import try_cycle, try_threshold
 
@@ -49,16 +50,7 @@ _MANY_THREADS = 4
 # A'A is sampled before it is formed if it may exceed a few times A by this many entries.
 _SAMPLE_FROM = 200_000
 
-# Times its modelled work. An ordering that heads past this seldom ends in a thin factor.
-_SLOW_ORDERING = 1.7
-# Once the steps have cost as much as such an ordering was allowed, it gets this many times that.
-_SECOND_CHANCE = 4.0
-_WIDE_CUT = 0.05  # of the unknowns; such a cut denies it that chance
-
-_WIDTH_LAPSES = 5.0  # times an ordering, spent on steps
 _TRIAL_LAPSES = 5.0  # times a threshold factor's set-up, spent on steps
-
-_LARGE_GRAPH = 5000  # unknowns; a smaller one is soon factored
 
 
 def _library() -> str:
@@ -90,8 +82,7 @@ class Survey:
         source = problem.source
         assert source is not None and problem.matrix is not None
         self._problem, self._source, self._library_only = problem, source, library_only
-        self.spent_work = 0.0  # on iterations
-        self._slow_ordering = math.inf  # the work that one was allowed, if it was only slow
+        self._ordering = OrderingBudget(problem, source)
         self.layout: Layout | None = None  # while it may be needed at once
         self._is_named = False
         on_diagonals, may_cycle = problem.lies_on_diagonals, may_use_multigrid(problem)
@@ -161,17 +152,11 @@ class Survey:
         return self._source.cholesky is not None and self._source.cholesky.shift is not None
 
     def record_steps(self, work: float) -> None:
-        """Long iterating outweighs a slow ordering, a numbering that only looks like a mesh's,
-        and a poor trial of what may have been an unusual part."""
-        self.spent_work = max(self.spent_work, work)
-        known = self.estimates
-        if self.spent_work > self._slow_ordering and (known.dearer_than or known.separator):
-            known = self.estimates = known._replace(dearer_than=0.0, separator=0)
-        if known.mesh_width and self.spent_work > _WIDTH_LAPSES * direct_costs.order_work(known):
-            known = self.estimates = known._replace(doubts_width=True)
+        """Long iterating outweighs a poor trial of what may have been an unusual part."""
+        known = self.estimates = self._ordering.record_steps(self.estimates, work)
         set_up = costs.THRESHOLD_PER_ENTRY * known.entries
-        usual = approximate_costs.usual_speedup(known)
-        if 0 < known.threshold_speedup < usual and self.spent_work > _TRIAL_LAPSES * set_up:
+        usual, spent = approximate_costs.usual_speedup(known), self._ordering.spent_work
+        if 0 < known.threshold_speedup < usual and spent > _TRIAL_LAPSES * set_up:
             self.estimates = known._replace(threshold_speedup=usual)
 
     def prepare_for(self, kinds: Iterable[Kind]) -> None:
@@ -255,10 +240,14 @@ class Survey:
         if decision.action is Action.TRY_CYCLE:
             return self._try_cycle()
         if decision.action is Action.BISECT:
-            return self._bisect()
+            self.estimates = self._ordering.bisect(known)
+            size = self.estimates.separator
+            return f"Cut the graph in two, which took about {size:,} unknowns." if size else ""
         if decision.action is Action.DISSECT:
             self.cholesky.dissect()
-        elif not self._order(decision):
+        else:
+            self.estimates = self._ordering.order(known, decision)
+        if self.cholesky.analysis is None:
             return (
                 "Stopped the ordering: it, or the factor, would take too long or too much memory."
             )
@@ -281,7 +270,7 @@ class Survey:
             fields = None if self._is_named else worth_a_trial(matrix, fields, self.estimates)
         # The corners of quadratic elements have far more neighbours than the other nodes.
         is_mesh = is_even or bool(fields and (fields.is_opposed or fields.is_elastic_solid))
-        is_irregular = is_unplaced and matrix.size >= _LARGE_GRAPH
+        is_irregular = is_unplaced and matrix.size >= LARGE_GRAPH
         self.estimates = self.estimates._replace(
             laplacian_like=is_laplacian,
             fields=fields or (self.estimates.fields if self._is_named else None),
@@ -320,56 +309,6 @@ class Survey:
         if not may_use_multigrid(problem) or (heavy and heavy.tied_columns and not known.fields):
             return False
         return known.on_diagonals or not (is_laplacian and is_shallow(self._source.form()))
-
-    def _bisect(self) -> str:
-        """A large separator stands in for a slow ordering, as a smaller one may exist. A small
-        one promises a thin factor, which is safer than an incomplete one."""
-        size = separator_size(self._source.form())
-        self.estimates = self.estimates._replace(separator=size, is_tangled=size > 0)
-        if not size:
-            self.estimates = self.estimates._replace(suits_threshold=False)
-            return ""
-        self._slow_ordering = _SLOW_ORDERING * direct_costs.order_work(self.estimates)
-        return f"Cut the graph in two, which took about {size:,} unknowns."
-
-    def _order(self, decision: Decision) -> bool:
-        known, memory = self.estimates, self._problem.resources.memory
-        budget = math.inf if decision.option.kind is Kind.SPARSE_QR else decision.rival_work
-        # Beyond these, even nested dissection could not bring the factor within reach.
-        per_flop = direct_costs.factor_cost(known, decision.option.kind).per_flop
-        flops = budget / per_flop / direct_costs.DISSECTED_SHARE
-        work, brief = math.inf, _SLOW_ORDERING * direct_costs.order_work(known)
-        if budget < math.inf and self.spent_work:
-            # The budget rests on a forecast, so do not stake all of it.
-            spent = self.spent_work * (
-                _SECOND_CHANCE if self.spent_work > self._slow_ordering else 1
-            )
-            work = min(0.45 * budget, max(brief, spent))
-        if known.wide_cut is None and brief < work < math.inf and self._has_wide_cut(flops, brief):
-            work, known = brief, self.estimates
-        visits = work * known.factorizations / costs.ORDER_PER_VISIT
-        if self.cholesky.order(flops, memory.assured / 8, visits) is not None:
-            return True
-        entries = math.inf if memory.fits(7.0 * known.size**2) else memory.limit / 8
-        if self.cholesky.order(flops, entries, visits) is not None:
-            return True
-        reached = self.cholesky.entries_so_far
-        is_slow = self.cholesky.ordering_was_only_slow
-        self._slow_ordering = max(work, 2 * self.spent_work) if is_slow else math.inf
-        dearer_than = budget if reached <= entries else known.dearer_than
-        self.estimates = known._replace(factor_entries=reached, dearer_than=dearer_than)
-        return False
-
-    def _has_wide_cut(self, flops: float, work: float) -> bool:
-        """A cut alone may run between the layers of a hierarchy, but that is quickly ordered."""
-        known, entries = self.estimates, self._problem.resources.memory.assured / 8
-        visits = work * known.factorizations / costs.ORDER_PER_VISIT
-        if known.size < _LARGE_GRAPH or self.cholesky.order(flops, entries, visits) is not None:
-            return False
-        size = separator_size(self._source.form()) if self.cholesky.ordering_was_only_slow else 0
-        is_wide = size > _WIDE_CUT * known.size
-        self.estimates = known._replace(wide_cut=size * is_wide)
-        return is_wide
 
     def _record_analysis(self, *, dissected: bool) -> str:
         analysis, backend = self.cholesky.analysis, self.estimates.backend
