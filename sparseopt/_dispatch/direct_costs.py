@@ -17,7 +17,7 @@ SMALL_FILL = 2.5  # entries of a factor for each of the matrix, until an orderin
 DISSECTED_SHARE = 0.45
 
 _LONGEST_DELAY = 20.0  # times an ordering, for a separator that may not be the smallest
-_LONGEST_WIDE_DELAY = 300.0  # for a wide cut, whose factor takes a third of its clique or more
+_LONGEST_WIDE_DELAY = 40.0  # for a wide cut, whose factor takes a third of its clique or more
 
 _SEARCH_PER_UNKNOWN = 500.0
 _SCATTERED_FROM = 50_000  # of the bandwidth
