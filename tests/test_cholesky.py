@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
-from truth import dense, random_spd, relative_error, residual, rng
+from truth import dense, optimality, random_spd, relative_error, residual, rng
 
 import sparseopt as so
 from sparseopt import gallery
@@ -163,3 +163,28 @@ def test_blocks_that_end_in_a_full_column_are_factored_in_their_own_order():
     result = so.lstsq(A, B.ravel(), threads=2)
     assert "envelope" in result.plan.backend and result.iterations < 12
     assert relative_error(result.x, np.linalg.lstsq(block, B.T)[0].T.ravel()) < 1e-9
+
+
+def tied_series(count, epochs, common):
+    """Smooth series, each seen at half of the epochs together with two common ones."""
+    random, own = rng(), np.arange(count * epochs)
+    series, epoch = divmod(own, epochs)
+    shared = [(count + group % common) * epochs + epoch for group in (series, series // common)]
+    columns = np.column_stack([own, *shared])[random.random(len(own)) < 0.5]
+    values = np.c_[np.ones(len(columns)), random.standard_normal((len(columns), 2))]
+    size, rows = (count + common) * epochs, np.arange(len(columns)).repeat(3)
+    seen = sparse.coo_array((values.ravel(), (rows, columns.ravel())), (len(columns), size))
+    bends = sparse.diags_array([30.0, -60, 30], offsets=[0, 1, 2], shape=(epochs - 2, epochs))
+    smooth = sparse.kron(sparse.eye_array(count + common), bends)
+    return sparse.vstack([seen, smooth, 1e-3 * sparse.eye_array(size)], format="csr")
+
+
+@pytest.mark.parametrize("method", ["auto", "cholesky"])
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_long_series_that_are_tied_are_factored_epoch_by_epoch(is_shuffled, method):
+    A = tied_series(30, 2500, 3)
+    A = A[:, rng(1).permutation(A.shape[1])] if is_shuffled else A
+    result = so.lstsq(A, b := rng(2).standard_normal(A.shape[0]), method=method, threads=2)
+    band = A.shape[1] * (2 * 33 + 1) ** 2  # the flops if each epoch's 33 unknowns lie together
+    assert result.plan.estimates["factor_flops"] < 1.5 * band
+    assert optimality(A, b, result.x) <= 1e-10

@@ -9,6 +9,7 @@ from truth import dummies, graph_laplacian, norm, notched, optimality, random_sp
 
 import sparseopt as so
 from sparseopt import gallery
+from sparseopt._direct.cholesky import Cholesky
 from sparseopt._dispatch import costs
 from sparseopt._dispatch.graph_shapes import condition_bound
 from sparseopt._ext.cg import NormalCG
@@ -194,13 +195,25 @@ def test_a_fourth_order_problem_in_three_dimensions_gets_a_threshold_factor():
     assert norm(A @ result.x - b) <= 1e-8 * norm(b)
 
 
-def test_a_slow_ordering_gets_a_second_chance_once_the_steps_have_cost_as_much():
-    """Seismic statics: effects of shot, receiver and midpoint, with a thin factor."""
+def seismic_statics():
+    """Effects of shot, receiver and midpoint, with a thin factor that is slow to order."""
     shot, channel = 2 * np.arange(1500).repeat(240), np.tile(np.arange(240), 1500)
     midpoints = dummies(2 * shot + channel)
     moveout = midpoints.multiply((channel[:, None] / 240 - 0.5) ** 2)
     A = sparse.hstack([dummies(shot // 2), dummies(shot + channel), midpoints, moveout], "csr")
-    b = rng().standard_normal(len(shot))
+    return A, rng().standard_normal(len(shot))
+
+
+def test_narrow_levels_take_the_place_of_a_slow_ordering():
+    A, b = seismic_statics()
+    result = so.lstsq(A, b, threads=1)
+    assert "by breadth-first levels" in str(result.plan) and "Stopped" not in str(result.plan)
+    assert result.iterations < 150 and optimality(A, b, result.x) <= 1e-10
+
+
+def test_a_slow_ordering_gets_a_second_chance_once_the_steps_have_cost_as_much(monkeypatch):
+    monkeypatch.setattr(Cholesky, "try_levels", lambda self, flops: None)
+    A, b = seismic_statics()
     result = so.lstsq(A, b, threads=1)
     assert "Stopped the ordering" in str(result.plan) and result.method == "cholesky"
     assert result.iterations < 300 and optimality(A, b, result.x) <= 1e-10

@@ -3,6 +3,8 @@
 import copy
 import math
 
+import numpy as np
+
 from .._ext import symbolic
 from .._ext.envelope import Envelope
 from .._ext.minimum_degree import MinimumDegree
@@ -41,6 +43,17 @@ class Cholesky(Factor):
     @property
     def ordering_was_only_slow(self) -> bool:
         return self._ordering is not None and self._ordering.was_only_slow
+
+    def try_levels(self, flops: float) -> None:
+        """Take a breadth-first order if it needs fewer. Minimum degree misses that a graph is long
+        and thin where its least degrees lie along it, as in many smooth series."""
+        levels, hubs = self.matrix.levels, self.matrix.hubs
+        if self.matrix.size * float(levels.widest) ** 2 < flops:
+            order = levels.order[np.argsort(hubs[levels.order], kind="stable")]
+            analysis = Analysis("breadth-first levels", *symbolic.analyse(self.matrix.full, order))
+            if analysis.flops < flops:
+                self.analysis, self._ordering = analysis, None
+                self.backend = self.shift = None
 
     def dissect(self) -> None:
         """Try nested dissection, and keep the cheaper order."""

@@ -14,6 +14,7 @@ _SLOW_ORDERING = 1.7
 # Once the steps have cost as much as such an ordering was allowed, it gets this many times that.
 _SECOND_CHANCE = 4.0
 _WIDE_CUT = 0.05  # of the unknowns; such a cut denies it that chance
+_CLEAR_GAIN = 0.5  # of the flops, for an order by levels, whose factor threads share less well
 _WIDTH_LAPSES = 5.0  # times an ordering, spent on steps
 
 
@@ -62,15 +63,27 @@ class OrderingBudget:
         if known.wide_cut is None and _brief(known) < work < math.inf:
             known = known._replace(wide_cut=self._wide_cut(known, flops))
             work = _brief(known) if known.wide_cut else work
-        if cholesky.order(flops, memory.assured / 8, _visits(known, work)) is not None:
-            return known
-        entries = math.inf if memory.fits(7.0 * known.size**2) else memory.limit / 8
-        if cholesky.order(flops, entries, _visits(known, work)) is not None:
-            return known
+        entries = memory.assured / 8
+        if cholesky.order(flops, entries, _visits(known, work)) is None:
+            entries = math.inf if memory.fits(7.0 * known.size**2) else memory.limit / 8
+            cholesky.order(flops, entries, _visits(known, work))
         reached, is_slow = cholesky.entries_so_far, cholesky.ordering_was_only_slow
+        if reached <= entries:
+            self._try_levels(flops, _brief(known) / per_flop)
+        if cholesky.analysis is not None:
+            return known
         self._slow_ordering = max(work, 2 * self.spent_work) if is_slow else math.inf
         dearer_than = budget if reached <= entries else known.dearer_than
         return known._replace(factor_entries=reached, dearer_than=dearer_than)
+
+    def _try_levels(self, limit: float, as_ordering: float) -> None:
+        """Both are flops: the most that would serve, and those that cost as much as an ordering."""
+        cholesky = self._problem.cholesky
+        to_beat = _CLEAR_GAIN * (cholesky.analysis.flops if cholesky.analysis else limit)
+        if cholesky.ordering_was_only_slow:  # its factor may yet be far thinner
+            cholesky.try_levels(min(to_beat, as_ordering))
+        elif 2 * to_beat > as_ordering:
+            cholesky.try_levels(to_beat)
 
     def _allowance(self, known: Estimates, budget: float) -> float:
         """The budget rests on a forecast, so not all of it is staked."""
