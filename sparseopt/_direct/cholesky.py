@@ -11,6 +11,7 @@ from .._ext.minimum_degree import MinimumDegree
 from .._ext.narrow_band import NarrowBand
 from .._ext.up_looking import UpLooking
 from .._matrix import Symmetric
+from .._types import Array
 from . import band, cholmod, superlu
 from .backend import Analysis, Factor
 from .built_in import BuiltIn
@@ -50,19 +51,20 @@ class Cholesky(Factor):
         levels, hubs = self.matrix.levels, self.matrix.hubs
         if self.matrix.size * float(levels.widest) ** 2 < flops:
             order = levels.order[np.argsort(hubs[levels.order], kind="stable")]
-            analysis = Analysis("breadth-first levels", *symbolic.analyse(self.matrix.full, order))
-            if analysis.flops < flops:
-                self.analysis, self._ordering = analysis, None
-                self.backend = self.shift = None
+            self._take_if_cheaper("breadth-first levels", order, flops)
 
     def dissect(self) -> None:
         """Try nested dissection, and keep the cheaper order."""
         order = cholmod.nested_dissection(self.matrix)
         if order is not None:
-            analysis = Analysis("nested dissection", *symbolic.analyse(self.matrix.full, order))
-            if self.analysis is None or analysis.flops < self.analysis.flops:
-                self.analysis, self._ordering = analysis, None
-                self.backend = self.shift = None
+            flops = math.inf if self.analysis is None else self.analysis.flops
+            self._take_if_cheaper("nested dissection", order, flops)
+
+    def _take_if_cheaper(self, name: str, order: Array, flops: float) -> None:
+        analysis = Analysis(name, *symbolic.analyse(self.matrix.full, order))
+        if analysis.flops < flops:
+            self.analysis, self._ordering = analysis, None
+            self.backend = self.shift = None
 
     def prepare(self, backend: str) -> None:
         """Set up "narrow band", "envelope" or "LAPACK", which keep the matrix's own order; or

@@ -119,8 +119,8 @@ class Estimates(NamedTuple):
     grid: Grid | None = None  # if it may be a stencil on one
     condition: float = math.inf  # with Jacobi's scaling, as far as a dominant diagonal bounds it
     mesh_width: float = 0.0  # if it is numbered like a mesh, the size of a cross-section
-    doubts_width: bool = False  # once the steps have cost several orderings
     level_width: float = 0.0  # else, with even degrees, the mean size of a breadth-first level
+    doubts_width: bool = False  # the former, once the steps have cost several orderings
     small_world_depth: int = 0  # of a Laplacian's graph that is crossed in a few hops
     separator: int | None = None  # with uneven degrees, once the graph has been bisected
     is_tangled: bool = False  # whether that was large, which holds after it has lapsed

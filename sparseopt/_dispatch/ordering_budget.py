@@ -2,6 +2,7 @@
 
 import math
 
+from .._lazy import lazy
 from .._problems.base import Problem
 from .._problems.sources import Source
 from . import costs, direct_costs
@@ -34,6 +35,10 @@ class OrderingBudget:
         self.spent_work = 0.0  # on iterations
         self._slow_ordering = math.inf  # the work that one was allowed, if it was only slow
 
+    @lazy
+    def _separator(self) -> int:
+        return separator_size(self._source.form())
+
     def record_steps(self, known: Estimates, work: float) -> Estimates:
         """Long iterating outweighs a slow ordering, and a numbering that looks like a mesh's."""
         self.spent_work = spent = max(self.spent_work, work)
@@ -47,7 +52,7 @@ class OrderingBudget:
     def bisect(self, known: Estimates) -> Estimates:
         """A large separator stands in for a slow ordering, as a smaller one may exist. A small
         one promises a thin factor, which is safer than an incomplete one."""
-        if not (size := separator_size(self._source.form())):
+        if not (size := self._separator):
             return known._replace(separator=0, suits_threshold=False)
         self._slow_ordering = _brief(known)
         return known._replace(separator=size, is_tangled=True)
@@ -98,5 +103,5 @@ class OrderingBudget:
             return 0
         cholesky, entries = self._problem.cholesky, self._problem.resources.memory.assured / 8
         cholesky.order(flops, entries, _visits(known, _brief(known)))
-        size = separator_size(self._source.form()) if cholesky.ordering_was_only_slow else 0
+        size = self._separator if cholesky.ordering_was_only_slow else 0
         return size if size > _WIDE_CUT * known.size else 0
