@@ -20,3 +20,10 @@ def backends(request, monkeypatch):
     if request.param == "scipy_only":
         monkeypatch.setenv("SPARSEOPT_NO_SUITESPARSE", "1")
     return request.param
+
+
+@pytest.fixture
+def distant_third_level(monkeypatch):
+    """So that layouts are the same on every processor."""
+    monkeypatch.setattr("sparseopt._ext.cpu.NEAR_THIRD_LEVEL_BYTES", 0)
+    monkeypatch.setattr("sparseopt._ext.cpu.AWAITS_MANY_LINES", False)

@@ -16,10 +16,10 @@ SPARSEOPT_BOUNDS_CHECK=1 "$python" setup.py --quiet build_ext --inplace
 LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so.6)"
 export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 export SPARSEOPT_EXAMPLES=20
-files=(tests/test_{kernels,vectors,setup_kernels,flattening,cholesky,dense_kernels,static_lu,preconditioners,multigrid,unsymmetric_multigrid,grid_multigrid,input,assembly,relay}.py)
+files=(tests/test_{kernels,locality,vectors,setup_kernels,flattening,cholesky,dense_kernels,static_lu,preconditioners,multigrid,unsymmetric_multigrid,grid_multigrid,input,assembly,relay}.py)
 if [ "${BOUNDS_TESTS:-all}" != core ]; then
     files+=(tests/test_{krylov,columns,covariance,general_systems,bicgstab,quadratic,bounds,covariates,masked_heavy_rows,absorption,spells,column_groups,trial,tangled_graphs,node_multigrid,padded_nodes,solids,rescaled_multigrid,periodic_grids,grid_layouts,block_triangular}.py)
     # The AVX2 and AVX-512 products have some code of their own.
-    "$python" -m pytest -q -n 2 tests/test_{kernels,dense_kernels,static_lu,grid_multigrid,node_multigrid,spells}.py
+    "$python" -m pytest -q -n 2 tests/test_{kernels,locality,dense_kernels,static_lu,grid_multigrid,node_multigrid,spells}.py
 fi
 SPARSEOPT_NO_AVX2=1 "$python" -m pytest -q -n 2 "${files[@]}"

@@ -43,7 +43,7 @@ venv/bin/python -c 'import sparseopt; sparseopt.show_config()' | grep 'without O
 "${pip[@]}" install --no-compile pytest hypothesis
 cp -r "$checkout/tests" .
 SPARSEOPT_NO_AVX2=1 OPENBLAS_NUM_THREADS=1 venv/bin/python -m pytest -q -W error -o pythonpath=tests \
-    tests/test_{kernels,setup_kernels,cholesky,krylov,preconditioners,columns,lstsq,solve}.py
+    tests/test_{kernels,locality,setup_kernels,cholesky,krylov,preconditioners,columns,lstsq,solve}.py
 
 if [ "${2:-}" = all ]; then
     for source in dist/*.tar.gz "git+file://$checkout"; do
